@@ -1,0 +1,36 @@
+// NumPy arrays as the core sees them. The Python layer has validated their contents.
+#pragma once
+
+#include <pybind11/numpy.h>
+#include <pybind11/pybind11.h>
+
+#include "solvers/problem.hpp"
+
+namespace cobeam::bindings {
+
+namespace py = pybind11;
+
+template <class T>
+using Array = py::array_t<T, py::array::c_style>;
+
+/// Views `count` complex numbers, refusing anything that the core could read out of bounds.
+inline Channel complex_view(const py::array& array, Index count) {
+  const bool is_double = py::isinstance<Array<std::complex<double>>>(array);
+  if (!(is_double || py::isinstance<Array<std::complex<float>>>(array)) || array.size() != count)
+    throw py::value_error("expected a C-contiguous complex array of " + std::to_string(count) +
+                          " entries");
+  return {array.data(), is_double};
+}
+
+template <class Range>
+Array<double> copy_of(const Range& values) {
+  Array<double> result(std::ssize(values));
+  std::copy(values.begin(), values.end(), result.mutable_data());
+  return result;
+}
+
+void bind_kernels(py::module_& module);
+void bind_driver(py::module_& module);
+void bind_pool(py::module_& module);
+
+}  // namespace cobeam::bindings

@@ -1,0 +1,161 @@
+#include "solvers/driver.hpp"
+
+#include <pybind11/stl.h>
+
+#include <optional>
+
+#include "bindings/arrays.hpp"
+
+namespace cobeam::bindings {
+namespace {
+
+using namespace py::literals;
+
+Problem make_problem(Index subbands, const std::vector<Index>& antennas, std::vector<Index> group,
+                     std::vector<double> budget, std::vector<double> noise,
+                     const Array<bool>& serving) {
+  Problem problem{subbands,          std::ssize(noise), {0}, std::move(group),
+                  std::move(budget), std::move(noise),  {}};
+  for (const Index count : antennas) problem.first_antenna.push_back(problem.antennas() + count);
+  problem.serving.assign(serving.data(), serving.data() + serving.size());
+  return problem;
+}
+
+Array<double> sinr(const Problem& problem, const py::array& h, const py::array& precoder) {
+  const Index size = problem.users * problem.antennas(), count = h.size() / size;
+  const Channel channel = complex_view(h, count * size), v = complex_view(precoder, count * size);
+  Array<double> result({count, problem.users});
+  double* out = result.mutable_data();
+  {
+    const py::gil_scoped_release release;
+    problem.sinr(channel, v, count, out);
+  }
+  return result;
+}
+
+std::unique_ptr<Method> make_method(const std::string& name, const Problem& problem,
+                                    const Options& options) {
+  if (name == "pricing") return make_pricing(problem, options);
+  if (name == "wmmse") return make_wmmse(problem, options);
+  if (name == "rzf") return make_linear(Linear::kRzf, problem, options);
+  if (name == "zf") return make_linear(Linear::kZf, problem, options);
+  if (name == "mrt") return make_linear(Linear::kMrt, problem, options);
+  if (name == "virtual-sinr") return make_linear(Linear::kVirtualSinr, problem, options);
+  throw py::value_error("no compiled method is called " + name);
+}
+
+/// A driver, with the Python errors and callables that it must not know about.
+class BoundDriver {
+ public:
+  BoundDriver(const Problem& problem, const std::string& method, bool double_precision, int threads,
+              int vector_bytes, py::object clock, bool interruptible)
+      : driver(problem, make_method(method, problem, {double_precision, threads, vector_bytes})),
+        subbands_(problem.subbands),
+        users_(problem.users),
+        entries_(problem.subbands * problem.users * problem.antennas()),
+        clock_(std::move(clock)) {
+    if (!clock_.is_none()) driver.clock = {&read_clock, this};
+    if (interruptible) driver.interrupt = {&poll_signals, this};
+  }
+
+  py::tuple step(const py::array& h, const std::optional<Array<double>>& weights, py::array out,
+                 std::optional<Nanoseconds> due) {
+    const Channel channel = complex_view(h, entries_);
+    if (weights && weights->size() != users_) throw py::value_error("expected a weight per user");
+    const cobeam_request request{channel.data,
+                                 out.mutable_data(),
+                                 channel.is_double,
+                                 complex_view(out, entries_).is_double,
+                                 weights ? weights->data() : nullptr,
+                                 due.value_or(kNever)};
+    cobeam_report report;
+    {
+      const py::gil_scoped_release release;
+      report = driver.step(request);
+    }
+    if (error_) throw *std::exchange(error_, std::nullopt);
+    const Answer& answer = driver.answer();
+    return py::make_tuple(
+        report.status, report.finished, report.stale_subbands, copy_of(driver.history()),
+        copy_of(answer.power),
+        copy_of(report.status == COBEAM_FALLBACK ? answer.rates : answer.scored_rates),
+        answer.unscored.first, answer.unscored.count);
+  }
+
+  void restart(const std::vector<int>& starts) {
+    if (std::ssize(starts) > subbands_) throw py::value_error("expected a start per subband");
+    driver.restart(starts);
+  }
+
+  Array<double> appraise() const {
+    std::vector<double> values(subbands_);
+    driver.appraise(values.data());
+    return copy_of(values);
+  }
+
+  py::capsule stepper() { return py::capsule(&stepper_, COBEAM_STEPPER_CAPSULE); }
+
+  Driver driver;
+
+ private:
+  static Nanoseconds read_clock(void* context) noexcept {
+    auto& self = *static_cast<BoundDriver*>(context);
+    const py::gil_scoped_acquire acquire;
+    try {
+      const py::object now = self.clock_();
+      const Nanoseconds value = PyLong_AsLongLong(now.ptr());
+      if (PyErr_Occurred()) throw py::error_already_set();
+      return value;
+    } catch (const py::error_already_set& error) {
+      self.error_ = error;
+      return 0;
+    }
+  }
+
+  static bool poll_signals(void* context) noexcept {
+    auto& self = *static_cast<BoundDriver*>(context);
+    const Nanoseconds now = Clock{}.now();
+    if (now - self.polled_ < 50'000'000) return false;
+    self.polled_ = now;
+    const py::gil_scoped_acquire acquire;
+    if (PyErr_CheckSignals() == 0) return false;
+    self.error_ = py::error_already_set();
+    return true;
+  }
+
+  const Index subbands_, users_, entries_;
+  const py::object clock_;
+  std::optional<py::error_already_set> error_;
+  Nanoseconds polled_ = 0;
+  cobeam_stepper stepper_{&driver,
+                          [](void* self, const cobeam_request* request, cobeam_report* report) {
+                            *report = static_cast<Driver*>(self)->step(*request);
+                          }};
+};
+
+}  // namespace
+
+void bind_driver(py::module_& module) {
+  py::class_<Problem>(module, "Problem", py::module_local())
+      .def(py::init(&make_problem), "subbands"_a, "antennas"_a, "groups"_a, "power"_a, "noise"_a,
+           "serving"_a)
+      .def("sinr", &sinr, "h"_a, "precoder"_a);
+
+  py::class_<BoundDriver>(module, "Driver", py::module_local())
+      .def(py::init<const Problem&, const std::string&, bool, int, int, py::object, bool>(),
+           "problem"_a, "method"_a, py::kw_only(), "double_precision"_a = false, "threads"_a = 1,
+           "vector_bytes"_a = 0, "clock"_a = py::none(), "interruptible"_a = false)
+      .def(
+          "set_limits",
+          [](BoundDriver& self, int max_iterations, double tolerance, int patience,
+             Nanoseconds margin) {
+            self.driver.set_limits({max_iterations, tolerance, patience, margin});
+          },
+          "max_iterations"_a, "tolerance"_a, "patience"_a = 1, "margin"_a = 0)
+      .def("restart", &BoundDriver::restart, "starts"_a = std::vector<int>{})
+      .def("appraise", &BoundDriver::appraise)
+      .def("step", &BoundDriver::step, "h"_a, "weights"_a, "out"_a, "due"_a)
+      .def("stepper", &BoundDriver::stepper);
+}
+
+}  // namespace cobeam::bindings

@@ -1,0 +1,29 @@
+// One extension module per instruction set is built from the same sources.
+#include "bindings/arrays.hpp"
+#include "runtime/deadline.hpp"
+
+namespace {
+
+pybind11::list supported_instruction_sets() {
+  pybind11::list names;
+#if defined(__x86_64__)
+  const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+  if (avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
+      __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512bw"))
+    names.append("avx512");
+  if (avx2) names.append("avx2");
+#endif
+  names.append("portable");
+  return names;
+}
+
+}  // namespace
+
+PYBIND11_MODULE(COBEAM_MODULE, module) {
+  module.def("supported_instruction_sets", &supported_instruction_sets);
+  module.def("now", [] { return cobeam::Clock{}.now(); });
+  module.attr("VECTOR_BYTES") = cobeam::kWideBytes;
+  cobeam::bindings::bind_kernels(module);
+  cobeam::bindings::bind_driver(module);
+  cobeam::bindings::bind_pool(module);
+}

@@ -1,0 +1,74 @@
+// Cholesky factorisation and inversion of Hermitian positive definite matrices.
+#pragma once
+
+#include "kernels/gram.hpp"
+
+namespace cobeam {
+namespace detail {
+
+/// For each row i of `a` in [begin, end), calls take(i, sum of a[i][t] conj(x[t])) over t in
+/// [from(first row of the strip), to).
+template <class V, class From, class Take>
+COBEAM_INLINE void row_products(Square<V> a, Index begin, Index end, const Split<V>* x, From from,
+                                Index to, Take take) noexcept {
+  for_each_strip<4>(begin, end, [&](auto height, Index i) {
+    constexpr int kRows = decltype(height)::value;
+    V re[kRows] = {}, im[kRows] = {};
+    for (Index t = from(i); t < to; ++t) {
+      const V xr = x[t].re, xi = x[t].im;
+      COBEAM_UNROLL
+      for (int r = 0; r < kRows; ++r) {
+        const V ar = a[i + r][t].re, ai = a[i + r][t].im;
+        re[r] += ar * xr;
+        im[r] += ai * xr;
+        re[r] += ai * xi;
+        im[r] -= ar * xi;
+      }
+    }
+    COBEAM_UNROLL
+    for (int r = 0; r < kRows; ++r) take(i + r, Split<V>{re[r], im[r]});
+  });
+}
+
+}  // namespace detail
+
+/// Replaces the lower triangle of `a` by L, where a = L L^H. The diagonal gets 1 / L_jj.
+/// A lane that is not positive definite turns into NaN.
+template <class V>
+void cholesky(Square<V> a, Index n) noexcept {
+  for (Index j = 0; j < n; ++j) {
+    // The diagonal is kept up to date, so its root is under way while the column is summed.
+    const V pivot = 1 / square_root(a[j][j].re);
+    a[j][j] = {pivot, V{}};
+    detail::row_products(
+        a, j + 1, n, a[j], [](Index) { return Index{0}; }, j,
+        [&](Index i, Split<V> sum) {
+          const Split<V> entry{(a[i][j].re - sum.re) * pivot, (a[i][j].im - sum.im) * pivot};
+          a[i][j] = entry;
+          a[i][i].re -= squared(entry);
+        });
+  }
+}
+
+/// Replaces the result of `cholesky` by the whole inverse of the matrix that was factorised.
+/// `upper` is scratch whose part below the diagonal must be zero, and stays so.
+template <class V>
+void invert_factor(Square<V> a, Index n, Square<V> upper) noexcept {
+  // U = L^-H a column at a time, and then the inverse U U^H.
+  for (Index j = 0; j < n; ++j) {
+    const V pivot = -a[j][j].re;
+    detail::row_products(
+        upper, 0, j, a[j], [](Index i) { return i; }, j,
+        [&](Index i, Split<V> sum) { upper[i][j] = {sum.re * pivot, sum.im * pivot}; });
+    upper[j][j] = a[j][j];
+  }
+  for (Index j = 0; j < n; ++j)
+    detail::row_products(
+        upper, 0, j + 1, upper[j], [j](Index) { return j; }, n,
+        [&](Index i, Split<V> sum) {
+          a[i][j] = sum;
+          a[j][i] = {sum.re, -sum.im};
+        });
+}
+
+}  // namespace cobeam

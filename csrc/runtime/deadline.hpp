@@ -1,0 +1,59 @@
+// Deciding whether more work still fits before a deadline. Times are nanoseconds.
+#pragma once
+
+#include <algorithm>
+#include <chrono>
+#include <cmath>
+#include <cstdint>
+#include <limits>
+
+namespace cobeam {
+
+using Nanoseconds = std::int64_t;
+inline constexpr Nanoseconds kNever = std::numeric_limits<Nanoseconds>::max();
+
+/// The monotonic clock, or one that a test injects.
+struct Clock {
+  Nanoseconds (*read)(void* context) = nullptr;
+  void* context = nullptr;
+
+  Nanoseconds now() const noexcept {
+    if (read) return read(context);
+    const auto since_boot = std::chrono::steady_clock::now().time_since_epoch();
+    return std::chrono::duration_cast<std::chrono::nanoseconds>(since_boot).count();
+  }
+};
+
+/// Predicts how long a repeated piece of work will take.
+class Cost {
+ public:
+  void record(double sample) noexcept {
+    if (mean_ <= 0 || sample < mean_ / 2) {  // the first samples ran on cold caches
+      mean_ = sample;
+      spread_ = sample / 32;
+      return;
+    }
+    // A stall says little about the next run, so it moves the estimate by a bounded step.
+    const double error = std::min(sample - mean_, mean_ / 2);
+    mean_ += error / 8;
+    spread_ += (std::abs(error) - spread_) / 16;
+  }
+  double typical() const noexcept { return mean_; }
+  double cautious() const noexcept { return mean_ + 2 * spread_; }
+
+ private:
+  double mean_ = 0, spread_ = 0;
+};
+
+/// The time by which iterating must end.
+struct Deadline {
+  Clock clock;
+  Nanoseconds limit = kNever;
+
+  bool allows(Nanoseconds now, double cost) const noexcept {
+    return limit == kNever || cost <= static_cast<double>(limit - now);
+  }
+  bool allows(double cost) const noexcept { return limit == kNever || allows(clock.now(), cost); }
+};
+
+}  // namespace cobeam

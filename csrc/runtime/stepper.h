@@ -1,0 +1,28 @@
+/* The plain C face of a driver, through which the slot loop steps it without the GIL. */
+#pragma once
+
+#include <stdint.h>
+
+#define COBEAM_STEPPER_CAPSULE "cobeam.stepper"
+
+enum cobeam_status { COBEAM_CONVERGED, COBEAM_CUT_SHORT, COBEAM_LATE, COBEAM_FALLBACK };
+
+typedef struct {
+  const void* h; /* (subbands, users, antennas) */
+  void* out;     /* (subbands, antennas, users) */
+  int h_is_double, out_is_double;
+  const double* weights; /* per user, finite and not negative; null for all ones */
+  int64_t due;           /* nanoseconds on the driver's clock */
+} cobeam_request;
+
+typedef struct {
+  int status, iterations;
+  int64_t finished;
+  int64_t stale_subbands; /* that kept an earlier slot's beams */
+  const double* rates;    /* per user, as the method expects them; valid until the next step */
+} cobeam_report;
+
+typedef struct {
+  void* driver;
+  void (*step)(void* driver, const cobeam_request* request, cobeam_report* report);
+} cobeam_stepper;

@@ -1,0 +1,69 @@
+#include "runtime/team.hpp"
+
+#include "runtime/deadline.hpp"
+#include "runtime/denormals.hpp"
+
+namespace cobeam {
+namespace {
+
+constexpr Nanoseconds kSpinFor = 2'000'000;  // longer than any slot
+
+void relax() noexcept {
+#if defined(__SSE2__)
+  _mm_pause();
+#elif defined(__aarch64__)
+  asm volatile("yield");
+#endif
+}
+
+}  // namespace
+
+Team::Team(int threads) {
+  try {
+    for (int member = 1; member < threads; ++member)
+      helpers_.emplace_back([this, member] { serve(member); });
+  } catch (...) {
+    dismiss();
+    throw;
+  }
+}
+
+Team::~Team() { dismiss(); }
+
+void Team::dismiss() noexcept {
+  dismissed_ = true;
+  round_ += 2;
+  round_.notify_all();
+  for (std::thread& helper : helpers_) helper.join();
+}
+
+void Team::dispatch(void (*call)(void*, int), void* context) noexcept {
+  call_ = call;
+  context_ = context;
+  ++round_;
+  if (asleep_ > 0) round_.notify_all();
+  call(context, 0);
+  ++round_;
+  while (inside_ > 0) relax();
+}
+
+void Team::serve(int member) noexcept {
+  const FlushDenormals flush;
+  const Clock clock;
+  for (std::uint32_t seen = 0; !dismissed_;) {
+    const Nanoseconds idle_since = clock.now();
+    while (round_ == seen && clock.now() - idle_since < kSpinFor) relax();
+    if (round_ == seen) {
+      ++asleep_;
+      round_.wait(seen);
+      --asleep_;
+    }
+    seen = round_;
+    if (seen % 2 == 0) continue;
+    ++inside_;
+    if (round_ == seen) call_(context_, member);
+    --inside_;
+  }
+}
+
+}  // namespace cobeam

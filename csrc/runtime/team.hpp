@@ -1,0 +1,40 @@
+// Threads that share the blocks of a slot without a lock.
+#pragma once
+
+#include <atomic>
+#include <cstdint>
+#include <thread>
+#include <vector>
+
+namespace cobeam {
+
+/// The calling thread and `threads - 1` helpers, which spin between slots and sleep when idle.
+class Team {
+ public:
+  explicit Team(int threads);
+  ~Team();
+
+  int size() const noexcept { return static_cast<int>(helpers_.size()) + 1; }
+
+  /// Runs job(0) here and job(member) on each helper that is awake in time, and waits for them.
+  /// The job must therefore claim its work from a shared counter.
+  template <class Job>
+  void run(Job job) noexcept {
+    if (helpers_.empty()) return job(0);
+    dispatch([](void* context, int member) { (*static_cast<Job*>(context))(member); }, &job);
+  }
+
+ private:
+  void dispatch(void (*call)(void*, int), void* context) noexcept;
+  void serve(int member) noexcept;
+  void dismiss() noexcept;
+
+  void (*call_)(void*, int) = nullptr;
+  void* context_ = nullptr;
+  std::atomic<std::uint32_t> round_{0};  // odd while a job is open
+  std::atomic<int> inside_{0}, asleep_{0};
+  std::atomic<bool> dismissed_{false};
+  std::vector<std::thread> helpers_;
+};
+
+}  // namespace cobeam

@@ -1,0 +1,48 @@
+// Runs any method on one slot: stopping rule, deadline, history and status.
+#pragma once
+
+#include "runtime/stepper.h"
+#include "solvers/method.hpp"
+
+namespace cobeam {
+
+struct Limits {
+  int max_iterations = 100;
+  double tolerance = 1e-4;  // on the relative change of the objective
+  int patience = 1;         // iterations in a row that must stay within it
+  Nanoseconds margin = 0;   // kept free before the deadline, for what no prediction sees
+};
+
+/// After construction nothing here allocates, locks or throws.
+class Driver {
+ public:
+  Driver(const Problem& problem, std::unique_ptr<Method> method);
+
+  void set_limits(const Limits& limits);
+  void restart(std::span<const int> starts) noexcept { method_->restart(starts); }
+  void appraise(double* values) const noexcept { method_->appraise(weights_, values); }
+  cobeam_report step(const cobeam_request& request) noexcept;
+
+  const Answer& answer() const noexcept { return method_->answer(); }
+  /// The best objective after each iteration of the last step.
+  std::span<const double> history() const noexcept { return history_; }
+
+  Clock clock;
+  /// Asked between iterations; true ends the step early.
+  struct {
+    bool (*asked)(void* context) = nullptr;
+    void* context = nullptr;
+  } interrupt;
+
+ private:
+  cobeam_status iterate(const Slot& slot, const Deadline& deadline, double weight_unit) noexcept;
+
+  const Problem problem_;
+  const std::unique_ptr<Method> method_;
+  const bool silent_;  // no transmitter has both a budget and a user
+  Limits limits_;
+  std::vector<double> weights_, history_;
+  Cost write_cost_;
+};
+
+}  // namespace cobeam

@@ -1,0 +1,85 @@
+// What every weighted-sum-rate method offers the driver.
+#pragma once
+
+#include <memory>
+#include <span>
+#include <string_view>
+
+#include "runtime/deadline.hpp"
+#include "solvers/problem.hpp"
+
+namespace cobeam {
+
+struct Options {
+  bool double_precision = false;  // otherwise single, wherever that is accurate enough
+  int threads = 1;
+  int vector_bytes = 0;  // 0 picks the width that suits the processor and the subbands
+};
+
+/// One slot's data. It stays valid and unchanged until the precoder has been written.
+struct Slot {
+  Channel h;
+  std::span<const double> weights;  // the largest is 1, unless all are 0
+};
+
+enum class Outcome {
+  kComplete,  // every subband was visited
+  kFinal,     // ... and another iteration would give the same
+  kCut,       // the deadline ended it
+  kUnusable,  // the channel is not finite; nothing has changed
+};
+
+struct Iteration {
+  Outcome outcome;
+  double objective = 0;  // of this iterate, which need not be the best
+  double imbalance = 0;  // relative power by which budgets disagree with their prices
+};
+
+/// Subbands (first + i) % subbands for i below count.
+struct SubbandRange {
+  Index first = 0, count = 0;
+};
+
+/// The best precoder so far, which is always feasible.
+struct Answer {
+  std::vector<double> rates;  // bit/s/Hz per user
+  std::vector<double> power;  // watts per transmitter
+  double objective = 0;
+  Index stale_subbands = 0;  // that keep an earlier slot's beams
+  // Where the precoder was not evaluated on this slot's channel, so that `rates` is an estimate,
+  // and the part of `rates` that comes from the other subbands.
+  SubbandRange unscored;
+  std::vector<double> scored_rates;
+
+  explicit Answer(const Problem& problem)
+      : rates(problem.users), power(problem.transmitters()), scored_rates(problem.users) {}
+};
+
+/// After construction, no member allocates.
+class Method {
+ public:
+  virtual ~Method() = default;
+
+  /// Forgets earlier slots. `starts` numbers a starting point for each subband, or is empty.
+  virtual void restart(std::span<const int> starts) noexcept = 0;
+
+  /// Writes a value per subband by which to compare the last iterate with other starts'.
+  virtual void appraise(std::span<const double> /*weights*/, double* /*values*/) const noexcept {}
+
+  /// `first` marks a new slot, whose answer replaces the last slot's.
+  virtual Iteration iterate(const Slot& slot, bool first, const Deadline& deadline) noexcept = 0;
+
+  /// Nanoseconds that one more iteration on this slot should take.
+  virtual double next_cost() noexcept = 0;
+
+  virtual const Answer& answer() const noexcept = 0;
+  virtual void write(Precoder out) noexcept = 0;
+};
+
+std::unique_ptr<Method> make_pricing(const Problem& problem, const Options& options);
+std::unique_ptr<Method> make_wmmse(const Problem& problem, const Options& options);
+
+enum class Linear { kRzf, kZf, kMrt, kVirtualSinr };
+std::unique_ptr<Method> make_linear(Linear kind, const Problem& problem, const Options& options);
+
+}  // namespace cobeam

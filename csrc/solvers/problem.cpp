@@ -1,0 +1,83 @@
+#include "solvers/problem.hpp"
+
+#include <algorithm>
+#include <map>
+
+#include "kernels/rates.hpp"
+
+namespace cobeam {
+
+std::vector<std::vector<Index>> Problem::active_groups() const {
+  std::vector<std::vector<Index>> members(transmitters());
+  for (Index b = 0; b < transmitters(); ++b)
+    for (Index user = 0; user < users; ++user)
+      if (serves(b, user)) {
+        members[group[b]].push_back(b);
+        break;
+      }
+  std::erase_if(members, [](const auto& list) { return list.empty(); });
+  return members;
+}
+
+bool Problem::is_finite(Channel h, Index first, Index count) const noexcept {
+  const Index length = 2 * users * antennas();
+  return h.reals([&](const auto* x) {
+    int bad = 0;
+    for (Index i = first * length; i < (first + count) * length; ++i) bad |= !(x[i] - x[i] == 0);
+    return !bad;
+  });
+}
+
+void Problem::sinr(Channel h, Channel v, Index count, double* sinr) const {
+  const auto groups = active_groups();
+  std::vector<Complex> received(users), beams(antennas() * users);
+  for (Index f = 0; f < count; ++f) {
+    v.reals([&](const auto* x) {
+      std::copy_n(as_complex(x) + f * std::ssize(beams), beams.size(), beams.begin());
+    });
+    for (Index user = 0; user < users; ++user) {
+      Reception total;
+      for (const auto& members : groups) {
+        std::fill(received.begin(), received.end(), Complex{});
+        h.reals([&](const auto* x) {
+          for (const Index b : members)
+            add_received(as_complex(x) + (f * users + user) * antennas(), beams.data(),
+                         first_antenna[b], first_antenna[b + 1], users, received.data());
+        });
+        const Reception part = reception(received.data(), users, user);
+        total.signal += part.signal;
+        total.interference += part.interference;
+      }
+      sinr[f * users + user] = total.signal / (total.interference + noise[user]);
+    }
+  }
+}
+
+std::vector<Group> split_into_clusters(const Problem& problem) {
+  std::vector<Group> groups;
+  for (const auto& members : problem.active_groups()) {
+    Group& group =
+        groups.emplace_back(Group{members, {}, std::vector<std::uint8_t>(problem.users)});
+    std::map<std::vector<Index>, std::vector<Index>> users_of;
+    for (Index user = 0; user < problem.users; ++user) {
+      std::vector<Index> servers;
+      for (const Index b : members)
+        if (problem.serves(b, user)) servers.push_back(b);
+      group.serves[user] = !servers.empty();
+      if (!servers.empty()) users_of[servers].push_back(user);
+    }
+    for (const auto& [servers, users] : users_of) {
+      Cluster& cluster = group.clusters.emplace_back(Cluster{servers, users, {}, 0});
+      for (const Index b : servers) {
+        auto& runs = cluster.runs;
+        if (runs.empty() || runs.back().first + runs.back().count != problem.first_antenna[b])
+          runs.push_back({problem.first_antenna[b], 0});
+        runs.back().count += problem.antennas(b);
+        cluster.antennas += problem.antennas(b);
+      }
+    }
+  }
+  return groups;
+}
+
+}  // namespace cobeam

@@ -1,0 +1,78 @@
+// The network as solvers see it. Inside them, noise and every budget are 1.
+#pragma once
+
+#include <complex>
+#include <cstdint>
+#include <vector>
+
+#include "kernels/simd.hpp"
+
+namespace cobeam {
+
+/// A C-contiguous array of complex64 or complex128 that the caller owns.
+template <class Void>
+struct ComplexArray {
+  Void* data = nullptr;
+  bool is_double = false;
+
+  /// Calls visit with a pointer to the interleaved reals.
+  template <class Visit>
+  decltype(auto) reals(Visit&& visit) const {
+    constexpr bool kConst = std::is_const_v<Void>;
+    if (is_double)
+      return visit(static_cast<std::conditional_t<kConst, const double, double>*>(data));
+    return visit(static_cast<std::conditional_t<kConst, const float, float>*>(data));
+  }
+};
+using Channel = ComplexArray<const void>;  // (subbands, users, antennas)
+using Precoder = ComplexArray<void>;       // (subbands, antennas, users)
+
+template <class T>
+const std::complex<T>* as_complex(const T* reals) noexcept {
+  return reinterpret_cast<const std::complex<T>*>(reals);
+}
+
+struct Problem {
+  Index subbands = 0, users = 0;
+  std::vector<Index> first_antenna;   // per transmitter, and one past the end
+  std::vector<Index> group;           // per transmitter, numbered from 0 without gaps
+  std::vector<double> budget;         // watts per transmitter
+  std::vector<double> noise;          // watts per user
+  std::vector<std::uint8_t> serving;  // (users, transmitters)
+
+  Index transmitters() const noexcept { return std::ssize(budget); }
+  Index antennas() const noexcept { return first_antenna.back(); }
+  Index antennas(Index b) const noexcept { return first_antenna[b + 1] - first_antenna[b]; }
+  bool serves(Index b, Index user) const noexcept {
+    return budget[b] > 0 && serving[user * transmitters() + b];
+  }
+
+  /// For each sync group that can transmit, its transmitters that have a budget and a user.
+  std::vector<std::vector<Index>> active_groups() const;
+
+  bool is_finite(Channel h, Index first, Index count) const noexcept;
+  bool is_finite(Channel h) const noexcept { return is_finite(h, 0, subbands); }
+
+  /// sinr[f][user] of precoder `v` in double precision, over `count` subbands.
+  void sinr(Channel h, Channel v, Index count, double* sinr) const;
+};
+
+/// The users that one sync group serves from the same transmitters; they share a factorisation.
+struct Cluster {
+  struct Run {
+    Index first, count;  // neighbouring antennas
+  };
+  std::vector<Index> transmitters, users;
+  std::vector<Run> runs;
+  Index antennas = 0;
+};
+
+struct Group {
+  std::vector<Index> transmitters;
+  std::vector<Cluster> clusters;
+  std::vector<std::uint8_t> serves;  // per user
+};
+
+std::vector<Group> split_into_clusters(const Problem& problem);
+
+}  // namespace cobeam
