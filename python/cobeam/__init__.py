@@ -1,0 +1,25 @@
+"""Cooperative beamforming under per-transmitter power limits, on time.
+
+The names in ``__all__`` are the public interface; the modules behind them are private.
+"""
+
+from cobeam._core import INSTRUCTION_SET
+from cobeam.beamforming.methods import METHODS
+from cobeam.beamforming.solve import solve
+from cobeam.network import Network
+from cobeam.realtime.controller import Controller
+from cobeam.scoring import rates
+from cobeam.solution import Solution, Status
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "INSTRUCTION_SET",
+    "METHODS",
+    "Controller",
+    "Network",
+    "Solution",
+    "Status",
+    "rates",
+    "solve",
+]

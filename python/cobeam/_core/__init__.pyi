@@ -1,0 +1,3 @@
+from cobeam._core._portable import *  # noqa: F403
+
+INSTRUCTION_SET: str

@@ -1,0 +1,1 @@
+from cobeam._core._portable import *  # noqa: F403

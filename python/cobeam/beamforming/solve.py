@@ -1,0 +1,128 @@
+"""One slot, solved as well as the method can."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cobeam import _core
+from cobeam._arrays import ComplexArray, RealArray, count, quantity
+from cobeam._problem import checked_channel, checked_weights, describe
+from cobeam.beamforming.methods import look_up
+from cobeam.network import Network
+from cobeam.scoring import mean_rates, radiated_power
+from cobeam.solution import STATUSES, Solution, Status
+
+MAX_ITERATIONS = 1_000_000
+_PATIENCE = 3
+# Starts are compared after a short run each, and only the best is run to the end.
+_TRIAL_ITERATIONS, _TRIAL_TOLERANCE = 40, 1e-4
+
+
+class _Run(NamedTuple):
+    start: list[int]  # per subband
+    precoder: ComplexArray
+    history: RealArray
+    status: Status
+    values: RealArray  # what each subband is worth, net of its power
+
+
+def solve(
+    net: Network,
+    h: ArrayLike,
+    weights: ArrayLike | None = None,
+    method: str = "pricing",
+    *,
+    max_iterations: int | None = None,
+    tolerance: float = 1e-7,
+    starts: int | None = None,
+    time_limit: float | None = None,
+) -> Solution:
+    """Maximises the weighted sum rate under each transmitter's power budget.
+
+    Args:
+        net: the network.
+        h: the channel, ``(subbands, users, antennas)`` or ``(users, antennas)``.
+        weights: one per user, not negative; all 1 by default.
+        method: one of `cobeam.METHODS`.
+        max_iterations: the limit for each start.
+        tolerance: the relative change of the objective at which to stop.
+        starts: how many starting points ``pricing`` tries.
+        time_limit: seconds after which to return the best so far.
+
+    Returns:
+        A `Solution` with a complex128 precoder. Its history is that of the best start.
+    """
+    began = _core.now()
+    defaults = look_up(method)
+    channel, flat = checked_channel(net, h)
+    subbands, users, antennas = channel.shape
+    user_weights = checked_weights(weights, users)
+    iterations = defaults.max_iterations if max_iterations is None else max_iterations
+    iterations = count("max_iterations", iterations, most=MAX_ITERATIONS)
+    tolerance = quantity("tolerance", tolerance)
+    starts = defaults.starts if starts is None else count("starts", starts)
+    if starts > 1 and defaults.starts == 1:
+        raise ValueError(f"starts must be 1 for {method}, which has one start, got {starts}")
+    due = None
+    if time_limit is not None:
+        due = began + round(min(quantity("time_limit", time_limit), 1e9) * 1e9)
+
+    problem = describe(net, subbands, users)
+    driver = _core.Driver(problem, method, double_precision=True, interruptible=True)
+
+    def run(start: list[int], limit: int, accuracy: float) -> _Run:
+        driver.set_limits(limit, accuracy, _PATIENCE)
+        driver.restart(start)
+        precoder = np.empty((subbands, antennas, users), np.complex128)
+        code, _, _, history, *_ = driver.step(channel, user_weights, precoder, due)
+        if STATUSES[code] is Status.FALLBACK:
+            raise ValueError("h, power and noise must give an SNR that double precision can hold")
+        return _Run(start, precoder, history, STATUSES[code], driver.appraise())
+
+    def out_of_time() -> bool:
+        return due is not None and _core.now() >= due
+
+    if starts == 1:
+        best = run([], iterations, tolerance)
+    else:
+        limits = min(iterations, _TRIAL_ITERATIONS), max(tolerance, _TRIAL_TOLERANCE)
+        best = _best_start(lambda start: run(start, *limits), starts, subbands, out_of_time)
+        # The full run retraces the trial, so only the time limit can leave it behind.
+        final = None if out_of_time() else run(best.start, iterations, tolerance)
+        ahead = final is not None and final.history[-1] >= best.history[-1]
+        best = final if final and ahead else best._replace(status=Status.CUT_SHORT)
+
+    return Solution(
+        precoder=best.precoder[0] if flat else best.precoder,
+        power=radiated_power(net, best.precoder),
+        status=Status.CUT_SHORT if best.status is Status.LATE else best.status,
+        iterations=len(best.history),
+        history=best.history,
+        _weights=user_weights,
+        _rates=mean_rates(problem, channel, best.precoder),
+        elapsed=(_core.now() - began) * 1e-9,
+    )
+
+
+def _best_start(
+    run: Callable[[list[int]], _Run], starts: int, subbands: int, out_of_time: Callable[[], bool]
+) -> _Run:
+    """Tries each start on all subbands, and then each subband with the start that suited it."""
+
+    def better(old: _Run, new: _Run) -> _Run:
+        return new if new.history[-1] > old.history[-1] * (1 + 1e-9) else old
+
+    best = run([0] * subbands)
+    values, chosen = best.values, np.zeros(subbands, int)
+    for start in range(1, starts):
+        if out_of_time():
+            return best
+        trial = run([start] * subbands)
+        best = better(best, trial)
+        gains = trial.values > values * (1 + 1e-3)
+        values, chosen = np.where(gains, trial.values, values), np.where(gains, start, chosen)
+    if len(set(chosen)) == 1 or out_of_time():
+        return best
+    return better(best, run(chosen.tolist()))

@@ -1,0 +1,156 @@
+"""The transmitters, how they cooperate, and whom they serve."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from cobeam._arrays import BoolArray, IntArray, RealArray, as_array, non_negative, require
+
+MAX_ANTENNAS = 4096
+
+
+@dataclass(frozen=True, init=False, eq=False)
+class Network:
+    """Transmitters with a power budget each, partitioned into sync groups.
+
+    Args:
+        antennas: the antenna count of each transmitter, in the order of the channel's last axis.
+        power: watts per transmitter, summed over subbands; one number serves for all.
+        noise: watts per subband, one number or one per user.
+        cooperation: ``"coherent"`` (one sync group), ``"noncoherent"`` (a group per transmitter),
+            or a group label per transmitter. Amplitudes add within a group, powers across groups.
+        serving: ``None`` for all transmitters, the transmitter of each user, or a boolean
+            ``(users, transmitters)`` mask.
+    """
+
+    antennas: IntArray
+    power: RealArray
+    noise: RealArray
+    cooperation: str | tuple[int | str, ...]
+    serving: IntArray | BoolArray | None
+
+    def __init__(
+        self,
+        antennas: ArrayLike,
+        power: ArrayLike,
+        noise: ArrayLike,
+        cooperation: str | ArrayLike = "coherent",
+        serving: ArrayLike | None = None,
+    ) -> None:
+        counts = _antennas(antennas)
+        fields = {
+            "antennas": counts,
+            "power": _power(power, len(counts)),
+            "noise": _noise(noise),
+            "cooperation": _cooperation(cooperation, len(counts)),
+            "serving": None if serving is None else _serving(serving, len(counts)),
+        }
+        for name, value in fields.items():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+            object.__setattr__(self, name, value)
+        if self.serving is not None and self.noise.ndim and len(self.serving) != len(self.noise):
+            raise ValueError(
+                f"noise and serving must describe the same users, got {len(self.noise)} "
+                f"and {len(self.serving)}"
+            )
+
+    @property
+    def groups(self) -> IntArray:
+        """The sync group of each transmitter, numbered from 0 in order of appearance."""
+        if self.cooperation == "coherent":
+            return np.zeros(len(self.antennas), np.int64)
+        if self.cooperation == "noncoherent":
+            return np.arange(len(self.antennas))
+        numbers: dict[int | str, int] = {}
+        return np.array([numbers.setdefault(label, len(numbers)) for label in self.cooperation])
+
+    def _mask(self, users: int) -> BoolArray:
+        """Who serves whom, as (users, transmitters)."""
+        if self.serving is None:
+            return np.ones((users, len(self.antennas)), bool)
+        if len(self.serving) != users:
+            raise ValueError(f"serving must describe {users} users, got {len(self.serving)}")
+        if self.serving.ndim == 1:
+            return np.equal.outer(self.serving, np.arange(len(self.antennas)))
+        return self.serving.astype(bool)
+
+    def _noise_per_user(self, users: int) -> RealArray:
+        if self.noise.ndim and len(self.noise) != users:
+            raise ValueError(
+                f"noise must be one number or one for each of {users} users, got {len(self.noise)}"
+            )
+        return np.broadcast_to(self.noise, users)
+
+    def _key(self) -> tuple[object, ...]:
+        arrays = (self.antennas, self.power, self.noise, self.groups, self.serving)
+        return tuple(a if a is None else (a.shape, a.tobytes()) for a in arrays)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Network) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+
+def _whole(name: str, array: NDArray[Any], least: int, most: int) -> IntArray:
+    holds = (array >= least) & (array <= most) & (array == np.floor(array))
+    require(name, array, holds, f"whole numbers from {least} to {most}")
+    return array.astype(np.int64)
+
+
+def _antennas(antennas: ArrayLike) -> IntArray:
+    array = np.atleast_1d(as_array("antennas", antennas, "iuf"))
+    if array.ndim != 1 or not array.size:
+        raise ValueError(f"antennas must list a count per transmitter, got shape {array.shape}")
+    if array.sum(dtype=float) > MAX_ANTENNAS:
+        raise ValueError(
+            f"antennas must add up to at most the limit of {MAX_ANTENNAS}, got {array.sum()}"
+        )
+    return _whole("antennas", array, 1, MAX_ANTENNAS)
+
+
+def _power(power: ArrayLike, transmitters: int) -> RealArray:
+    array = non_negative("power", power)
+    if array.shape not in ((), (transmitters,)):
+        raise ValueError(
+            f"power must be one number or one for each of {transmitters} transmitters, "
+            f"got shape {array.shape}"
+        )
+    return np.full(transmitters, array)
+
+
+def _noise(noise: ArrayLike) -> RealArray:
+    array = np.array(as_array("noise", noise, "iuf"), np.float64)
+    if array.ndim > 1 or not array.size:
+        raise ValueError(f"noise must be one number or one per user, got shape {array.shape}")
+    require("noise", array, (array > 0) & (array < np.inf), "finite and positive")
+    return array
+
+
+def _cooperation(cooperation: str | ArrayLike, transmitters: int) -> str | tuple[int | str, ...]:
+    if isinstance(cooperation, np.ndarray) and cooperation.ndim == 0:
+        cooperation = cooperation.item()
+    if isinstance(cooperation, str) and cooperation in ("coherent", "noncoherent"):
+        return str(cooperation)
+    labels = as_array("cooperation", cooperation, "biufUO")
+    if labels.shape != (transmitters,):
+        raise ValueError(
+            f"cooperation must be 'coherent', 'noncoherent' or a group label for each of "
+            f"{transmitters} transmitters, got {cooperation!r}"
+        )
+    return tuple(labels.tolist())
+
+
+def _serving(serving: ArrayLike, transmitters: int) -> IntArray | BoolArray:
+    array = as_array("serving", serving, "biuf")
+    if array.ndim == 1 and array.dtype != bool:
+        return _whole("serving", array, 0, transmitters - 1)
+    if array.ndim != 2 or array.shape[1] != transmitters:
+        raise ValueError(
+            f"serving must be a transmitter number per user or a (users, {transmitters}) mask, "
+            f"got {array.dtype} of shape {array.shape}"
+        )
+    return _whole("serving", array.astype(float), 0, 1).astype(bool)

@@ -1,0 +1,1 @@
+"""The slot-rate controller and the clock that paces it."""

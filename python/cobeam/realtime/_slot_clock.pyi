@@ -1,0 +1,28 @@
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cobeam._core import Driver
+
+FIELDS: tuple[str, ...]
+SKIPPED: int
+
+class SlotClock:
+    def __init__(
+        self,
+        driver: Driver,
+        period: int,
+        *,
+        spin: bool,
+        enforce: bool,
+        wait: Callable[[int], int] | None = None,
+    ) -> None: ...
+    def run(
+        self,
+        channels: NDArray[np.uint8],
+        is_double: bool,
+        weights: NDArray[np.float64] | None,
+        precoders: NDArray[np.uint8],
+        records: NDArray[np.int64],
+    ) -> None: ...

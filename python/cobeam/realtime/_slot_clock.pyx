@@ -1,0 +1,109 @@
+# cython: boundscheck=False, wraparound=False, cdivision=True
+"""Steps a compiled driver once per slot on an absolute clock, without the GIL."""
+
+from cpython.pycapsule cimport PyCapsule_GetPointer
+from libc.stdint cimport INT64_MAX, int64_t
+
+
+cdef extern from "runtime/stepper.h" nogil:
+    const char* COBEAM_STEPPER_CAPSULE
+
+    ctypedef struct cobeam_request:
+        const void* h
+        void* out
+        int h_is_double
+        int out_is_double
+        const double* weights
+        int64_t due
+
+    ctypedef struct cobeam_report:
+        int status
+        int iterations
+        int64_t finished
+        int64_t stale_subbands
+
+    ctypedef struct cobeam_stepper:
+        void* driver
+        void (*step)(void*, const cobeam_request*, cobeam_report*) noexcept nogil
+
+
+cdef extern from "runtime/wait.hpp" namespace "cobeam" nogil:
+    int64_t wait_until(int64_t time, bint spin) noexcept
+
+
+# Columns of a slot's record. Times are nanoseconds after the slot's scheduled start.
+cdef enum:
+    WOKE, FINISHED, STATUS, ITERATIONS, STALE, COLUMNS
+
+FIELDS = ("woke", "finished", "status", "iterations", "stale_subbands")
+SKIPPED = -1
+
+
+cdef class SlotClock:
+    cdef object _owner, _wait
+    cdef cobeam_stepper* _stepper
+    cdef int64_t _period, _behind
+    cdef bint _spin, _enforce, _injected
+
+    def __init__(self, driver, int64_t period, *, bint spin, bint enforce, wait=None):
+        self._owner = driver
+        self._stepper = <cobeam_stepper*>PyCapsule_GetPointer(
+            driver.stepper(), COBEAM_STEPPER_CAPSULE
+        )
+        self._period = period
+        self._spin = spin
+        self._enforce = enforce
+        self._wait = wait
+        self._injected = wait is not None
+
+    cdef int64_t _wait_until(self, int64_t time) except? -1 nogil:
+        if not self._injected:
+            return wait_until(time, self._spin)
+        with gil:
+            return self._wait(time)
+
+    def run(
+        self,
+        const unsigned char[:, ::1] channels,
+        bint is_double,
+        const double[::1] weights,
+        unsigned char[:, ::1] precoders,
+        int64_t[:, ::1] records,
+    ):
+        cdef cobeam_request request
+        cdef cobeam_report report
+        cdef Py_ssize_t slot, slots = channels.shape[0]
+        cdef int64_t start, woke
+        if precoders.shape[0] != slots or records.shape[0] != slots or records.shape[1] != COLUMNS:
+            raise ValueError("channels, precoders and records must have a row per slot")
+        request.h_is_double = is_double
+        request.out_is_double = is_double
+        request.weights = NULL
+        if weights is not None:
+            request.weights = &weights[0]
+        with nogil:
+            # Resume as far behind (or ahead of) the clock as the last run ended.
+            start = self._wait_until(0) - self._behind
+            report.finished = start
+            for slot in range(slots):
+                woke = self._wait_until(start)
+                records[slot, WOKE] = woke - start
+                if self._enforce and woke >= start + self._period:
+                    # Its deadline has gone by: rejoin the clock rather than queue behind it.
+                    report.status = -1
+                    report.iterations = report.stale_subbands = 0
+                    report.finished = woke
+                else:
+                    request.h = &channels[slot, 0]
+                    request.out = &precoders[slot, 0]
+                    request.due = start + self._period if self._enforce else INT64_MAX
+                    self._stepper.step(self._stepper.driver, &request, &report)
+                records[slot, FINISHED] = report.finished - start
+                records[slot, STATUS] = report.status
+                records[slot, ITERATIONS] = report.iterations
+                records[slot, STALE] = report.stale_subbands
+                start += self._period
+                if not self._enforce and report.finished > start:
+                    # Every slot must be computed, so skip ticks of the clock instead.
+                    start += ((report.finished - start) // self._period + 1) * self._period
+            self._behind = report.finished - start

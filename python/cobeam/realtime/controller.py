@@ -1,0 +1,191 @@
+"""A precoder for every slot, by its deadline."""
+
+import math
+import threading
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cobeam import _core
+from cobeam._arrays import ComplexArray, RealArray, as_array, count, native_complex, quantity
+from cobeam._problem import antenna_count, checked_weights, describe
+from cobeam.beamforming.methods import look_up
+from cobeam.beamforming.solve import MAX_ITERATIONS
+from cobeam.network import Network
+from cobeam.solution import STATUSES, Solution, Status
+
+MAX_THREADS = 64
+# Kept free for interrupts, which no prediction sees: this long, or this share of a short slot.
+_MARGIN, _MARGIN_SHARE = 30e-6, 0.2
+_TYPES = (np.dtype(np.complex64), np.dtype(np.complex128))
+
+
+class Controller:
+    """Tracks a changing channel, starting each slot from what the last one learnt.
+
+    Args:
+        net: the network.
+        users, subbands: the channel's shape, fixed for the controller's life.
+        deadline: seconds from the call of `step` to its return, or None for no limit.
+        method: one of `cobeam.METHODS`.
+        threads: how many threads share the subbands. Helpers spin between slots.
+        max_iterations: the limit for each slot.
+        tolerance: the relative change of the objective at which a slot has converged.
+        margin: seconds kept free before the deadline; by default 30 us, or a fifth of a shorter
+            deadline.
+        clock: returns integer nanoseconds; replaces the monotonic clock, for tests.
+    """
+
+    def __init__(
+        self,
+        net: Network,
+        users: int,
+        subbands: int = 1,
+        deadline: float | None = 500e-6,
+        method: str = "pricing",
+        threads: int = 1,
+        *,
+        max_iterations: int = 100,
+        tolerance: float = 1e-4,
+        margin: float | None = None,
+        clock: Callable[[], int] | None = None,
+    ) -> None:
+        look_up(method)
+        unlimited = deadline is None or deadline == math.inf
+        seconds = math.inf if unlimited else quantity("deadline", deadline)
+        margin = min(_MARGIN, _MARGIN_SHARE * seconds) if margin is None else margin
+        limits = (
+            count("max_iterations", max_iterations, most=MAX_ITERATIONS),
+            quantity("tolerance", tolerance),
+        )
+        threads = count("threads", threads, most=MAX_THREADS)
+        if clock is not None and not callable(clock):
+            raise ValueError(f"clock must be a function that returns nanoseconds, got {clock!r}")
+        self._net = net
+        self._problem = describe(net, subbands, users)
+        self._shape = (int(subbands), int(users), antenna_count(net))
+        transposed = (self._shape[0], self._shape[2], self._shape[1])
+        self._precoders = {t.itemsize: _core.Pool(transposed, t) for t in _TYPES}
+        self._channels = {t.itemsize: _core.Pool(self._shape, t) for t in _TYPES}
+        self._allowed = None if unlimited else _nanoseconds(seconds)
+        self._now = clock or _core.now
+        self._driver = _core.Driver(self._problem, method, threads=threads, clock=clock)
+        self._driver.set_limits(*limits, margin=_nanoseconds(quantity("margin", margin)))
+        self._wrap_up = 0  # nanoseconds from the core's return to the return of `step`
+        self._busy = threading.Lock()
+
+    def step(
+        self, h: ArrayLike, weights: ArrayLike | None = None, out: ComplexArray | None = None
+    ) -> Solution:
+        """Returns a feasible precoder for one slot's channel.
+
+        Args:
+            h: ``(subbands, users, antennas)``, or ``(users, antennas)`` for one subband.
+                C-contiguous complex64 or complex128 is read in place; anything else is copied.
+            weights: one per user, not negative; all 1 by default.
+            out: a C-contiguous complex array to receive the precoder. Without it, the precoder is
+                a new array of the channel's precision.
+        """
+        began = self._now()
+        channel = self._checked(h)
+        user_weights = None if weights is None else checked_weights(weights, self._shape[1])
+        if out is None:
+            precoder = self._precoders[channel.itemsize].take()
+            precoder = precoder if channel.ndim == 3 else precoder[0]
+        else:
+            precoder = _checked_out(out, channel)
+        due = None if self._allowed is None else began + self._allowed - self._wrap_up
+
+        self._claim()
+        try:
+            code, finished, stale, history, power, scored, first, unscored = self._driver.step(
+                channel, user_weights, precoder, due
+            )
+        finally:
+            self._busy.release()
+
+        status = STATUSES[code]
+        rates: RealArray | Callable[[], RealArray] = scored
+        if unscored and status is not Status.FALLBACK:
+            kept = self._keep(channel, first, unscored)
+            rates = partial(_complete_rates, self._net, scored, kept, precoder, first)
+        ended = self._now()
+        self._wrap_up += (min(ended - finished, 2 * self._wrap_up + 5000) - self._wrap_up) // 8
+        if status is not Status.FALLBACK and self._allowed is not None:
+            if ended - began > self._allowed:
+                status = Status.LATE
+            elif status is Status.LATE:
+                status = Status.CUT_SHORT
+        return Solution(
+            precoder=precoder,
+            power=power,
+            status=status,
+            iterations=len(history),
+            elapsed=(ended - began) * 1e-9,
+            history=history,
+            stale_subbands=stale,
+            _weights=user_weights,
+            _rates=rates,
+        )
+
+    def reset(self) -> None:
+        """Forgets earlier slots, so that the next one starts cold."""
+        self._claim()
+        self._driver.restart()
+        self._busy.release()
+
+    def _checked(self, h: ArrayLike) -> ComplexArray:
+        ready = type(h) is np.ndarray and h.dtype in _TYPES and h.flags.carray
+        channel: ComplexArray = h if ready else as_array("h", h)  # type: ignore[assignment]
+        if channel.shape != self._shape and (1, *channel.shape) != self._shape:
+            raise ValueError(
+                f"h must have shape {self._shape} (subbands, users, antennas), got {channel.shape}"
+            )
+        return channel if ready else native_complex(channel)
+
+    def _keep(self, channel: ComplexArray, first: int, count: int) -> ComplexArray:
+        """Copies a cyclic range of subbands: the caller may overwrite them once `step` returns."""
+        kept = self._channels[channel.itemsize].take()[:count]
+        if channel.ndim == 2:
+            kept[0] = channel
+        else:
+            head = min(count, len(channel) - first)
+            kept[:head] = channel[first : first + head]
+            kept[head:] = channel[: count - head]
+        return kept
+
+    def _claim(self) -> None:
+        if not self._busy.acquire(blocking=False):
+            raise RuntimeError("this controller is in use by another thread; give each its own")
+
+
+def _nanoseconds(seconds: float) -> int:
+    return round(min(seconds, 1e9) * 1e9)
+
+
+def _checked_out(out: object, channel: ComplexArray) -> ComplexArray:
+    shape = channel.mT.shape
+    if not isinstance(out, np.ndarray):
+        raise ValueError(f"out must be a NumPy array, got {type(out).__name__}")
+    if out.shape != shape or out.dtype not in _TYPES:
+        raise ValueError(
+            f"out must be complex64 or complex128 of shape {shape}, "
+            f"got {out.dtype} of shape {out.shape}"
+        )
+    if not out.flags.carray:
+        raise ValueError("out must be C-contiguous, aligned and writeable")
+    if np.may_share_memory(out, channel):
+        raise ValueError("out must not overlap h")
+    return out
+
+
+def _complete_rates(
+    net: Network, scored: RealArray, h: ComplexArray, precoder: ComplexArray, first: int
+) -> RealArray:
+    """Adds the subbands that the slot had no time to score."""
+    beams = precoder.reshape(-1, *precoder.shape[-2:])
+    sinr = describe(net, *h.shape[:2]).sinr(h, beams[(first + np.arange(len(h))) % len(beams)])
+    result: RealArray = scored + np.log1p(sinr).sum(axis=0) / (np.log(2) * len(beams))
+    return result

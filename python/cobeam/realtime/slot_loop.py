@@ -1,0 +1,102 @@
+"""Runs a controller at the pace of a radio."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cobeam._arrays import ComplexArray, RealArray
+from cobeam._problem import checked_weights
+from cobeam.realtime._slot_clock import FIELDS, SlotClock
+from cobeam.realtime.controller import Controller
+from cobeam.realtime.latency import LatencyHistogram
+
+# One row per slot. Times are nanoseconds after the slot's scheduled start.
+RECORD = np.dtype([(name, np.int64) for name in FIELDS])
+Records = NDArray[np.void]
+
+
+class SlotLoop:
+    """Steps a controller every `period` seconds, with the end of the slot as its deadline.
+
+    The clock stands still between calls of `run`, so that reading and scoring cost no slot. A slot
+    whose end has gone by before it could start is skipped. A controller without a deadline
+    computes every slot instead, and the clock skips ticks.
+
+    `wait` replaces the clock, for tests: it returns the time once that has reached its argument.
+    """
+
+    def __init__(
+        self,
+        controller: Controller,
+        period: float,
+        *,
+        spin: bool = True,
+        wait: Callable[[int], int] | None = None,
+    ) -> None:
+        self.period = round(period * 1e9)
+        if self.period < 1:
+            raise ValueError(f"slot must be at least a nanosecond, got {period}")
+        self.latency = LatencyHistogram()
+        self.misses = 0
+        self._controller = controller
+        enforce = controller._allowed is not None
+        self._clock = SlotClock(
+            controller._driver, self.period, spin=spin, enforce=enforce, wait=wait
+        )
+
+    def run(
+        self, channels: ComplexArray, precoders: ComplexArray, weights: RealArray | None = None
+    ) -> Records:
+        """Fills `precoders` from `channels`, a slot per row. Skipped rows are left as they were."""
+        subbands, users, antennas = self._controller._shape
+        if (
+            channels.shape[1:] != (subbands, users, antennas)
+            or precoders.shape != (len(channels), subbands, antennas, users)
+            or channels.dtype != precoders.dtype
+            or channels.dtype not in (np.complex64, np.complex128)
+            or not precoders.flags.carray
+        ):
+            raise ValueError("channels and precoders must fit the controller and each other")
+        weights = checked_weights(weights, users)
+        columns = np.zeros((len(channels), len(FIELDS)), np.int64)
+        is_double = channels.dtype == np.complex128
+        self._controller._claim()
+        try:
+            self._clock.run(_rows(channels), is_double, weights, _rows(precoders), columns)
+        finally:
+            self._controller._busy.release()
+        records = columns.view(RECORD)[:, 0]
+        self.latency.record(records["finished"])
+        self.misses += int(self.missed(records).sum())
+        return records
+
+    def missed(self, records: Records) -> NDArray[np.bool_]:
+        """Which slots were late or skipped."""
+        return (records["finished"] > self.period) | (records["status"] < 0)
+
+
+def _rows(array: NDArray[Any]) -> NDArray[np.uint8]:
+    return np.ascontiguousarray(array).reshape(len(array), -1).view(np.uint8)
+
+
+@contextmanager
+def pinned(cpu: int | None) -> Iterator[None]:
+    """Keeps the calling thread on one CPU, and restores its affinity afterwards."""
+    if cpu is None:
+        yield
+        return
+    if not hasattr(os, "sched_setaffinity"):
+        raise ValueError("cpu cannot be chosen on this operating system")
+    allowed = os.sched_getaffinity(0)
+    try:
+        os.sched_setaffinity(0, {cpu})
+    except (OSError, ValueError, OverflowError):
+        raise ValueError(f"cpu must be one of {sorted(allowed)}, got {cpu}") from None
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, allowed)

@@ -1,0 +1,42 @@
+"""Rates and powers of a given precoder, in double precision."""
+
+import dataclasses
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cobeam import _core
+from cobeam._arrays import ComplexArray, RealArray, as_array, native_complex, require
+from cobeam._problem import checked_channel, describe
+from cobeam.network import Network
+
+
+def rates(net: Network, h: ArrayLike, precoder: ArrayLike) -> RealArray:
+    """Each user's bit/s/Hz under `precoder`, averaged over subbands.
+
+    The precoder is scored as it is, whatever the network's budgets and serving mask.
+    """
+    channel, flat = checked_channel(net, h)
+    subbands, users, antennas = channel.shape
+    beams = as_array("precoder", precoder)
+    expected = (subbands, antennas, users)[flat:]
+    if beams.shape != expected:
+        raise ValueError(f"precoder must have shape {expected}, got {beams.shape}")
+    require("precoder", beams, np.isfinite(beams), "finite")
+    unlimited = dataclasses.replace(net, power=np.ones(len(net.antennas)), serving=None)
+    return mean_rates(describe(unlimited, subbands, users), channel, native_complex(beams))
+
+
+def mean_rates(problem: _core.Problem, h: ComplexArray, precoder: ComplexArray) -> RealArray:
+    """Per user, for arrays that have been checked, with any axes before the subbands kept."""
+    nats = np.log1p(problem.sinr(h, precoder)).reshape(h.shape[:-1])
+    result: RealArray = nats.mean(axis=-2) / np.log(2)
+    return result
+
+
+def radiated_power(net: Network, precoder: ComplexArray) -> RealArray:
+    """Watts per transmitter of a C-contiguous (..., subbands, antennas, users) precoder."""
+    reals = precoder.view(precoder.real.dtype)
+    per_antenna = np.einsum("...mk,...mk->...m", reals, reals).sum(axis=-2, dtype=np.float64)
+    result: RealArray = np.add.reduceat(per_antenna, np.cumsum(net.antennas) - net.antennas, -1)
+    return result

@@ -1,0 +1,55 @@
+"""What every method returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from enum import StrEnum
+from functools import cached_property
+
+from cobeam._arrays import ComplexArray, RealArray
+
+
+class Status(StrEnum):
+    """How a solve or a slot ended. The precoder is feasible in every case."""
+
+    CONVERGED = "converged"
+    CUT_SHORT = "cut-short"
+    """Stopped in time by the deadline or the iteration limit."""
+    LATE = "late"
+    """Finished after the deadline."""
+    FALLBACK = "fallback"
+    """The channel was not finite: this is the last good precoder, with the rates it had then."""
+
+
+# Indexed by the compiled core's status code.
+STATUSES = tuple(Status)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Solution:
+    """A feasible precoder and what it achieves."""
+
+    precoder: ComplexArray = field(repr=False)
+    """(subbands, antennas, users), or (antennas, users) for a 2-D channel. Users get ``h @ v``."""
+    power: RealArray = field(repr=False)
+    """Watts that each transmitter radiates."""
+    status: Status
+    iterations: int
+    elapsed: float
+    """Seconds."""
+    history: RealArray = field(repr=False)
+    """The best objective after each iteration."""
+    stale_subbands: int = 0
+    """Subbands that kept an earlier slot's beams, for lack of time or of a usable channel."""
+    _weights: RealArray | None = field(repr=False)
+    # Deferred where scoring would cost a slot as much as solving.
+    _rates: RealArray | Callable[[], RealArray] = field(repr=False)
+
+    @cached_property
+    def rates(self) -> RealArray:
+        """Each user's bit/s/Hz, averaged over subbands."""
+        return self._rates() if callable(self._rates) else self._rates
+
+    @property
+    def objective(self) -> float:
+        """The weighted sum rate."""
+        return float(self.rates.sum() if self._weights is None else self._weights @ self.rates)
