@@ -1,0 +1,61 @@
+"""Built-in synthetic scenarios."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from cobeam._arrays import count, quantity
+from cobeam._problem import check_size
+from cobeam.network import MAX_ANTENNAS
+from cobeam_hil.scenarios.fading import FadingTrace
+from cobeam_hil.scenarios.layouts import Layout, Size, cell_free, multicell, small_cell
+from cobeam_hil.trace import Trace
+
+_TABLE: dict[str, tuple[Callable[[np.random.Generator, Size, float], Layout], Size]] = {
+    "cell-free": (cell_free, Size(stations=16, users=16, subbands=68)),
+    "small-cell": (small_cell, Size(stations=17, users=5, subbands=1)),
+    "multicell": (multicell, Size(stations=3, users=12, subbands=1)),
+    "overloaded": (partial(cell_free, antennas=2), Size(stations=4, users=16, subbands=4)),
+}
+
+SCENARIOS = tuple(_TABLE)
+DEFAULT_SLOT = 500e-6
+DEFAULT_SLOTS = 4000
+WALKING = 3 / 3.6
+
+
+def synthesize(
+    scenario: str = "cell-free",
+    *,
+    slots: int = DEFAULT_SLOTS,
+    slot: float = DEFAULT_SLOT,
+    seed: int = 0,
+    stations: int | None = None,
+    users: int | None = None,
+    subbands: int | None = None,
+    speed: float = WALKING,
+) -> Trace:
+    """A synthetic trace with its network. `slot` is in seconds and `speed` in metres a second."""
+    if scenario not in _TABLE:
+        raise ValueError(f"scenario must be one of {', '.join(SCENARIOS)}, got {scenario!r}")
+    place, default = _TABLE[scenario]
+    size = Size(
+        default.stations if stations is None else count("stations", stations, most=MAX_ANTENNAS),
+        default.users if users is None else users,
+        default.subbands if subbands is None else subbands,
+    )
+    check_size(size.subbands, size.users, size.stations)
+    random = np.random.default_rng(count("seed", seed, least=0, most=2**63))
+    layout = place(random, size, quantity("speed", speed))
+    check_size(size.subbands, size.users, int(layout.network.antennas.sum()))
+    return FadingTrace(
+        scenario,
+        layout.network,
+        layout.gain,
+        random,
+        subbands=size.subbands,
+        speed=speed,
+        slots=count("slots", slots, most=2**62),
+        slot=quantity("slot", slot, positive=True),
+    )

@@ -1,0 +1,75 @@
+"""Where the stations and users of each built-in scenario stand."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from cobeam import Network
+from cobeam._arrays import ComplexArray, RealArray
+
+
+class Size(NamedTuple):
+    stations: int
+    users: int
+    subbands: int
+
+
+class Layout(NamedTuple):
+    network: Network
+    gain: Callable[[RealArray], RealArray]
+    """Seconds to power gains, as (times, users, transmitters)."""
+
+
+def _in_ring(random: np.random.Generator, points: int, inner: float, outer: float) -> ComplexArray:
+    radius = np.sqrt(random.uniform(inner**2, outer**2, points))
+    return radius * np.exp(2j * np.pi * random.random(points))
+
+
+def _fixed(gain: RealArray) -> Callable[[RealArray], RealArray]:
+    return lambda times: np.broadcast_to(gain, (len(times), *gain.shape))
+
+
+def cell_free(random: np.random.Generator, size: Size, speed: float, antennas: int = 4) -> Layout:
+    """Access points of 1 W at 10 m, on a grid over a 400 m square, in one sync group.
+
+    Users walk straight and turn back at the edges. The noise is that of 100 MHz at a noise figure
+    of 9 dB, shared among the subbands.
+    """
+    side, height = 400.0, 10.0
+    columns = int(np.ceil(np.sqrt(size.stations)))
+    row, column = np.divmod(np.arange(size.stations), columns)
+    stations = side * np.stack([(column + 0.5) / columns, (row + 0.5) / (row[-1] + 1)], -1)
+    start = random.uniform(0, side, (size.users, 2))
+    heading = random.uniform(0, 2 * np.pi, size.users)
+    velocity = speed * np.stack([np.cos(heading), np.sin(heading)], -1)
+
+    def gain(times: RealArray) -> RealArray:
+        place = side - np.abs((start + times[:, None, None] * velocity) % (2 * side) - side)
+        squared: RealArray = ((place[:, :, None] - stations) ** 2).sum(-1) + height**2
+        return 10**-3.05 * squared ** (-3.67 / 2)
+
+    return Layout(Network([antennas] * size.stations, 1.0, 10**-11.5 / size.subbands), gain)
+
+
+def small_cell(random: np.random.Generator, size: Size, speed: float) -> Layout:
+    """Vu, Tran and Juntti: a macro station and small cells 200 to 500 m from it, noncoherent."""
+    small = size.stations - 1
+    stations = np.append(0, _in_ring(random, small, 200, 500))
+    distance = np.abs(_in_ring(random, size.users, 0, 500)[:, None] - stations)
+    noise = 10**-20.4 * 1e6 / size.subbands  # -174 dBm/Hz over 1 MHz
+    network = Network([8] + [2] * small, [10] + [1] * small, noise, "noncoherent")
+    return Layout(network, _fixed(np.maximum(distance, 1) ** -5.0))
+
+
+def multicell(random: np.random.Generator, size: Size, speed: float) -> Layout:
+    """Weeraddana et al.: cells of 4 antennas, 1.5 radii apart, with 8 dB SNR at their edge."""
+    radius = 10 ** ((45 - 8) / 40)
+    corners = np.exp(2j * np.pi * np.arange(size.stations) / size.stations)
+    stations = corners * 0.75 * radius / np.sin(np.pi / max(size.stations, 2))
+    cell = np.arange(size.users) * size.stations // size.users
+    distance = np.abs(
+        (stations[cell] + _in_ring(random, size.users, 1, radius))[:, None] - stations
+    )
+    network = Network([4] * size.stations, 10**4.5, 1 / size.subbands, "noncoherent", cell)
+    return Layout(network, _fixed(np.maximum(distance, 1) ** -4.0))
