@@ -67,7 +67,7 @@ class BoundDriver {
                                  channel.is_double,
                                  complex_view(out, entries_).is_double,
                                  weights ? weights->data() : nullptr,
-                                 due.value_or(kNever)};
+                                 due.value_or(kNever), nullptr};
     cobeam_report report;
     {
       const py::gil_scoped_release release;

@@ -7,12 +7,19 @@
 
 enum cobeam_status { COBEAM_CONVERGED, COBEAM_CUT_SHORT, COBEAM_LATE, COBEAM_FALLBACK };
 
+/* Nanoseconds. The first five come from a sample of the work that `forming` times in full. */
+typedef struct {
+  int64_t intake, gram, inverse, water_filling, product;
+  int64_t forming, output;
+} cobeam_profile;
+
 typedef struct {
   const void* h; /* (subbands, users, antennas) */
   void* out;     /* (subbands, antennas, users) */
   int h_is_double, out_is_double;
   const double* weights; /* per user, finite and not negative; null for all ones */
   int64_t due;           /* nanoseconds on the driver's clock */
+  cobeam_profile* profile; /* to add to, or null */
 } cobeam_request;
 
 typedef struct {

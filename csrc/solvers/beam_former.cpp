@@ -26,7 +26,7 @@ class LaneFormer final : public BeamFormer {
   }
 
   Formed form(const Slot& slot, const Group& group, Index block, const Rule& rule, BeamBlock to,
-              Delivered delivered, std::uint8_t* hard) noexcept override {
+              Delivered delivered, std::uint8_t* hard, Laps laps) noexcept override {
     const Index first = block * N, padded = (problem_.subbands + N - 1) / N * N;
     const Index end = std::min(first + N, problem_.subbands);
     bool in_range = true;  // of single precision
@@ -46,7 +46,7 @@ class LaneFormer final : public BeamFormer {
     Needs worst = Needs::kSingle;
     for (const Cluster& cluster : group.clusters) {
       std::uint8_t& is_hard = *hard++;
-      Task task{slot, group, cluster, rule, first, padded};
+      Task task{slot, group, cluster, rule, laps, first, padded};
       if constexpr (kSingle) {
         if (in_range && !is_hard && single_.plan(task, to.gain) == Needs::kSingle) {
           single_.apply(task, beams, N, to.gain, to.load, delivered, upcoming);

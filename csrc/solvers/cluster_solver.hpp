@@ -24,6 +24,7 @@ struct Task {
   const Group& group;
   const Cluster& cluster;
   const Rule& rule;
+  Laps& laps;
   Index subband;  // of lane 0
   Index padded;   // subbands in a row of the per-user arrays
 };
@@ -57,15 +58,20 @@ class ClusterSolver {
   /// Reads the channel and works out the beams in the users' domain.
   Needs plan(const Task& task, const double* gain) noexcept {
     task.slot.h.reals([&](const auto* h) { read(task, h, gain); });
+    task.laps.mark(&cobeam_profile::intake);
     if (task.rule.kind == Rule::kMatched) return match(task);
     gram(channel(), users_, task.cluster.antennas, gram_matrix());
+    task.laps.mark(&cobeam_profile::gram);
     V trace{};
     for (Index k = 0; k < users_; ++k) trace += gram_matrix()[k][k].re;
     if (!all_lanes(trace <= std::numeric_limits<T>::max())) return Needs::kFiniteInput;
     set_prices(task);
     woodbury(gram_matrix(), root(), users_, inverse(), own(), square(2));
+    task.laps.mark(&cobeam_profile::inverse);
     set_amplitudes(task);
-    return mix(task);
+    const Needs needs = mix(task);
+    task.laps.mark(&cobeam_profile::water_filling);
+    return needs;
   }
 
   /// Writes the planned beams to `beams`, whose vectors are `pitch` apart, and adds their power to
@@ -93,6 +99,7 @@ class ClusterSolver {
       for (Index a = 0; a < problem_.antennas(b); ++a) sum += power_[m++];
       load[b] += sum_lanes(sum) * gain[b] * gain[b];
     }
+    task.laps.mark(&cobeam_profile::product);
   }
 
  private:

@@ -54,12 +54,14 @@ cobeam_report Driver::step(const cobeam_request& request) noexcept {
   if (request.due != kNever)
     deadline.limit -= limits_.margin + static_cast<Nanoseconds>(write_cost_.cautious());
   history_.clear();
-  cobeam_status status = iterate({{request.h, request.h_is_double != 0}, weights_}, deadline, unit);
+  const Slot slot{{request.h, request.h_is_double != 0}, weights_, request.profile};
+  cobeam_status status = iterate(slot, deadline, unit);
 
   const Nanoseconds iterated = clock.now();
   method_->write({request.out, request.out_is_double != 0});
   const Nanoseconds finished = clock.now();
   write_cost_.record(static_cast<double>(finished - iterated));
+  if (request.profile) request.profile->output += finished - iterated;
   if (finished > request.due && status != COBEAM_FALLBACK) status = COBEAM_LATE;
   return {status, static_cast<int>(history_.size()), finished,
           status == COBEAM_FALLBACK ? problem_.subbands : answer().stale_subbands,

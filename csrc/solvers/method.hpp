@@ -5,7 +5,7 @@
 #include <span>
 #include <string_view>
 
-#include "runtime/deadline.hpp"
+#include "runtime/laps.hpp"
 #include "solvers/problem.hpp"
 
 namespace cobeam {
@@ -20,6 +20,7 @@ struct Options {
 struct Slot {
   Channel h;
   std::span<const double> weights;  // the largest is 1, unless all are 0
+  cobeam_profile* profile = nullptr;
 };
 
 enum class Outcome {

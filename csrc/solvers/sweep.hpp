@@ -77,6 +77,7 @@ class Sweep {
   Nanoseconds formed_at_ = 0;
 
   std::vector<Cost> block_cost_;  // per group
+  LapSampler sampler_;
   Cost skip_cost_, finish_cost_;
   double all_groups_cost_ = 0, later_groups_cost_ = 0;  // of one block
 };

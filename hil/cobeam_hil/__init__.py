@@ -1,0 +1,10 @@
+"""What stands in for the radio: recordings, synthetic scenarios and their replay.
+
+The names in ``__all__`` are the public interface; the modules behind them are private.
+"""
+
+from cobeam_hil.formats import load_trace
+from cobeam_hil.scenarios import SCENARIOS, synthesize
+from cobeam_hil.trace import Trace, TraceError
+
+__all__ = ["SCENARIOS", "Trace", "TraceError", "load_trace", "synthesize"]

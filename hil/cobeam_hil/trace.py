@@ -1,18 +1,26 @@
 """A sequence of channels, and where it came from."""
 
 import copy
+import math
 import operator
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
 import numpy as np
 
 from cobeam import Network
-from cobeam._arrays import ComplexArray
+from cobeam._arrays import ComplexArray, IntArray
+from cobeam._problem import MAX_ENTRIES
+
+_CHUNK_BYTES = 16 << 20
 
 Origin = Literal["measured", "synthetic", "unknown"]
+
+
+class TraceError(ValueError):
+    """A file cannot be read as a trace; the message names the cause."""
 
 
 @dataclass(frozen=True)
@@ -30,15 +38,24 @@ class Provenance:
     def noting(self, *notes: str) -> Self:
         return replace(self, notes=(*self.notes, *notes))
 
-    def warning(self, *warnings: str) -> Self:
-        return replace(self, warnings=(*self.warnings, *warnings))
+    def counting(self, problems: Mapping[str, int]) -> Self:
+        """Adds a warning for each problem that occurred."""
+        found = (f"{problem}: {times}" for problem, times in problems.items() if times)
+        return replace(self, warnings=(*self.warnings, *found))
 
 
 class Trace(ABC):
     """Channels by slot, read when asked for. ``trace[k]`` is (subbands, users, antennas).
 
-    `network` and `slot` (seconds) are None where the source does not give them.
+    Users with several antennas add an rx axis after the users. `network` and `slot` (seconds) are
+    None where the source does not give them.
     """
+
+    # What some sources know besides.
+    _stations: tuple[int, ...] | None = None  # antennas of each
+    _station_names: tuple[str, ...] = ()
+    _user_names: tuple[str, ...] = ()
+    _frames: IntArray | None = None  # the transmitter's count of each slot, shared by all loggers
 
     def __init__(
         self,
@@ -49,6 +66,13 @@ class Trace(ABC):
         network: Network | None = None,
         slot: float | None = None,
     ) -> None:
+        if slots < 1 or 0 in shape:
+            raise TraceError(f"it holds no channel: {slots} slots of shape {shape}")
+        if math.prod(shape) > MAX_ENTRIES:
+            raise TraceError(
+                f"a slot of shape {shape} is past the limit of {MAX_ENTRIES} entries; "
+                "the header or the axes are wrong"
+            )
         self._slots = slots
         self.shape = shape
         self.dtype = np.dtype(dtype)
@@ -88,6 +112,14 @@ class Trace(ABC):
         vars(changed).update(attributes)
         return changed
 
+    def _chunk(self) -> int:
+        """How many slots to read at once."""
+        return max(1, _CHUNK_BYTES // (math.prod(self.shape) * self.dtype.itemsize))
+
+    def _chunks(self, start: int, stop: int) -> Iterator[ComplexArray]:
+        for first in range(start, stop, self._chunk()):
+            yield self.read(first, min(stop, first + self._chunk()))
+
     def _looped(self, start: int, stop: int) -> ComplexArray:
         """Like `read`, but a range that passes the end starts again from the beginning."""
         parts = []
@@ -98,12 +130,33 @@ class Trace(ABC):
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
-class ArrayTrace(Trace):
-    """Channels that are already in memory, with slots on the first axis."""
+class ReaderTrace(Trace):
+    """A trace whose slots come from a function of (start, stop)."""
 
-    def __init__(self, channels: ComplexArray, provenance: Provenance, **known: Any) -> None:
-        super().__init__(len(channels), channels.shape[1:], channels.dtype, provenance, **known)
-        self._channels = channels
+    def __init__(
+        self,
+        reader: Callable[[int, int], ComplexArray],
+        slots: int,
+        shape: tuple[int, ...],
+        dtype: Any,
+        provenance: Provenance,
+        network: Network | None = None,
+        slot: float | None = None,
+    ) -> None:
+        super().__init__(slots, shape, dtype, provenance, network, slot)
+        self._reader = reader
 
     def _read(self, start: int, stop: int) -> ComplexArray:
-        return self._channels[start:stop].copy()
+        return self._reader(start, stop)
+
+
+def in_memory(channels: ComplexArray, provenance: Provenance, slot: float | None = None) -> Trace:
+    """A trace of an array that has slots on its first axis."""
+    return ReaderTrace(
+        lambda start, stop: channels[start:stop].copy(),
+        len(channels),
+        channels.shape[1:],
+        channels.dtype,
+        provenance,
+        slot=slot,
+    )

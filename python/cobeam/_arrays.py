@@ -47,7 +47,7 @@ def non_negative(name: str, value: ArrayLike) -> RealArray:
 def native_complex(array: NDArray[Any]) -> ComplexArray:
     """C-contiguous, aligned complex64 or complex128, whichever loses nothing."""
     single = array.dtype.char in "efF"
-    converted = np.ascontiguousarray(array, np.complex64 if single else np.complex128)
+    converted: ComplexArray = np.ascontiguousarray(array, np.complex64 if single else np.complex128)
     return converted if converted.flags.aligned else converted.copy()
 
 

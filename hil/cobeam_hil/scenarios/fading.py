@@ -46,7 +46,7 @@ class FadingTrace(Trace):
 
     def _read(self, start: int, stop: int) -> ComplexArray:
         subbands, users, antennas = self.shape
-        times = np.arange(start, stop) * self._step
+        times = np.arange(start, stop, dtype=np.float64) * self._step
         amplitude = np.repeat(np.sqrt(self._gain(times)), self._counts, -1).astype(np.float32)
         h = np.empty((len(times), *self.shape), np.complex64)
         for user in range(users):

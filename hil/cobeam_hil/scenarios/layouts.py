@@ -23,7 +23,8 @@ class Layout(NamedTuple):
 
 def _in_ring(random: np.random.Generator, points: int, inner: float, outer: float) -> ComplexArray:
     radius = np.sqrt(random.uniform(inner**2, outer**2, points))
-    return radius * np.exp(2j * np.pi * random.random(points))
+    places: ComplexArray = radius * np.exp(2j * np.pi * random.random(points))
+    return places
 
 
 def _fixed(gain: RealArray) -> Callable[[RealArray], RealArray]:

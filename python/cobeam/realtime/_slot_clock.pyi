@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from cobeam._core import Driver
 
 FIELDS: tuple[str, ...]
-SKIPPED: int
+KERNELS: tuple[str, ...]
 
 class SlotClock:
     def __init__(
@@ -16,7 +16,8 @@ class SlotClock:
         *,
         spin: bool,
         enforce: bool,
-        wait: Callable[[int], int] | None = None,
+        profile: bool,
+        wait: Callable[[int], int] | None,
     ) -> None: ...
     def run(
         self,

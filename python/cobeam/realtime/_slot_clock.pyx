@@ -8,6 +8,9 @@ from libc.stdint cimport INT64_MAX, int64_t
 cdef extern from "runtime/stepper.h" nogil:
     const char* COBEAM_STEPPER_CAPSULE
 
+    ctypedef struct cobeam_profile:
+        pass
+
     ctypedef struct cobeam_request:
         const void* h
         void* out
@@ -15,6 +18,7 @@ cdef extern from "runtime/stepper.h" nogil:
         int out_is_double
         const double* weights
         int64_t due
+        cobeam_profile* profile
 
     ctypedef struct cobeam_report:
         int status
@@ -33,19 +37,20 @@ cdef extern from "runtime/wait.hpp" namespace "cobeam" nogil:
 
 # Columns of a slot's record. Times are nanoseconds after the slot's scheduled start.
 cdef enum:
-    WOKE, FINISHED, STATUS, ITERATIONS, STALE, COLUMNS
+    WOKE, FINISHED, STATUS, ITERATIONS, STALE, PROFILE
 
+KERNELS = ("intake", "gram", "inverse", "water_filling", "product")
 FIELDS = ("woke", "finished", "status", "iterations", "stale_subbands")
-SKIPPED = -1
+FIELDS += (*KERNELS, "forming", "output")  # a cobeam_profile
 
 
 cdef class SlotClock:
     cdef object _owner, _wait
     cdef cobeam_stepper* _stepper
     cdef int64_t _period, _behind
-    cdef bint _spin, _enforce, _injected
+    cdef bint _spin, _enforce, _profile, _injected
 
-    def __init__(self, driver, int64_t period, *, bint spin, bint enforce, wait=None):
+    def __init__(self, driver, int64_t period, *, bint spin, bint enforce, bint profile, wait):
         self._owner = driver
         self._stepper = <cobeam_stepper*>PyCapsule_GetPointer(
             driver.stepper(), COBEAM_STEPPER_CAPSULE
@@ -53,6 +58,7 @@ cdef class SlotClock:
         self._period = period
         self._spin = spin
         self._enforce = enforce
+        self._profile = profile
         self._wait = wait
         self._injected = wait is not None
 
@@ -74,10 +80,11 @@ cdef class SlotClock:
         cdef cobeam_report report
         cdef Py_ssize_t slot, slots = channels.shape[0]
         cdef int64_t start, woke
-        if precoders.shape[0] != slots or records.shape[0] != slots or records.shape[1] != COLUMNS:
+        if precoders.shape[0] != slots or (records.shape[0], records.shape[1]) != (slots, len(FIELDS)):
             raise ValueError("channels, precoders and records must have a row per slot")
         request.h_is_double = is_double
         request.out_is_double = is_double
+        request.profile = NULL
         request.weights = NULL
         if weights is not None:
             request.weights = &weights[0]
@@ -97,6 +104,8 @@ cdef class SlotClock:
                     request.h = &channels[slot, 0]
                     request.out = &precoders[slot, 0]
                     request.due = start + self._period if self._enforce else INT64_MAX
+                    if self._profile:
+                        request.profile = <cobeam_profile*>&records[slot, PROFILE]
                     self._stepper.step(self._stepper.driver, &request, &report)
                 records[slot, FINISHED] = report.finished - start
                 records[slot, STATUS] = report.status

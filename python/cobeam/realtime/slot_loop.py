@@ -14,7 +14,8 @@ from cobeam.realtime._slot_clock import FIELDS, SlotClock
 from cobeam.realtime.controller import Controller
 from cobeam.realtime.latency import LatencyHistogram
 
-# One row per slot. Times are nanoseconds after the slot's scheduled start.
+# One row per slot. `woke` and `finished` are nanoseconds after the slot's scheduled start, and
+# `status` is -1 for a skipped slot.
 RECORD = np.dtype([(name, np.int64) for name in FIELDS])
 Records = NDArray[np.void]
 
@@ -35,6 +36,7 @@ class SlotLoop:
         period: float,
         *,
         spin: bool = True,
+        profile: bool = False,
         wait: Callable[[int], int] | None = None,
     ) -> None:
         self.period = round(period * 1e9)
@@ -45,7 +47,7 @@ class SlotLoop:
         self._controller = controller
         enforce = controller._allowed is not None
         self._clock = SlotClock(
-            controller._driver, self.period, spin=spin, enforce=enforce, wait=wait
+            controller._driver, self.period, spin=spin, enforce=enforce, profile=profile, wait=wait
         )
 
     def run(

@@ -1,0 +1,35 @@
+"""Benchmarks. Each section runs in a process of its own, with BLAS on one thread."""
+
+import importlib
+import multiprocessing
+import os
+from concurrent.futures import ProcessPoolExecutor
+from unittest.mock import patch
+
+from cobeam_hil.bench.figure import Figure, Plan
+
+SECTIONS = {
+    "quality": "quality.measure",
+    "speed": "speed.against_numpy",
+    "deadline": "speed.default_replay",
+    "scaling": "speed.scaling",
+    "profiling": "speed.profiling_overhead",
+    "memory": "memory.million_slots",
+    "large-trace": "memory.large_trace",
+}
+_ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+_SLOW_NUMPY = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
+
+
+def run_section(name: str, plan: Plan) -> list[Figure]:
+    environment = {k: v for k, v in os.environ.items() if k not in _SLOW_NUMPY} | _ONE_THREAD
+    with (
+        patch.dict(os.environ, environment, clear=True),
+        ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process,
+    ):
+        return process.submit(_run, name, plan).result()
+
+
+def _run(name: str, plan: Plan) -> list[Figure]:
+    module, function = SECTIONS[name].split(".")
+    return list(getattr(importlib.import_module(f"{__name__}.{module}"), function)(plan))

@@ -1,0 +1,64 @@
+"""Resident memory of long and large replays."""
+
+import resource
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+import cobeam
+from cobeam_hil.bench.figure import Figure, Plan
+from cobeam_hil.formats import native
+from cobeam_hil.replay.engine import replay
+from cobeam_hil.replay.settings import Settings
+from cobeam_hil.scenarios import synthesize
+from cobeam_hil.source import Source
+
+
+def _peak() -> float:
+    """Megabytes."""
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
+
+
+def million_slots(plan: Plan) -> Iterator[Figure]:
+    slots = plan.size(1_000_000, 2000)
+    trace = synthesize(stations=2, users=4, subbands=4, slots=slots, slot=20e-6)
+    peaks: list[float] = []
+
+    def watch(_: int) -> bool:
+        peaks.append(_peak())
+        return True
+
+    replay(trace, Settings(), advance=watch)
+    growth = peaks[-1] - peaks[len(peaks) // 10]
+    yield Figure(f"replay of {slots} slots: MB gained after the first tenth", growth, at_most=2)
+
+    assert trace.network is not None
+    controller = cobeam.Controller(trace.network, 4, 4, max_iterations=1)
+    channels, before = trace.read(0, 100), 0.0
+    for slot in range(slots):
+        controller.step(channels[slot % 100])
+        if slot == slots // 10:
+            before = _peak()
+    yield Figure(f"{slots} calls of step: MB gained likewise", _peak() - before, at_most=2)
+
+
+def large_trace(plan: Plan) -> Iterator[Figure]:
+    trace = synthesize(slots=plan.size(7200, 8))
+    shape = (len(trace), *trace.shape)
+    gigabytes = np.prod(shape) * trace.dtype.itemsize / 1e9
+    for suffix in (".npy", ".h5"):
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder, "trace").with_suffix(suffix)
+            if suffix == ".h5":
+                native.write(trace, path)
+            else:
+                with path.open("wb") as file:
+                    header = {"descr": trace.dtype.str, "fortran_order": False, "shape": shape}
+                    np.lib.format.write_array_header_1_0(file, header)
+                    file.writelines(chunk.data for chunk in trace._chunks(0, len(trace)))
+            replay(Source(path=path, antennas="4", snr="30").with_network(), Settings())
+        yield Figure(f"{gigabytes:.1f} GB of {suffix}: peak MB so far", _peak(), at_most=300)

@@ -1,0 +1,60 @@
+"""What cobeam is measured against. Nothing here calls its kernels."""
+
+import numpy as np
+
+from cobeam import Network
+from cobeam._arrays import ComplexArray, RealArray
+from cobeam._extras import need
+
+
+def numpy_rzf(net: Network, h: ComplexArray) -> ComplexArray:
+    """Batched RZF in the channel's precision: equal-norm columns, scaled to the tightest budget."""
+    subbands, users, _ = h.shape
+    adjoint = h.conj().mT
+    gram = h @ adjoint
+    np.einsum("fkk->fk", gram)[...] += float(users * subbands * net.noise.mean() / net.power.sum())
+    # Transposed, so that a beam is a row and its norm a contiguous sum.
+    beams = np.linalg.inv(gram).mT @ adjoint.mT
+    energy = np.square(beams.view(beams.real.dtype))
+    inverse_norm = 1 / energy.sum(axis=2)
+    per_antenna = (inverse_norm.reshape(-1) @ energy.reshape(subbands * users, -1)).reshape(-1, 2)
+    used = np.add.reduceat(per_antenna.sum(axis=1), np.cumsum(net.antennas) - net.antennas)
+    reals = beams.view(beams.real.dtype)
+    reals *= np.sqrt(inverse_norm * float((net.power / used).min()))[:, :, None]
+    precoder: ComplexArray = beams.mT
+    return precoder
+
+
+def gradient_ascent(
+    net: Network, h: ComplexArray, weights: RealArray, start: ComplexArray, iterations: int
+) -> float:
+    """The weighted sum rate that L-BFGS reaches from `start`, clipping each budget."""
+    users = h.shape[1]
+    station = np.repeat(np.arange(len(net.antennas)), net.antennas)
+    unit = np.sqrt(net.power)[station]
+    channel = h * unit / np.sqrt(net._noise_per_user(users))[:, None]
+    groups = [net.groups[station] == g for g in range(net.groups.max() + 1)]
+    allowed, others = net._mask(users).T[station], 1 - np.eye(users)
+
+    def loss(x: RealArray) -> tuple[float, RealArray]:
+        free = x.view(complex).reshape(start.shape) * allowed
+        load = np.bincount(station, (np.abs(free) ** 2).sum(axis=(0, 2)))
+        clip = np.maximum(load, 1)[station, None] ** -0.5
+        v = free * clip
+        amplitudes = [channel[:, :, g] @ v[:, g] for g in groups]
+        power = np.sum(np.abs(amplitudes) ** 2, axis=0)
+        total, rest = 1 + power.sum(axis=2), 1 + (power * others).sum(axis=2)
+        slope = weights[:, None] * (1 / total[..., None] - others / rest[..., None])
+        gradient = np.zeros_like(v)
+        for g, amplitude in zip(groups, amplitudes, strict=True):
+            gradient[:, g] = 2 * channel[:, :, g].conj().mT @ (slope * amplitude)
+        radial = np.bincount(station, (gradient.conj() * v).real.sum(axis=(0, 2))) * (load > 1)
+        gradient = (gradient * allowed - v * radial[station, None]) * clip
+        scale = -1 / (np.log(2) * len(h))
+        return scale * (weights * np.log(total / rest)).sum(), scale * gradient.ravel().view(float)
+
+    x = np.ascontiguousarray(start / unit[:, None], complex).ravel().view(float)
+    minimize = need("scipy.optimize", "bench", "the reference solver").minimize
+    return -float(
+        minimize(loss, x, jac=True, method="L-BFGS-B", options={"maxiter": iterations}).fun
+    )

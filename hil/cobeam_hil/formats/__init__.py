@@ -1,0 +1,77 @@
+"""Opens a recording in whichever format it is."""
+
+import importlib
+import os
+from pathlib import Path
+
+from cobeam_hil.formats.request import Request, naming_errors
+from cobeam_hil.trace import Trace, TraceError
+
+_BY_CONTENT = {
+    b"\x93NUMPY": "arrays",
+    b"PK\x03\x04": "arrays",
+    b"MATLAB": "arrays",
+    b"\x89HDF": "arrays",
+    b"CDF": "arrays",
+    b"\xd4\xc3\xb2\xa1": "nexmon",
+    b"\xa1\xb2\xc3\xd4": "nexmon",
+    b"\x4d\x3c\xb2\xa1": "nexmon",
+    b"\xa1\xb2\x3c\x4d": "nexmon",
+}
+_BY_SUFFIX = {
+    **dict.fromkeys((".npy", ".npz", ".mat", ".h5", ".hdf5", ".nc"), "arrays"),
+    **dict.fromkeys((".csv", ".tsv", ".txt"), "long_csv"),
+    **dict.fromkeys((".tfrecords", ".tfrecord"), "dichasus"),
+    ".dat": "csi_tool",
+    ".pcap": "nexmon",
+    ".csi": "picoscenes",
+    ".toml": "scenario_file",
+}
+
+
+def load_trace(
+    path: str | os.PathLike[str],
+    key: str | None = None,
+    axes: str | None = None,
+    *,
+    offsets: str | os.PathLike[str] | None = None,
+) -> Trace:
+    """Opens a recording, a folder of samples or a scenario file.
+
+    Args:
+        path: the file or folder.
+        key: the array to read, or ``"real,imag"`` for two; see docs/traces.md for other formats.
+        axes: the array's axes, such as ``"slot,user,antenna"``, or ``"sionna"`` or ``"quadriga"``.
+        offsets: a DICHASUS calibration file, if it is not beside the recording.
+
+    Raises:
+        TraceError: if the file is missing, corrupt or ambiguous.
+    """
+    request = Request(Path(path), key, axes, None if offsets is None else Path(offsets))
+    with naming_errors(request.path):
+        module = reader_of(request.path)
+        if module != "dichasus":
+            request.refuse("offsets")
+        trace: Trace = importlib.import_module(f"{__name__}.{module}").read(request)
+    return trace
+
+
+def reader_of(path: Path) -> str:
+    """The module that reads `path`."""
+    if path.is_dir():
+        return "folders"
+    if not path.is_file():
+        raise TraceError("it is not a regular file" if path.exists() else "no such file")
+    with path.open("rb") as file:
+        head = file.read(8)
+    if not head:
+        raise TraceError("the file is empty")
+    by_suffix = _BY_SUFFIX.get(path.suffix.lower())
+    if by_suffix in ("long_csv", "scenario_file") and head.decode("latin-1").isprintable():
+        return by_suffix  # a title may begin with MATLAB
+    for magic, module in _BY_CONTENT.items():
+        if head.startswith(magic):
+            return module
+    if by_suffix is None:
+        raise TraceError(f"unknown format; cobeam reads {', '.join(_BY_SUFFIX)}")
+    return by_suffix

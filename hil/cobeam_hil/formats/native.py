@@ -1,0 +1,106 @@
+"""cobeam's own trace format: chunked HDF5 with the network and the provenance."""
+
+import json
+import math
+from collections.abc import Callable
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cobeam import Network
+from cobeam._extras import need
+from cobeam_hil.atomic import replacing
+from cobeam_hil.formats.axes import NATIVE, arrange
+from cobeam_hil.formats.containers import Container
+from cobeam_hil.formats.request import Request
+from cobeam_hil.trace import Provenance, Trace, TraceError
+
+FORMAT, VERSION = "cobeam-trace", 1
+_WITH_RX = ("slot", "subband", "user", "rx", "antenna")
+_UNUSABLE = "slots that are not finite"
+
+
+def recognises(container: Container) -> bool:
+    return str(container.attributes.get("format")) == FORMAT
+
+
+def read(request: Request, container: Container) -> Trace:
+    if request.key != "h":
+        request.refuse("key")
+    version = container.attributes["version"]
+    if version != VERSION:
+        raise TraceError(
+            f"it is trace format {version}; this cobeam reads {VERSION}, so upgrade it"
+        )
+    described = json.loads(container.attributes["description"])
+    recorded = described["provenance"]
+    provenance = Provenance(
+        **recorded | {key: tuple(recorded[key]) for key in ("notes", "warnings")}
+    )
+    array = container.arrays["h"]
+    network = described["network"] and Network(**described["network"])
+    if network and network.antennas.sum() != array.shape[-1]:
+        raise TraceError(f"its network does not have the {array.shape[-1]} antennas of its channel")
+    axes = _WITH_RX if len(array.shape) == 5 else NATIVE
+    return arrange(request.path, array, axes, provenance)._with(
+        network=network,
+        slot=described["slot"],
+        _stations=described["stations"] and tuple(described["stations"]),
+        _station_names=tuple(described["station_names"]),
+        _user_names=tuple(described["user_names"]),
+    )
+
+
+def network_fields(network: Network | None) -> dict[str, Any] | None:
+    """The arguments of `Network`, as JSON holds them."""
+    if network is None:
+        return None
+    return {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in vars(network).items()}
+
+
+def slot_dataset(file: Any, name: str, shape: tuple[int, ...], dtype: Any) -> Any:
+    """An empty, checksummed dataset that grows by slots, in chunks of about 256 KB."""
+    rows = max(1, (256 << 10) // (math.prod(shape) * np.dtype(dtype).itemsize))
+    return file.create_dataset(
+        name, (0, *shape), dtype, chunks=(rows, *shape), maxshape=(None, *shape), fletcher32=True
+    )
+
+
+def append(dataset: Any, slots: Any) -> None:
+    dataset.resize(len(dataset) + len(slots), axis=0)
+    dataset[-len(slots) :] = slots
+
+
+def write(
+    trace: Trace, path: Path, slots: int | None = None, advance: Callable[[int], None] | None = None
+) -> int:
+    """Writes the first `slots` slots, or all, and returns how many that was."""
+    if path.suffix.lower() not in (".h5", ".hdf5"):
+        raise ValueError(f"the output must end in .h5 or .hdf5, got {path}")
+    h5py = need("h5py", "traces", "writing a trace")
+    slots = min(len(trace), slots or len(trace))
+    with replacing(path) as temporary, h5py.File(temporary, "w") as file:
+        dataset = slot_dataset(file, "h", trace.shape, trace.dtype)
+        for axis, label in zip(
+            dataset.dims, _WITH_RX if dataset.ndim == 5 else NATIVE, strict=True
+        ):
+            axis.label = label
+        unusable = 0
+        for chunk in trace._chunks(0, slots):
+            append(dataset, chunk)
+            unusable += int((~np.isfinite(chunk).reshape(len(chunk), -1).all(axis=1)).sum())
+            if advance:
+                advance(len(chunk))
+        fresh = not any(w.startswith(_UNUSABLE) for w in trace.provenance.warnings)
+        described = {
+            "provenance": asdict(trace.provenance.counting({_UNUSABLE: unusable * fresh})),
+            "network": network_fields(trace.network),
+            "slot": trace.slot,
+            "stations": trace._stations,
+            "station_names": trace._station_names,
+            "user_names": trace._user_names,
+        }
+        file.attrs.update(format=FORMAT, version=VERSION, description=json.dumps(described))
+    return slots

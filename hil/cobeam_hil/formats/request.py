@@ -1,0 +1,40 @@
+"""What a reader is asked for, and how its failures are reported."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from cobeam._extras import MissingExtraError
+from cobeam_hil.trace import TraceError
+
+
+@dataclass(frozen=True)
+class Request:
+    path: Path
+    key: str | None = None
+    axes: str | None = None
+    offsets: Path | None = None
+
+    def refuse(self, *options: str) -> None:
+        for option in options:
+            if getattr(self, option) is not None:
+                raise TraceError(f"{option} does not apply to this format")
+
+
+@contextmanager
+def naming_errors(path: Path) -> Iterator[None]:
+    """Turns whatever a format's library raises on a bad file into an error that names the file."""
+    try:
+        yield
+    except MissingExtraError:
+        raise
+    except TraceError as error:
+        if str(error).startswith(f"{path}: "):
+            raise
+        raise TraceError(f"{path}: {error}") from error.__cause__
+    except Exception as error:
+        cause = error.strerror if isinstance(error, OSError) and error.strerror else error
+        raise TraceError(
+            f"{path}: corrupt or unreadable ({type(error).__name__}: {cause})"
+        ) from error

@@ -1,0 +1,211 @@
+"""A TOML file that composes recordings into one network; docs/traces.md has the format."""
+
+import difflib
+import tomllib
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, get_args
+
+import numpy as np
+
+from cobeam import Network
+from cobeam._arrays import count
+from cobeam_hil import units
+from cobeam_hil.calibrate import with_snr
+from cobeam_hil.compose import Link, compose
+from cobeam_hil.formats import csi_tool, load_trace, reader_of
+from cobeam_hil.formats.request import Request, naming_errors
+from cobeam_hil.formats.text import read_text
+from cobeam_hil.reshape import group_tones, offset_users, pick_antennas, pick_rx
+from cobeam_hil.trace import Origin, Trace, TraceError
+
+VERSION = 1
+Table = dict[str, Any]
+_NUMBER, _NAME = (int, float, str), (str, int)
+_KEYS: dict[str, dict[str, type | tuple[type, ...]]] = {
+    "the file": {
+        "version": int,
+        "slot": _NUMBER,
+        "noise": _NUMBER,
+        "snr": _NUMBER,
+        "power": _NUMBER,
+        "cooperation": str,
+        "subbands": int,
+        "origin": str,
+        "simultaneous": bool,
+        "station": list,
+        "user": list,
+        "recording": list,
+    },
+    "station": {"name": _NAME, "antennas": int, "power": _NUMBER, "group": _NAME},
+    "user": {"name": _NAME, "noise": _NUMBER, "served_by": list},
+    "recording": {
+        "file": str,
+        "station": _NAME,
+        "user": _NAME,
+        "key": str,
+        "axes": str,
+        "offsets": str,
+        "antennas": list,
+        "rx": int,
+        "users": int,
+        "rescale": bool,
+    },
+}
+
+
+def read(request: Request) -> Trace:
+    request.refuse("key", "axes")
+    try:
+        return _build(request.path, _parse(request.path))
+    except ValueError as error:
+        raise TraceError(str(error)) from None
+
+
+def _parse(path: Path) -> Table:
+    try:
+        scenario = tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise ValueError(
+            f"not valid TOML: {error}. Put a value with a unit or a decimal comma in straight "
+            "quotes, and a path with backslashes in single quotes"
+        ) from None
+    version = scenario.get("version", 1)
+    if version != VERSION:
+        raise ValueError(
+            f"version must be {VERSION}, got {version!r}; a later one needs an upgrade"
+        )
+    _check("the file", scenario)
+    for kind in ("station", "user", "recording"):
+        for table in scenario.setdefault(kind, []):
+            _check(kind, table)
+    if not scenario["recording"] or not all("file" in r for r in scenario["recording"]):
+        raise ValueError("it needs at least one [[recording]], each with a file")
+    return scenario
+
+
+def _check(kind: str, table: object) -> None:
+    if not isinstance(table, dict):
+        raise ValueError(f"each {kind} must be a [[{kind}]] table, got {table!r}")
+    for key, value in table.items():
+        if key not in _KEYS[kind]:
+            close = difflib.get_close_matches(key.lower(), _KEYS[kind], 1)
+            hint = f"did you mean {close[0]}?" if close else f"known: {', '.join(_KEYS[kind])}"
+            raise ValueError(f"{kind} has the unknown key {key!r}; {hint}")
+        if not isinstance(value, _KEYS[kind][key]):
+            raise ValueError(f"{key} in {kind} has the wrong type: {value!r}")
+
+
+def _open(folder: Path, recording: Table, subbands: int | None) -> Trace:
+    def located(name: str) -> Path:
+        return folder / name.strip().replace("\\", "/")
+
+    path, key, axes = located(recording["file"]), recording.get("key"), recording.get("axes")
+    with naming_errors(path):
+        reader = reader_of(path)
+        if reader == "scenario_file":
+            raise TraceError("a recording cannot be a scenario file")
+        if recording.get("rescale"):
+            trace = csi_tool.read(Request(path, key, axes), received_power=True)
+        else:
+            offsets = located(recording["offsets"]) if "offsets" in recording else None
+            trace = load_trace(path, key, axes, offsets=offsets)
+    if "rx" in recording:
+        trace = pick_rx(trace, recording["rx"])
+    if "antennas" in recording:
+        trace = pick_antennas(trace, recording["antennas"])
+    if subbands is not None:
+        trace = group_tones(trace, subbands)
+    return offset_users(trace, recording["users"]) if "users" in recording else trace
+
+
+def _members(kind: str, scenario: Table) -> dict[str, Table]:
+    """The stations or users by name: those declared, or else those that recordings name."""
+    members = {str(t.get("name", i)): t for i, t in enumerate(scenario[kind])}
+    if len(members) < len(scenario[kind]):
+        raise ValueError(f"two of the {kind}s have the same name")
+    named = [str(recording[kind]) for recording in scenario["recording"] if kind in recording]
+    for name in named:
+        if members and name not in members:
+            raise ValueError(f"a recording names {kind} {name!r}, not one of {', '.join(members)}")
+    return members or {name: {} for name in named}
+
+
+def _build(path: Path, scenario: Table) -> Trace:
+    recordings = scenario["recording"]
+    opened = [(r, _open(path.parent, r, scenario.get("subbands"))) for r in recordings]
+    stations, users = _members("station", scenario), _members("user", scenario)
+    first = opened[0][1]
+    if not stations:
+        sizes = first._stations or (1,) * first.shape[-1]
+        stations = {str(i): {"antennas": size} for i, size in enumerate(sizes)}
+    users = users or {str(i): {} for i in range(first.shape[1])}
+    for recording, trace in opened:
+        if "station" in recording:
+            stations[str(recording["station"])].setdefault("antennas", trace.shape[-1])
+    if len(stations) == 1:
+        next(iter(stations.values())).setdefault("antennas", first.shape[-1])
+    antennas = {name: count("antennas", s.get("antennas", 1)) for name, s in stations.items()}
+    network = _network(scenario, stations, users, list(antennas.values()))
+
+    links = [
+        Link(
+            trace,
+            _place(recording, "user", dict.fromkeys(users, 1), trace.shape[1]),
+            _place(recording, "station", antennas, trace.shape[-1]),
+        )
+        for recording, trace in opened
+    ]
+    trace = compose(path.name, links, len(users), sum(antennas.values()))
+    stated: Table = {key: scenario[key] for key in ("origin", "simultaneous") if key in scenario}
+    if stated.get("origin", "unknown") not in get_args(Origin):
+        raise ValueError(f"origin must be measured or synthetic, got {stated['origin']!r}")
+    if "slot" in scenario:
+        trace.slot, stated["recorded_clock"] = units.seconds("slot", scenario["slot"]), False
+    trace = trace._with(
+        network=network,
+        provenance=replace(trace.provenance, **stated),
+        _station_names=tuple(stations),
+        _user_names=tuple(users),
+    )
+    return with_snr(trace, network, scenario["snr"]) if "snr" in scenario else trace
+
+
+def _place(recording: Table, kind: str, sizes: dict[str, int], found: int) -> int:
+    """Where the recording's users or antennas begin; it gives one member's, or everyone's."""
+    names = [str(recording[kind])] if kind in recording else list(sizes)
+    expected = sum(sizes[name] for name in names)
+    if found != expected:
+        unit = "user(s)" if kind == "user" else "antenna(s)"
+        raise ValueError(
+            f"{recording['file']} has {found} {unit}, but {kind} {', '.join(names)} "
+            f"should have {expected}"
+        )
+    return sum(list(sizes.values())[: list(sizes).index(names[0])])
+
+
+def _network(
+    scenario: Table, stations: dict[str, Table], users: dict[str, Table], antennas: list[int]
+) -> Network:
+    noise = [user.get("noise", scenario.get("noise")) for user in users.values()]
+    if ("snr" in scenario) == (None not in noise) or ("snr" in scenario and any(noise)):
+        raise ValueError("give either snr, or noise for every user")
+    cooperation = scenario.get("cooperation", "coherent")
+    if any("group" in station for station in stations.values()):
+        if "cooperation" in scenario:
+            raise ValueError("give cooperation, or groups to the stations, not both")
+        cooperation = [str(s.get("group", f"only {name}")) for name, s in stations.items()]
+    serving = np.ones((len(users), len(stations)), bool)
+    for row, (name, user) in enumerate(users.items()):
+        servers = [str(station) for station in user.get("served_by", stations)]
+        if unknown := set(servers) - set(stations):
+            raise ValueError(f"user {name!r} is served by the unknown station {min(unknown)!r}")
+        serving[row] = [station in servers for station in stations]
+    power = [s.get("power", scenario.get("power", 1)) for s in stations.values()]
+    return Network(
+        antennas,
+        [units.watts("power", level) for level in power],
+        1.0 if "snr" in scenario else [units.watts("noise", level) for level in noise],
+        cooperation,
+        None if serving.all() else serving,
+    )

@@ -1,0 +1,1 @@
+"""Where a slot's time goes, and which slot length a machine can hold."""

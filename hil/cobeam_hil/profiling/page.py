@@ -1,0 +1,58 @@
+"""A profile as one HTML file that needs nothing else."""
+
+import base64
+from html import escape
+
+from cobeam_hil import wording
+from cobeam_hil.profiling.phases import TIMELINE_SLOTS, PhaseRecorder
+from cobeam_hil.profiling.plots import plots
+from cobeam_hil.replay.engine import Report
+
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; margin: 2rem auto; max-width: 72rem; padding: 0 1rem;
+       color: #1c2430; background: #fff; overflow-wrap: anywhere }
+h1 { font-size: 1.5rem } h2 { font-size: 1.05rem; margin: 1.5rem 0 .4rem }
+.verdict { background: #eef4fa; border-left: 4px solid #1f6fb2; padding: .6rem 1rem }
+.grid { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(30rem, 100%), 1fr));
+        gap: 0 2rem }
+section { overflow-x: auto } img { width: 100% }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; white-space: nowrap }
+th, td { padding: .15rem .6rem; text-align: right; border-bottom: 1px solid #dde3ea }
+th:first-child, td:first-child { text-align: left; padding-left: 0 }
+"""
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+
+
+def _text(tag: str, text: str) -> str:
+    return f"<{tag}>{escape(wording.printable(text))}</{tag}>"
+
+
+def _table(table: wording.Table) -> str:
+    head = "".join(_text("th", name) for name in table.columns)
+    rows = "".join(f"<tr>{''.join(_text('td', cell) for cell in row)}</tr>" for row in table.rows)
+    return f"<section>{_text('h2', table.title)}<table><tr>{head}</tr>{rows}</table></section>"
+
+
+def render(report: Report, recorder: PhaseRecorder) -> str:
+    title = f"cobeam profile: {report['trace']['source']}"
+    facts = wording.about_replay(report)
+    if report["slots"] > TIMELINE_SLOTS:
+        facts.append(f"The timeline shows the first {TIMELINE_SLOTS} slots.")
+    pictures = "".join(
+        f'<section>{_text("h2", name)}<img alt="{escape(name)}" '
+        f'src="data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"></section>'
+        for name, svg in plots(report, recorder)
+    )
+    return f"""<!doctype html>
+<html lang="en"><head><meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta name="cobeam-format-version" content="{report["format_version"]}">
+<meta http-equiv="Content-Security-Policy" content="{_POLICY}">
+{_text("title", title)}<style>{_STYLE}</style></head>
+<body>{_text("h1", title)}
+<div class="verdict">{_text("strong", wording.verdict(report))}</div>
+<ul>{"".join(_text("li", fact) for fact in facts)}</ul>
+{_table(wording.methods_table(report))}
+<div class="grid">{"".join(map(_table, wording.profile_tables(report)))}{pictures}</div>
+</body></html>
+"""

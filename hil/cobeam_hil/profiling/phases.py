@@ -1,0 +1,50 @@
+"""Splits each slot's latency into phases."""
+
+import numpy as np
+
+from cobeam._arrays import IntArray
+from cobeam.realtime._slot_clock import KERNELS
+from cobeam.realtime.latency import LatencyHistogram
+from cobeam.realtime.slot_loop import Records
+from cobeam_hil.replay.run import Batch
+
+# `prices` is all that the driver does between kernels: prices, scoring, and WMMSE's updates.
+PHASES = ("wake_up", *KERNELS, "prices", "output")
+TIMELINE_SLOTS = 20_000
+
+
+class PhaseRecorder:
+    """Keeps a histogram of each phase, and the first slots whole for the timeline."""
+
+    def __init__(self) -> None:
+        self.histograms = {name: LatencyHistogram() for name in (*PHASES, "compute", "total")}
+        self.timeline: dict[str, list[int]] = {
+            name: [] for name in (*self.histograms, "status", "iterations")
+        }
+        self._sampled = np.zeros(len(KERNELS))
+
+    def __call__(self, batch: Batch) -> None:
+        times = self._split(batch.records)
+        computed = batch.records["status"] >= 0
+        for name, histogram in self.histograms.items():
+            histogram.record(times[name] if name in ("wake_up", "total") else times[name][computed])
+        room = TIMELINE_SLOTS - len(self.timeline["total"])
+        for name, column in self.timeline.items():
+            column += (times[name] if name in times else batch.records[name])[:room].tolist()
+
+    def _split(self, records: Records) -> dict[str, IntArray]:
+        """Kernels are timed on a sample of a slot's blocks, and scaled to the time of them all."""
+        sampled = np.stack([records[kernel] for kernel in KERNELS], axis=1).astype(float)
+        self._sampled += sampled.sum(axis=0)
+        sampled[sampled.sum(axis=1) == 0] = self._sampled
+        shares = sampled / np.maximum(sampled.sum(axis=1, keepdims=True), 1)
+        kernels = (shares * records["forming"][:, None]).astype(np.int64)
+        compute = records["finished"] - records["woke"]
+        return {
+            "wake_up": records["woke"],
+            **dict(zip(KERNELS, kernels.T, strict=True)),
+            "prices": compute - kernels.sum(axis=1) - records["output"],
+            "output": records["output"],
+            "compute": compute,
+            "total": records["finished"],
+        }

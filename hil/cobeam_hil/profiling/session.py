@@ -1,0 +1,76 @@
+"""A profiled replay, and a sweep of the deadline."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+from cobeam_hil.profiling.phases import PhaseRecorder
+from cobeam_hil.replay.engine import Report, replay, slot_count
+from cobeam_hil.replay.settings import Settings
+from cobeam_hil.trace import Trace
+
+# A slot length is held with fewer misses than this, and at least this share of the unhurried rate.
+HELD_MISSES, HELD_RATE = 0.01, 0.99
+_SWEEP_SLOTS = 1000
+_UNHURRIED_ITERATIONS = 100
+_TAIL = (0, 25, 50, 75, 90, 95, 98, 99, 99.5, 99.8, 99.9, 99.95, 99.99, 100)
+
+
+def work(trace: Trace, settings: Settings, deadlines: Sequence[float]) -> int:
+    """How many slots `profile` plays."""
+    slots = slot_count(trace, settings)
+    return slots + (len(deadlines) + bool(deadlines)) * min(slots, _SWEEP_SLOTS)
+
+
+def profile(
+    trace: Trace,
+    settings: Settings,
+    deadlines: Sequence[float],
+    advance: Callable[[int], bool] = lambda slots: True,
+    clock: Any = None,
+) -> tuple[Report, PhaseRecorder]:
+    if len(settings.methods) != 1:
+        raise ValueError(f"method must be one for a profile, got {', '.join(settings.methods)}")
+    recorder = PhaseRecorder()
+    report = replay(trace, replace(settings, profile=True), [recorder], advance, clock)
+    total = recorder.histograms["total"]
+    report["phases_us"] = {name: h.summary() for name, h in recorder.histograms.items()}
+    report["latency_tail_us"] = [[percent, total.percentile(percent)] for percent in _TAIL]
+    report |= {"sweep": [], "unhurried_sum_rate": None, "shortest_slot_us": None}
+    if deadlines and not report["interrupted"]:
+        _sweep(report, trace, settings, sorted(deadlines), advance, clock)
+    return report, recorder
+
+
+def _sweep(
+    report: Report,
+    trace: Trace,
+    settings: Settings,
+    deadlines: Sequence[float],
+    advance: Callable[[int], bool],
+    clock: Any,
+) -> None:
+    """Plays the same slots at each deadline, so that only the time to compute differs."""
+    short = replace(
+        settings, slots=min(report["slots"], _SWEEP_SLOTS), iterations=None, baseline=False
+    )
+    for deadline in (None, *deadlines):
+        chosen = short if deadline else replace(short, iterations=_UNHURRIED_ITERATIONS)
+        result = replay(trace._with(slot=deadline or 1e-9), chosen, (), advance, clock)
+        if result["interrupted"]:
+            report["interrupted"] = True
+            return
+        if deadline is None:
+            report["unhurried_sum_rate"] = result["sum_rate"]
+            report["sweep_slots"] = result["slots"]
+            continue
+        misses = result["deadline_misses"] / result["slots"]
+        held = (
+            misses < HELD_MISSES and result["sum_rate"] >= HELD_RATE * report["unhurried_sum_rate"]
+        )
+        kept = ("slot_us", "sum_rate", "latency_us", "stale_subband_share", "iterations_per_slot")
+        report["sweep"].append(
+            {key: result[key] for key in kept} | {"miss_share": misses, "held": held}
+        )
+        if held and report["shortest_slot_us"] is None:
+            report["shortest_slot_us"] = result["slot_us"]

@@ -1,0 +1,124 @@
+"""Feeds a trace to each method in batches. Reading and scoring happen between batches."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from cobeam import INSTRUCTION_SET
+from cobeam._arrays import ComplexArray
+from cobeam.realtime.slot_loop import pinned
+from cobeam_hil.formats.native import network_fields
+from cobeam_hil.replay.run import Batch, Run
+from cobeam_hil.replay.settings import Settings
+from cobeam_hil.scenarios import DEFAULT_SLOT
+from cobeam_hil.source import single_antenna_users
+from cobeam_hil.trace import Trace
+
+REPORT_VERSION = 1
+Report = dict[str, Any]
+_BATCH_SECONDS = 0.25  # of air time, so that progress and Ctrl-C are prompt
+
+
+def slot_count(trace: Trace, settings: Settings) -> int:
+    return settings.slots or len(trace)
+
+
+def replay(
+    trace: Trace,
+    settings: Settings,
+    observers: Sequence[Callable[[Batch], None]] = (),
+    advance: Callable[[int], bool] = lambda slots: True,
+    clock: Any = None,
+) -> Report:
+    """`advance` hears of each batch, and ends the replay by returning false."""
+    network, slot = single_antenna_users(trace), trace.slot or DEFAULT_SLOT
+    runs = [Run(name, network, trace.shape, slot, settings, clock) for name in settings.methods]
+    baseline = None
+    if settings.baseline:
+        ideal = replace(settings, iterations=1, threads=1, profile=False)
+        baseline = Run("rzf", network, trace.shape, 1e-9, ideal)
+    size = min(trace._chunk() // len(runs), math.ceil(_BATCH_SECONDS / slot), 4096)
+    # Fair weights depend on the rates just delivered, so those are scored after every slot.
+    step = 1 if settings.fair_window else max(size, 1)
+    size = max(size, step)
+    random = np.random.default_rng([settings.seed, 1])
+    total, done = slot_count(trace, settings), 0
+    with pinned(settings.cpu):
+        while done < total:
+            stop = min(done + size, total)
+            channels = trace._looped(done, stop)
+            estimates = _estimates(trace, channels, done, settings, random)
+            for at in range(0, len(channels), step):
+                part = slice(at, at + step)
+                for run in runs:
+                    batch = run.advance(estimates[part], channels[part])
+                    for observe in observers:
+                        observe(batch)
+                if baseline:
+                    baseline.advance(estimates[part], channels[part])
+            done = stop
+            if not advance(len(channels)):
+                break
+
+    problems = {"slots that are not finite, left out of the rates": done - runs[0].scored}
+    provenance = trace.provenance.counting(problems)
+    if done > len(trace):
+        provenance = provenance.noting(f"the trace's {len(trace)} slots are looped")
+    summaries = [run.summary() for run in runs]
+    return {
+        "format_version": REPORT_VERSION,
+        "slots": done,
+        "slot_us": slot * 1e6,
+        **summaries[0],
+        "rzf_sum_rate": baseline.summary()["sum_rate"] if baseline else None,
+        "methods": summaries,
+        "interrupted": done < total,
+        "trace": describe(trace._with(provenance=provenance)),
+        "settings": asdict(settings),
+        "instruction_set": INSTRUCTION_SET,
+    }
+
+
+def describe(trace: Trace) -> dict[str, Any]:
+    """A trace's shape, network and provenance, as JSON holds them."""
+    network, users = trace.network, trace.shape[1]
+    stations = range(len(network.antennas) if network else 0)
+    return {
+        **asdict(trace.provenance),
+        "slots": len(trace),
+        "subbands": trace.shape[0],
+        "users": users,
+        "rx": trace.shape[2] if len(trace.shape) == 4 else 1,
+        "antennas": trace.shape[-1],
+        "dtype": str(trace.dtype),
+        "slot_us": trace.slot and trace.slot * 1e6,
+        "network": network_fields(network),
+        "user_names": list(trace._user_names or map(str, range(users))),
+        "station_names": list(trace._station_names or map(str, stations)),
+    }
+
+
+def _estimates(
+    trace: Trace,
+    channels: ComplexArray,
+    first: int,
+    settings: Settings,
+    random: np.random.Generator,
+) -> ComplexArray:
+    """What the controller is told: the channel of some slots ago, plus Gaussian error."""
+    estimates = channels
+    if settings.csi_delay:
+        # Until the first report has aged that much, it is the only one.
+        wanted = np.maximum(first + np.arange(len(channels)) - settings.csi_delay, 0)
+        estimates = trace._looped(wanted[0], wanted[-1] + 1)[wanted - wanted[0]]
+    if settings.csi_error:
+        reals = estimates.view(estimates.real.dtype)
+        error = random.standard_normal(reals.shape, reals.dtype).view(estimates.dtype)
+        with np.errstate(invalid="ignore"):
+            strength = (np.abs(estimates) ** 2).mean(axis=1, keepdims=True)
+            error *= np.sqrt(strength * (settings.csi_error / 2))
+            estimates = np.add(error, estimates, out=error)
+    return estimates

@@ -1,0 +1,117 @@
+"""Traces made from other traces, as lazily as those."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from cobeam._arrays import ComplexArray, IntArray, count
+from cobeam._problem import MAX_USERS
+from cobeam_hil.trace import ReaderTrace, Trace
+
+
+class _Derived(ReaderTrace):
+    """Keeps what its source knows, and reads it in pieces that suit the source's size."""
+
+    def __init__(
+        self, source: Trace, shape: tuple[int, ...], change: Callable[[ComplexArray], ComplexArray]
+    ) -> None:
+        def read(start: int, stop: int) -> ComplexArray:
+            return np.concatenate([change(part) for part in source._chunks(start, stop)])
+
+        vars(self).update(vars(source))
+        super().__init__(
+            read, len(source), shape, source.dtype, source.provenance, source.network, source.slot
+        )
+
+
+def pick_rx(trace: Trace, rx: int) -> Trace:
+    """Keeps one of each user's antennas."""
+    if len(trace.shape) == 3:
+        count("rx", rx, least=0, most=0)
+        return trace
+    subbands, users, antennas, station_antennas = trace.shape
+    count("rx", rx, least=0, most=antennas - 1)
+    return _Derived(trace, (subbands, users, station_antennas), lambda h: h[:, :, :, rx])
+
+
+def pick_antennas(trace: Trace, antennas: Sequence[int]) -> Trace:
+    chosen = [count("antennas", a, least=0, most=trace.shape[-1] - 1) for a in antennas]
+    picked = _Derived(trace, (*trace.shape[:-1], len(chosen)), lambda h: h[..., chosen])
+    return picked._with(_stations=None, _station_names=(), network=None)
+
+
+def offset_users(trace: Trace, users: int) -> Trace:
+    """Makes `users` users from one, each starting further along its route and wrapping round."""
+    if count("users", users, most=MAX_USERS) == trace.shape[1]:
+        return trace
+    if trace.shape[1] != 1:
+        raise ValueError(
+            f"users must be {trace.shape[1]}, as in the recording, got {users}: "
+            "only a recording of one user can be made into several"
+        )
+    if users > len(trace):
+        raise ValueError(f"users must be at most the route's {len(trace)} stops, got {users}")
+    offsets = [user * len(trace) // users for user in range(users)]
+    note = (
+        f"the {users} users are offset stretches of one route, about {offsets[1]} stops apart; "
+        "they were not recorded together"
+    )
+    return ReaderTrace(
+        lambda start, stop: np.concatenate(
+            [trace._looped(start + offset, stop + offset) for offset in offsets], axis=2
+        ),
+        len(trace),
+        (trace.shape[0], users, *trace.shape[2:]),
+        trace.dtype,
+        replace(trace.provenance, simultaneous=False).noting(note),
+        trace.network,
+        trace.slot,
+    )._with(_stations=trace._stations, _station_names=trace._station_names)
+
+
+def group_tones(trace: Trace, subbands: int) -> Trace:
+    """Merges neighbouring tones into `subbands` subbands."""
+    tones = trace.shape[0]
+    if count("subbands", subbands, most=tones) == tones:
+        return trace
+    grouped = _Derived(
+        trace,
+        (subbands, *trace.shape[1:]),
+        lambda h: np.stack([_merge(part) for part in np.array_split(h, subbands, 1)], 1),
+    )
+    return grouped._with(
+        provenance=trace.provenance.noting(f"{tones} tones grouped into {subbands} subbands")
+    )
+
+
+def _merge(tones: ComplexArray) -> ComplexArray:
+    """One channel for (slots, tones, users, ...), with the tones' mean power.
+
+    A timing offset turns the phase from tone to tone, and a plain mean would cancel. So each user's
+    tones are first turned to agree with the middle one, by a phase common to all antennas.
+    """
+    flat = tones.reshape(*tones.shape[:3], -1)
+    with np.errstate(invalid="ignore"):  # a slot that is not finite stays so
+        power = (np.abs(flat) ** 2).sum(-1, keepdims=True)
+        middle = flat.shape[1] // 2
+        faded = power[:, middle : middle + 1] <= 1e-6 * power.max(1, keepdims=True)
+        chosen = np.where(faded, power.argmax(1, keepdims=True), middle)
+        agreement = (flat.conj() * np.take_along_axis(flat, chosen, 1)).sum(-1, keepdims=True)
+        total = (flat * np.exp(1j * np.angle(agreement))).sum(1)
+        norm = np.linalg.norm(total, axis=-1, keepdims=True)
+        merged: ComplexArray = total * (np.sqrt(power.mean(1)) / np.where(norm > 0, norm, 1))
+    return merged.reshape(len(tones), *tones.shape[2:])
+
+
+def resample(trace: Trace, slots: IntArray) -> Trace:
+    """The trace whose slot k is slots[k] of this one; `slots` does not decrease."""
+
+    def read(start: int, stop: int) -> ComplexArray:
+        wanted = slots[start:stop]
+        runs = np.split(wanted, np.flatnonzero(np.diff(wanted) > 8) + 1)
+        return np.concatenate([trace.read(run[0], run[-1] + 1)[run - run[0]] for run in runs])
+
+    return ReaderTrace(
+        read, len(slots), trace.shape, trace.dtype, trace.provenance, slot=trace.slot
+    )

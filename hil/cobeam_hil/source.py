@@ -1,0 +1,161 @@
+"""From a file or a scenario's name, and what the user says about it, to a trace with a network."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, get_args
+
+from cobeam import Network
+from cobeam_hil import units
+from cobeam_hil.calibrate import DEFAULT_SNR, with_snr
+from cobeam_hil.formats import load_trace
+from cobeam_hil.reshape import group_tones, offset_users, pick_rx
+from cobeam_hil.scenarios import SCENARIOS, synthesize
+from cobeam_hil.trace import Origin, Trace
+
+
+@dataclass(frozen=True, kw_only=True)
+class Source:
+    """Text fields are as typed on a command line; None leaves a thing as the source has it."""
+
+    path: Path | None = None
+    scenario: str | None = None
+    key: str | None = None
+    axes: str | None = None
+    offsets: Path | None = None
+    rx: int | None = None
+    users: int | None = None
+    subbands: int | None = None
+    stations: int | None = None
+    speed: float | None = None
+    seed: int = 0
+    antennas: str | None = None
+    power: str | None = None
+    noise: str | None = None
+    snr: str | None = None
+    cooperation: str | None = None
+    serving: str | None = None
+    origin: str | None = None
+    slot: str | None = None
+    slots: int | None = None
+
+    def open(self) -> Trace:
+        """The channels, with a network only if the source has one."""
+        slot = None if self.slot is None else units.seconds("slot", self.slot)
+        scenario = self.scenario
+        if self.path is not None and str(self.path) in SCENARIOS and not self.path.exists():
+            scenario = str(self.path)
+        elif self.path is not None:
+            return self._recorded(self.path, slot)
+        self._refuse("a scenario", "key", "axes", "offsets", "rx", "origin")
+        names = ("slots", "stations", "users", "subbands", "speed", "seed")
+        given: dict[str, Any] = {"slot": slot} | {name: getattr(self, name) for name in names}
+        return synthesize(
+            scenario or "cell-free", **{k: v for k, v in given.items() if v is not None}
+        )
+
+    def with_network(self) -> Trace:
+        """The channels with a network: the source's own, changed or completed by the options."""
+        trace = self.open()
+        if self.noise is not None and self.snr is not None:
+            raise ValueError("give --noise or --snr, not both")
+        known = trace.network
+        network = self._network(trace)
+        if known is None or list(known.antennas) != list(network.antennas):
+            note = _describe(network)
+            trace = trace._with(provenance=trace.provenance.noting(note))
+            if len(trace._station_names) != len(network.antennas):
+                trace = trace._with(_station_names=())
+        if self.snr is not None:
+            return with_snr(trace, network, self.snr)
+        if self.noise is None and known is None:
+            note = "the gain is not calibrated: choose the noise with --snr or --noise"
+            noted = trace._with(provenance=trace.provenance.noting(note))
+            return with_snr(noted, network, DEFAULT_SNR)
+        return trace._with(network=network)
+
+    def describes_network(self) -> bool:
+        given = (self.antennas, self.power, self.noise, self.snr, self.cooperation, self.serving)
+        return any(option is not None for option in given)
+
+    def _recorded(self, path: Path, slot: float | None) -> Trace:
+        self._refuse("a file", "scenario", "stations", "speed")
+        trace = load_trace(path, self.key, self.axes, offsets=self.offsets)
+        if self.rx is not None:
+            trace = pick_rx(trace, self.rx)
+        if self.subbands is not None:
+            trace = group_tones(trace, self.subbands)
+        if self.users is not None:
+            trace = offset_users(trace, self.users)
+        if slot is not None:
+            trace = trace._with(
+                slot=slot, provenance=replace(trace.provenance, recorded_clock=False)
+            )
+        if self.origin is not None:
+            if self.origin not in get_args(Origin):
+                raise ValueError(f"origin must be measured or synthetic, got {self.origin!r}")
+            stated: Any = self.origin
+            trace = trace._with(provenance=replace(trace.provenance, origin=stated))
+        return trace
+
+    def _refuse(self, kind: str, *names: str) -> None:
+        for name in names:
+            if getattr(self, name) is not None:
+                raise ValueError(f"--{name} does not apply to {kind}")
+
+    def _network(self, trace: Trace) -> Network:
+        total, known = trace.shape[-1], trace.network
+        fields: dict[str, Any] = {"power": 1.0, "noise": 1.0}
+        fields["antennas"] = trace._stations or [1] * total
+        if known is not None:
+            fields = dict(vars(known))
+        if self.antennas is not None:
+            counts = _integers("antennas", self.antennas)
+            if len(counts) == 1 and 0 < counts[0] <= total:
+                counts *= total // counts[0]
+            if sum(counts) != total:
+                raise ValueError(
+                    f"antennas must add up to, or divide, the trace's {total}, got {self.antennas}"
+                )
+            fields["antennas"] = counts
+        for name in ("power", "noise"):
+            if (text := getattr(self, name)) is not None:
+                levels = [units.watts(name, part) for part in text.split(",")]
+                fields[name] = levels[0] if len(levels) == 1 else levels
+        if self.cooperation is not None:
+            labels = self.cooperation.split(",")
+            fields["cooperation"] = labels[0] if len(labels) == 1 else labels
+        if self.serving is not None:
+            fields["serving"] = _integers("serving", self.serving)
+        network = Network(**fields)
+        network._mask(trace.shape[1])
+        network._noise_per_user(trace.shape[1])
+        return network
+
+
+def _integers(name: str, text: str) -> list[int]:
+    try:
+        return [int(part) for part in text.split(",")]
+    except ValueError:
+        raise ValueError(f"{name} must be whole numbers between commas, got {text!r}") from None
+
+
+def _describe(network: Network) -> str:
+    def span(values: Any) -> str:
+        low, high = values.min(), values.max()
+        return f"{low:g}" if low == high else f"{low:g} to {high:g}"
+
+    return (
+        f"taken as {len(network.antennas)} station(s) of {span(network.antennas)} antenna(s) and "
+        f"{span(network.power)} W, in {network.groups.max() + 1} sync group(s)"
+    )
+
+
+def single_antenna_users(trace: Trace) -> Network:
+    """The network of a trace that the methods can take."""
+    if len(trace.shape) == 4:
+        raise ValueError(
+            f"the users have {trace.shape[2]} antennas each, and the methods take one: "
+            "choose it with --rx 0"
+        )
+    assert trace.network is not None
+    return trace.network

@@ -1,0 +1,46 @@
+"""Quantities as people write them: 500us, 30 dBm, 1,5 W."""
+
+import math
+import re
+
+_QUANTITY = re.compile(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?)\s*([^\s\d]*)")
+_TYPOGRAPHY = str.maketrans({"\N{MINUS SIGN}": "-", "\N{MICRO SIGN}": "u", "\u03bc": "u"})
+_SECONDS = {"": 1.0, "s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
+_WATTS = {"": 1.0, "W": 1.0, "w": 1.0, "mW": 1e3, "mw": 1e3, "uW": 1e6, "nW": 1e9, "pW": 1e12}
+_DECIBEL_WATTS = {"dbm": -30.0, "dbw": 0.0}
+
+
+def _split(name: str, value: object, example: str) -> tuple[float, str]:
+    text = str(value).translate(_TYPOGRAPHY).strip()
+    match = _QUANTITY.fullmatch(text)
+    if not match or not math.isfinite(number := float(match[1].replace(",", "."))):
+        raise ValueError(f"{name} must be a finite number, such as {example}, got {value!r}")
+    if re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", match[1]):
+        raise ValueError(f"{name} is ambiguous as {value!r}: use a decimal point, and no commas")
+    return number, match[2]
+
+
+def seconds(name: str, value: object, least: float = 1e-9, most: float = 60) -> float:
+    number, unit = _split(name, value, "500us or 0.0005")
+    if unit.lower() not in _SECONDS or not least <= number / _SECONDS[unit.lower()] <= most:
+        raise ValueError(
+            f"{name} must be from {least:g} to {most:g} s, such as 500us or 1ms, got {value!r}"
+        )
+    return number / _SECONDS[unit.lower()]
+
+
+def watts(name: str, value: object) -> float:
+    number, unit = _split(name, value, "30dBm or 1W")
+    if unit.lower() in _DECIBEL_WATTS:
+        return ratio(name, number + _DECIBEL_WATTS[unit.lower()])
+    if unit not in _WATTS or number < 0:
+        raise ValueError(f"{name} must be in dBm, dBW, W or mW, and not below 0 W, got {value!r}")
+    return number / _WATTS[unit]
+
+
+def ratio(name: str, decibels: object) -> float:
+    """The power ratio that a number of decibels stands for."""
+    number, unit = _split(name, decibels, "20 or 20dB")
+    if unit.lower() not in ("", "db") or abs(number) > 400:
+        raise ValueError(f"{name} must be from -400 to 400 dB, got {decibels!r}")
+    return float(10 ** (number / 10))

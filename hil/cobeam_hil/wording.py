@@ -1,0 +1,146 @@
+"""Reports in words and tables, the same for the terminal and for HTML."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+Report = dict[str, Any]
+_PERCENTILES = ("p50", "p99", "p99.9", "max")
+_ORIGINS = {
+    "measured": "measured channels",
+    "synthetic": "synthetic channels",
+    "unknown": "the file does not say if it is measured or synthetic",
+}
+_TOGETHER = {
+    True: "the users are simultaneous",
+    False: "the users were not recorded together",
+    None: "it does not say if the users were recorded together",
+}
+
+
+class Table(NamedTuple):
+    title: str
+    columns: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+
+def printable(text: str) -> str:
+    """Text from a file, without control characters."""
+    return "".join(c if c.isprintable() else "\N{REPLACEMENT CHARACTER}" for c in text)
+
+
+def about_trace(trace: Report) -> list[str]:
+    facts = [_ORIGINS[trace["origin"]]]
+    if trace["users"] > 1:
+        facts.append(_TOGETHER[trace["simultaneous"]])
+    if trace["origin"] != "synthetic":
+        facts.append("recorded clock" if trace["recorded_clock"] else "synthetic clock")
+    rx = f" of {trace['rx']} antennas" if trace["rx"] > 1 else ""
+    stations = f" on {len(trace['network']['antennas'])} station(s)" if trace["network"] else ""
+    slot = f" of {trace['slot_us']:g} us" if trace["slot_us"] else ""
+    return [
+        f"{trace['source']}: {'; '.join(facts)}.",
+        f"{trace['slots']} slot(s){slot}, {trace['subbands']} subband(s), "
+        f"{trace['users']} user(s){rx}, {trace['antennas']} antenna(s){stations}.",
+        *(f"Note: {note}." for note in trace["notes"]),
+        *(f"Warning: {warning}." for warning in trace["warnings"]),
+    ]
+
+
+def about_replay(report: Report) -> list[str]:
+    settings = report["settings"]
+    played = "Interrupted after" if report["interrupted"] else "Replayed"
+    lines = [
+        *about_trace(report["trace"]),
+        f"{played} {report['slots']} slots of {report['slot_us']:g} us "
+        f"({report['instruction_set']}, {settings['threads']} thread(s)).",
+    ]
+    if settings["iterations"]:
+        lines.append(
+            f"At most {settings['iterations']} iteration(s) a slot and no deadline: late slots "
+            "are counted, but still transmit their own precoder."
+        )
+    for method in report["methods"]:
+        if method["stale_subband_share"] > 0.005:
+            lines.append(
+                f"{method['method']} kept earlier beams on {method['stale_subband_share']:.0%} "
+                "of subbands, for lack of time or of a usable channel."
+            )
+    return lines
+
+
+def methods_table(report: Report) -> Table:
+    baseline = report["rzf_sum_rate"]
+    rows = [
+        [
+            method["method"],
+            f"{method['sum_rate']:.2f}",
+            f"{method['sum_rate'] / baseline:.3f}" if baseline else "",
+            f"{method['fairness']:.2f}",
+            *(f"{method['latency_us'][name]:.0f}" for name in ("p50", "p99", "max")),
+            f"{method['deadline_misses']} ({method['deadline_misses'] / report['slots']:.2%})",
+        ]
+        for method in report["methods"]
+    ]
+    rows.append(["RZF, untimed", f"{baseline:.2f}", "1.000", *[""] * 5])
+    columns = ("method", "sum rate", "of RZF", "fairness", "p50", "p99", "max", "late slots")
+    return Table("Rate in bit/s/Hz, latency in us", columns, rows)
+
+
+def users_table(report: Report) -> Table:
+    methods = report["methods"]
+    rows = [
+        [name, *(f"{method['user_rates'][user]:.2f}" for method in methods)]
+        for user, name in enumerate(report["trace"]["user_names"])
+    ]
+    return Table("Throughput in bit/s/Hz", ["user", *(m["method"] for m in methods)], rows)
+
+
+def profile_tables(report: Report) -> list[Table]:
+    phases = [
+        [name.replace("_", "-"), *(f"{times[p]:.1f}" for p in _PERCENTILES)]
+        for name, times in report["phases_us"].items()
+    ]
+    sweep = [
+        [
+            f"{point['slot_us']:g}",
+            f"{point['sum_rate']:.2f}",
+            f"{point['sum_rate'] / (report['unhurried_sum_rate'] or 1):.3f}",
+            f"{point['miss_share']:.2%}",
+            f"{point['stale_subband_share']:.0%}",
+            "yes" if point["held"] else "no",
+        ]
+        for point in report["sweep"]
+    ]
+    columns = ("deadline, us", "sum rate", "of no deadline", "late", "stale", "held")
+    tables = [Table("Time per slot in us, by phase", ("phase", *_PERCENTILES), phases)]
+    return tables + [Table("Deadline sweep", columns, sweep)] * bool(sweep)
+
+
+def verdict(report: Report) -> str:
+    rule = "under 1% of slots late, at 0.99 of the rate without a deadline"
+    if report["shortest_slot_us"]:
+        return f"This machine holds a slot of {report['shortest_slot_us']:g} us ({rule})."
+    if not report["sweep"]:
+        return "The deadline was not swept."
+    return f"This machine holds no slot up to {report['sweep'][-1]['slot_us']:g} us ({rule})."
+
+
+def about_solution(result: Report) -> list[str | Table]:
+    trace = result["trace"]
+    users = zip(trace["user_names"], result["weights"], result["rates"], strict=True)
+    stations = zip(trace["station_names"], result["power"], trace["network"]["power"], strict=True)
+    return [
+        f"{result['method']} on slot {result['index']}: weighted sum rate "
+        f"{result['objective']:.4f} bit/s/Hz, {result['status']} after "
+        f"{result['iterations']} iteration(s), {result['elapsed'] * 1e3:.1f} ms.",
+        Table(
+            "Users",
+            ("user", "weight", "bit/s/Hz"),
+            [(n, f"{w:g}", f"{r:.3f}") for n, w, r in users],
+        ),
+        Table(
+            "Stations",
+            ("station", "watts", "budget"),
+            [(n, f"{p:.4g}", f"{b:.4g}") for n, p, b in stations],
+        ),
+    ]

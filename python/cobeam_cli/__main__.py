@@ -1,0 +1,3 @@
+from cobeam_cli import main
+
+main()

@@ -1,0 +1,37 @@
+"""The table of subcommands."""
+
+from typing import Annotated
+
+import typer
+
+import cobeam
+from cobeam_cli import bench, convert, inspect, profile, replay, solve, synth
+from cobeam_cli.options import expanded
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+for command in (
+    replay.replay,
+    solve.solve,
+    inspect.inspect,
+    convert.convert,
+    synth.synth,
+    profile.profile,
+    bench.bench,
+):
+    app.command()(expanded(command))
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        print(f"cobeam {cobeam.__version__} ({cobeam.INSTRUCTION_SET})")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Real-time cooperative beamforming."""

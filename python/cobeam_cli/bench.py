@@ -1,0 +1,48 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from cobeam_cli import terminal
+from cobeam_cli.options import Json
+from cobeam_hil import wording
+from cobeam_hil.bench import SECTIONS, run_section
+from cobeam_hil.bench.figure import Plan, machine
+
+
+def bench(
+    sections: Annotated[
+        list[str] | None, typer.Argument(help=f"Any of {', '.join(SECTIONS)}.", show_default="all")
+    ] = None,
+    data: Annotated[
+        Path | None,
+        typer.Option(envvar="COBEAM_TEST_DATA", help="A folder with judge/cases and traces."),
+    ] = None,
+    quick: Annotated[
+        bool, typer.Option("--quick", help="Small sizes, to see that it runs.")
+    ] = False,
+    json: Json = False,
+) -> None:
+    """Measure rate, speed and memory against peers in the same run, on one thread."""
+    chosen, plan = sections or list(SECTIONS), Plan(quick, data)
+    if unknown := set(chosen) - set(SECTIONS):
+        raise ValueError(f"sections must be from {', '.join(SECTIONS)}, got {min(unknown)!r}")
+    if data is not None and not data.is_dir():
+        raise ValueError(f"data must be a folder, got {data}")
+    results = {}
+    if not json:
+        terminal.show(machine())
+    with terminal.progress("bench", len(chosen)) as advance:
+        for name in chosen:
+            results[name] = figures = run_section(name, plan)
+            advance(1)
+            if not json:
+                rows = [figure.row() for figure in figures]
+                terminal.show(wording.Table(name, ("figure", "value", "target", "met"), rows))
+    if json:
+        listed = {
+            name: [figure.fields() for figure in figures] for name, figures in results.items()
+        }
+        terminal.show_json(
+            {"format_version": 1, "machine": machine(), "quick": quick, "sections": listed}
+        )

@@ -1,0 +1,39 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from cobeam._arrays import count
+from cobeam_cli import terminal
+from cobeam_cli.options import FileOptions, Json, TraceOptions
+from cobeam_hil import wording
+from cobeam_hil.atomic import refuse_overlap
+from cobeam_hil.formats import native
+from cobeam_hil.replay.engine import describe
+from cobeam_hil.source import Source
+
+Output = Annotated[Path, typer.Argument(help="The trace to write (.h5).")]
+
+
+def convert(
+    path: Annotated[Path, typer.Argument(help="A recording, folder or scenario file.")],
+    out: Output,
+    file: FileOptions,
+    given: TraceOptions,
+    json: Json = False,
+) -> None:
+    """Write a recording in cobeam's own format, with its network and provenance."""
+    refuse_overlap(path, out)
+    save(given.source(path, file), out, json)
+
+
+def save(source: Source, out: Path, json: bool) -> None:
+    trace = source.with_network() if source.describes_network() else source.open()
+    slots = len(trace) if source.slots is None else min(len(trace), count("slots", source.slots))
+    with terminal.progress("write", slots) as advance:
+        native.write(trace, out, slots, advance)
+    described = describe(trace) | {"slots": slots}
+    if json:
+        terminal.show_json({"path": str(out), "format_version": native.VERSION, "trace": described})
+    else:
+        terminal.show(wording.about_trace(described), f"Wrote {out}.")

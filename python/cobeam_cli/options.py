@@ -1,0 +1,116 @@
+"""Options that several subcommands share, declared once as dataclasses."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from cobeam import METHODS
+from cobeam_hil import SCENARIOS, units
+from cobeam_hil.replay.settings import Settings
+from cobeam_hil.source import Source
+
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of text.")]
+Recording = Annotated[
+    Path | None,
+    typer.Argument(help="A recording, folder or scenario file.", show_default="synthetic"),
+]
+
+
+def _in(panel: str) -> Callable[..., Any]:
+    return lambda text, *names: typer.Option(*names, help=text, rich_help_panel=panel)
+
+
+_file, _trace, _network, _run = map(_in, ("File", "Trace", "Network", "Run"))
+
+
+@dataclass
+class FileOptions:
+    key: Annotated[str | None, _file("The array, or REAL,IMAG; see docs/traces.md.")] = None
+    axes: Annotated[str | None, _file("As in slot,user,antenna; or sionna, quadriga.")] = None
+    offsets: Annotated[Path | None, _file("DICHASUS calibration offsets (JSON).")] = None
+    rx: Annotated[int | None, _file("Keep this antenna of each user, from 0.")] = None
+    origin: Annotated[str | None, _file("State that it is measured or synthetic.")] = None
+
+
+@dataclass
+class TraceOptions:
+    scenario: Annotated[str | None, _trace(f"Synthetic: {', '.join(SCENARIOS)}.")] = None
+    users: Annotated[int | None, _trace("Users; for one route, offset stretches of it.")] = None
+    subbands: Annotated[int | None, _trace("Subbands; a file's tones are grouped.")] = None
+    stations: Annotated[int | None, _trace("Stations of a scenario.")] = None
+    speed: Annotated[float | None, _trace("Users' speed in a scenario, in m/s.")] = None
+    seed: Annotated[int, _trace("Seed of the scenario and the estimation error.")] = 0
+    slot: Annotated[str | None, _trace("Slot length, such as 500us.")] = None
+    slots: Annotated[int | None, _trace("How many slots.")] = None
+    antennas: Annotated[str | None, _network("Per station: 4, or 8,2,2.")] = None
+    power: Annotated[str | None, _network("Per station: 30dBm, or 10W,1W,1W.")] = None
+    noise: Annotated[str | None, _network("Per subband: -94dBm, or one per user.")] = None
+    snr: Annotated[str | None, _network("Set the noise for this mean SNR, in dB.")] = None
+    cooperation: Annotated[str | None, _network("coherent, noncoherent, or a,a,b.")] = None
+    serving: Annotated[str | None, _network("The station of each user: 0,0,1.")] = None
+
+    def source(self, path: Path | None, file: FileOptions | None = None) -> Source:
+        return Source(path=path, **vars(self), **vars(file or FileOptions()))
+
+
+@dataclass
+class RunOptions:
+    method: Annotated[
+        list[str] | None, _run(f"Repeat to compare: {', '.join(METHODS)}. Default: pricing.")
+    ] = None
+    iterations: Annotated[int | None, _run("Limit per slot, with no deadline: reproducible.")] = (
+        None
+    )
+    threads: Annotated[int, _run("Threads that share the subbands.")] = 1
+    margin: Annotated[str | None, _run("Time kept free before the deadline, such as 30us.")] = None
+    sleep: Annotated[bool, _run("Sleep between slots instead of spinning.", "--sleep")] = False
+    cpu: Annotated[int | None, _run("Pin the slot loop to this CPU.")] = None
+    csi_delay: Annotated[int, _run("Age of the channel estimate, in slots.")] = 0
+    csi_error: Annotated[str | None, _run("Estimation error relative to the channel, dB.")] = None
+    fair: Annotated[bool, _run("Use proportional-fair weights.", "--fair")] = False
+    fair_window: Annotated[int, _run("Slots over which fair weights remember.")] = 100
+
+    def settings(self, trace: TraceOptions) -> Settings:
+        names = ",".join(self.method or ["pricing"]).split(",")
+        return Settings(
+            methods=tuple(name.strip() for name in names),
+            slots=trace.slots,
+            iterations=self.iterations,
+            threads=self.threads,
+            margin=None if self.margin is None else units.seconds("margin", self.margin, 0),
+            spin=not self.sleep,
+            cpu=self.cpu,
+            csi_delay=self.csi_delay,
+            csi_error=0 if self.csi_error is None else units.ratio("csi-error", self.csi_error),
+            fair_window=self.fair_window if self.fair else None,
+            seed=trace.seed,
+        )
+
+
+def expanded(command: Callable[..., None]) -> Callable[..., None]:
+    """Shows Typer each field of a dataclass parameter as an option of its own."""
+    groups: dict[str, Any] = {}
+    parameters: list[inspect.Parameter] = []
+    for name, parameter in inspect.signature(command).parameters.items():
+        if dataclasses.is_dataclass(parameter.annotation):
+            groups[name] = parameter.annotation
+            parameters += inspect.signature(groups[name]).parameters.values()
+        else:
+            parameters.append(parameter)
+
+    @functools.wraps(command)
+    def call(**given: Any) -> None:
+        for name, group in groups.items():
+            given[name] = group(**{f.name: given.pop(f.name) for f in dataclasses.fields(group)})
+        command(**given)
+
+    flat = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in parameters]
+    vars(call)["__signature__"] = inspect.Signature(flat)
+    call.__annotations__ = {parameter.name: parameter.annotation for parameter in flat}
+    return call

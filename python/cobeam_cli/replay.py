@@ -1,0 +1,44 @@
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from cobeam_cli import terminal
+from cobeam_cli.options import FileOptions, Json, Recording, RunOptions, TraceOptions
+from cobeam_hil import wording
+from cobeam_hil.atomic import refuse_overlap
+from cobeam_hil.replay import engine, outputs
+from cobeam_hil.source import single_antenna_users
+
+
+def replay(
+    file: FileOptions,
+    given: TraceOptions,
+    run: RunOptions,
+    path: Recording = None,
+    csv: Annotated[Path | None, typer.Option(help="Write a row per slot and method.")] = None,
+    precoders: Annotated[
+        Path | None, typer.Option(help="Write what was transmitted (.h5 or .npy).")
+    ] = None,
+    json: Json = False,
+) -> None:
+    """Play channels through the controller in real time; report rate and latency."""
+    settings = run.settings(given)
+    refuse_overlap(path, csv, precoders)
+    trace = given.source(path, file).with_network()
+    single_antenna_users(trace)
+    with ExitStack() as stack:
+        files = [outputs.slot_table(csv, trace)] if csv else []
+        files += [outputs.precoder_file(precoders, trace, settings.methods)] if precoders else []
+        observers = [stack.enter_context(output) for output in files]
+        total = engine.slot_count(trace, settings)
+        advance = stack.enter_context(terminal.stoppable("replay", total))
+        report = engine.replay(trace, settings, observers, advance)
+    if json:
+        terminal.show_json(report)
+    else:
+        users = [wording.users_table(report)] if run.fair else []
+        terminal.show(wording.about_replay(report), *users, wording.methods_table(report))
+    if report["interrupted"]:
+        raise typer.Exit(terminal.INTERRUPTED)
