@@ -9,10 +9,34 @@ namespace cobeam {
 
 /// received[i] += sum over antennas m in [begin, end) of h[m] v[m][i], for one user's channel `h`
 /// and a row-major (antennas, users) precoder.
-template <class H, class P>
-void add_received(const std::complex<H>* h, const std::complex<P>* v, Index begin, Index end,
-                  Index users, Complex* received) noexcept {
-  for (Index m = begin; m < end; ++m) add_scaled(received, Complex(h[m]), v + m * users, users);
+template <class H>
+void add_received(const std::complex<H>* h, const Complex* v, Index begin, Index end, Index users,
+                  Complex* received) noexcept {
+  constexpr int kReals = kWideBytes / 8, kVectors = 4, kStreams = kVectors * kReals / 2;
+  using V = Vector<double, kReals>;
+  Index i = 0;
+  // Sums of re(h) v and of im(h) v stay in registers, and are put together once.
+  for (; i + kStreams <= users; i += kStreams) {
+    V by_real[kVectors] = {}, by_imaginary[kVectors] = {};
+    for (Index m = begin; m < end; ++m) {
+      const double re = h[m].real(), im = h[m].imag();
+      COBEAM_UNROLL
+      for (int j = 0; j < kVectors; ++j) {
+        const V beams = load<V>(reinterpret_cast<const double*>(v + m * users + i) + j * kReals);
+        by_real[j] += re * beams;
+        by_imaginary[j] += im * beams;
+      }
+    }
+    COBEAM_UNROLL
+    for (int j = 0; j < kVectors; ++j) {
+      COBEAM_UNROLL
+      for (int l = 0; l < kReals; l += 2)
+        received[i + (j * kReals + l) / 2] += Complex(by_real[j][l] - by_imaginary[j][l + 1],
+                                                      by_real[j][l + 1] + by_imaginary[j][l]);
+    }
+  }
+  for (Index m = begin; m < end && i < users; ++m)
+    add_scaled(received + i, Complex(h[m]), v + m * users + i, users - i);
 }
 
 struct Reception {

@@ -6,6 +6,19 @@
 #include "kernels/rates.hpp"
 
 namespace cobeam {
+namespace {
+
+std::vector<Cluster::Run> runs_of(const Problem& problem, const std::vector<Index>& transmitters) {
+  std::vector<Cluster::Run> runs;
+  for (const Index b : transmitters) {
+    if (runs.empty() || runs.back().first + runs.back().count != problem.first_antenna[b])
+      runs.push_back({problem.first_antenna[b], 0});
+    runs.back().count += problem.antennas(b);
+  }
+  return runs;
+}
+
+}  // namespace
 
 std::vector<std::vector<Index>> Problem::active_groups() const {
   std::vector<std::vector<Index>> members(transmitters());
@@ -29,7 +42,8 @@ bool Problem::is_finite(Channel h, Index first, Index count) const noexcept {
 }
 
 void Problem::sinr(Channel h, Channel v, Index count, double* sinr) const {
-  const auto groups = active_groups();
+  std::vector<std::vector<Cluster::Run>> groups;
+  for (const auto& members : active_groups()) groups.push_back(runs_of(*this, members));
   std::vector<Complex> received(users), beams(antennas() * users);
   for (Index f = 0; f < count; ++f) {
     v.reals([&](const auto* x) {
@@ -37,12 +51,12 @@ void Problem::sinr(Channel h, Channel v, Index count, double* sinr) const {
     });
     for (Index user = 0; user < users; ++user) {
       Reception total;
-      for (const auto& members : groups) {
+      for (const auto& runs : groups) {
         std::fill(received.begin(), received.end(), Complex{});
         h.reals([&](const auto* x) {
-          for (const Index b : members)
-            add_received(as_complex(x) + (f * users + user) * antennas(), beams.data(),
-                         first_antenna[b], first_antenna[b + 1], users, received.data());
+          for (const Cluster::Run run : runs)
+            add_received(as_complex(x) + (f * users + user) * antennas(), beams.data(), run.first,
+                         run.first + run.count, users, received.data());
         });
         const Reception part = reception(received.data(), users, user);
         total.signal += part.signal;
@@ -67,14 +81,8 @@ std::vector<Group> split_into_clusters(const Problem& problem) {
       if (!servers.empty()) users_of[servers].push_back(user);
     }
     for (const auto& [servers, users] : users_of) {
-      Cluster& cluster = group.clusters.emplace_back(Cluster{servers, users, {}, 0});
-      for (const Index b : servers) {
-        auto& runs = cluster.runs;
-        if (runs.empty() || runs.back().first + runs.back().count != problem.first_antenna[b])
-          runs.push_back({problem.first_antenna[b], 0});
-        runs.back().count += problem.antennas(b);
-        cluster.antennas += problem.antennas(b);
-      }
+      Cluster& cluster = group.clusters.emplace_back(Cluster{servers, users, runs_of(problem, servers), 0});
+      for (const Index b : servers) cluster.antennas += problem.antennas(b);
     }
   }
   return groups;
