@@ -49,16 +49,20 @@ COBEAM_INLINE void for_each_strip(Index begin, Index end, Visit&& visit) noexcep
     if (begin < end) for_each_strip<Width - 1>(begin, end, visit);
 }
 
-/// Asks for a range of memory a few lines at a time, so that it arrives during arithmetic.
+/// Asks for memory a few lines at a time, so that it arrives during arithmetic.
 struct Prefetch {
-  const char* next = nullptr;
-  const char* end = nullptr;
+  struct Range {
+    const char* next = nullptr;
+    const char* end = nullptr;
+  } ranges[2];
 
   COBEAM_INLINE void lines(int count) noexcept {
-    if (end - next < 64 * count) return;
-    COBEAM_UNROLL
-    for (int i = 0; i < count; ++i) __builtin_prefetch(next + 64 * i, 0, 2);
-    next += 64 * count;
+    for (Range& range : ranges) {
+      if (range.end - range.next < 64 * count) continue;
+      COBEAM_UNROLL
+      for (int i = 0; i < count; ++i) __builtin_prefetch(range.next + 64 * i, 0, 2);
+      range.next += 64 * count;
+    }
   }
 };
 

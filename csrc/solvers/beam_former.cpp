@@ -39,9 +39,9 @@ class LaneFormer final : public BeamFormer {
       std::fill_n(delivered.signal + k * padded + first, N, 0.0);
       std::fill_n(delivered.interference + k * padded + first, N, 0.0);
     }
-    Prefetch upcoming = group.clusters.front().antennas == problem_.antennas()
-                            ? channel_of(slot.h, end)
-                            : Prefetch{};
+    Prefetch upcoming;
+    if (group.clusters.front().antennas == problem_.antennas())
+      upcoming = {block_in(slot.h, end % problem_.subbands), block_in(slot.out, first)};
     Stored* beams = static_cast<Stored*>(to.beams);
     Needs worst = Needs::kSingle;
     for (const Cluster& cluster : group.clusters) {
@@ -91,11 +91,11 @@ class LaneFormer final : public BeamFormer {
   }
 
  private:
-  /// The channel of the block that starts at `subband`, or of the first block after the last.
-  Prefetch channel_of(Channel h, Index subband) const noexcept {
-    if (subband == problem_.subbands) subband = 0;
-    const Index bytes = problem_.users * problem_.antennas() * (h.is_double ? 16 : 8);
-    const char* data = static_cast<const char*>(h.data);
+  /// The bytes of a channel or a precoder that hold the block which starts at `subband`.
+  template <class Void>
+  Prefetch::Range block_in(ComplexArray<Void> array, Index subband) const noexcept {
+    const Index bytes = problem_.users * problem_.antennas() * (array.is_double ? 16 : 8);
+    const char* data = static_cast<const char*>(array.data);
     return {data + subband * bytes, data + std::min(subband + N, problem_.subbands) * bytes};
   }
 

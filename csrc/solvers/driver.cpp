@@ -54,11 +54,11 @@ cobeam_report Driver::step(const cobeam_request& request) noexcept {
   if (request.due != kNever)
     deadline.limit -= limits_.margin + static_cast<Nanoseconds>(write_cost_.cautious());
   history_.clear();
-  const Slot slot{{request.h, request.h_is_double != 0}, weights_, request.profile};
+  const Slot slot{{request.h, request.h_is_double != 0}, {request.out, request.out_is_double != 0}, weights_, request.profile};
   cobeam_status status = iterate(slot, deadline, unit);
 
   const Nanoseconds iterated = clock.now();
-  method_->write({request.out, request.out_is_double != 0});
+  method_->write(slot.out);
   const Nanoseconds finished = clock.now();
   write_cost_.record(static_cast<double>(finished - iterated));
   if (request.profile) request.profile->output += finished - iterated;
