@@ -67,7 +67,8 @@ class BoundDriver {
                                  channel.is_double,
                                  complex_view(out, entries_).is_double,
                                  weights ? weights->data() : nullptr,
-                                 due.value_or(kNever), nullptr};
+                                 due.value_or(kNever),
+                                 nullptr};
     cobeam_report report;
     {
       const py::gil_scoped_release release;
@@ -148,10 +149,11 @@ void bind_driver(py::module_& module) {
       .def(
           "set_limits",
           [](BoundDriver& self, int max_iterations, double tolerance, int patience,
-             Nanoseconds margin) {
-            self.driver.set_limits({max_iterations, tolerance, patience, margin});
+             std::pair<double, double> margin) {
+            self.driver.set_limits(
+                {max_iterations, tolerance, patience, {margin.first, margin.second}});
           },
-          "max_iterations"_a, "tolerance"_a, "patience"_a = 1, "margin"_a = 0)
+          "max_iterations"_a, "tolerance"_a, "patience"_a = 1, "margin"_a = std::pair(0.0, 0.0))
       .def("restart", &BoundDriver::restart, "starts"_a = std::vector<int>{})
       .def("appraise", &BoundDriver::appraise)
       .def("step", &BoundDriver::step, "h"_a, "weights"_a, "out"_a, "due"_a)

@@ -31,8 +31,8 @@ void add_received(const std::complex<H>* h, const Complex* v, Index begin, Index
     for (int j = 0; j < kVectors; ++j) {
       COBEAM_UNROLL
       for (int l = 0; l < kReals; l += 2)
-        received[i + (j * kReals + l) / 2] += Complex(by_real[j][l] - by_imaginary[j][l + 1],
-                                                      by_real[j][l + 1] + by_imaginary[j][l]);
+        received[i + (j * kReals + l) / 2] +=
+            Complex(by_real[j][l] - by_imaginary[j][l + 1], by_real[j][l + 1] + by_imaginary[j][l]);
     }
   }
   for (Index m = begin; m < end && i < users; ++m)

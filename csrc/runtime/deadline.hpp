@@ -45,6 +45,25 @@ class Cost {
   double mean_ = 0, spread_ = 0;
 };
 
+/// Time kept free for interrupts, which no prediction sees. It settles where about one hurried
+/// slot in 500 is late, so a quiet host gets nearly all of the slot.
+class Margin {
+ public:
+  Margin(double least = 0, double most = 0) noexcept
+      : least_(least), most_(most), value_(least + 0.6 * (most - least)) {}
+
+  /// `overrun` is negative for a slot that was on time.
+  void record(double overrun) noexcept {
+    const double step = (most_ - least_) / 10;
+    if (value_ + overrun > 2 * most_) return;  // a stall that no margin would have covered
+    value_ = std::clamp(value_ + (overrun > 0 ? step : -step / 500), least_, most_);
+  }
+  double value() const noexcept { return value_; }
+
+ private:
+  double least_, most_, value_;
+};
+
 /// The time by which iterating must end.
 struct Deadline {
   Clock clock;

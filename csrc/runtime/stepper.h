@@ -17,8 +17,8 @@ typedef struct {
   const void* h; /* (subbands, users, antennas) */
   void* out;     /* (subbands, antennas, users) */
   int h_is_double, out_is_double;
-  const double* weights; /* per user, finite and not negative; null for all ones */
-  int64_t due;           /* nanoseconds on the driver's clock */
+  const double* weights;   /* per user, finite and not negative; null for all ones */
+  int64_t due;             /* nanoseconds on the driver's clock */
   cobeam_profile* profile; /* to add to, or null */
 } cobeam_request;
 

@@ -62,7 +62,8 @@ class BeamFormer {
 
   /// `hard` has a flag per cluster, kept from slot to slot, for those that need double precision.
   virtual Formed form(const Slot& slot, const Group& group, Index block, const Rule& rule,
-                      BeamBlock to, Delivered delivered, std::uint8_t* hard, Laps laps) noexcept = 0;
+                      BeamBlock to, Delivered delivered, std::uint8_t* hard,
+                      Laps laps) noexcept = 0;
 
   /// Writes the block's subbands with each transmitter's beams times amplitude[] * gain[].
   virtual void write(Index block, BeamBlock from, const double* amplitude,

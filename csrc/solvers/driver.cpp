@@ -52,9 +52,12 @@ cobeam_report Driver::step(const cobeam_request& request) noexcept {
 
   Deadline deadline{clock, request.due};
   if (request.due != kNever)
-    deadline.limit -= limits_.margin + static_cast<Nanoseconds>(write_cost_.cautious());
+    deadline.limit -= static_cast<Nanoseconds>(limits_.margin.value() + write_cost_.cautious());
   history_.clear();
-  const Slot slot{{request.h, request.h_is_double != 0}, {request.out, request.out_is_double != 0}, weights_, request.profile};
+  const Slot slot{{request.h, request.h_is_double != 0},
+                  {request.out, request.out_is_double != 0},
+                  weights_,
+                  request.profile};
   cobeam_status status = iterate(slot, deadline, unit);
 
   const Nanoseconds iterated = clock.now();
@@ -62,6 +65,8 @@ cobeam_report Driver::step(const cobeam_request& request) noexcept {
   const Nanoseconds finished = clock.now();
   write_cost_.record(static_cast<double>(finished - iterated));
   if (request.profile) request.profile->output += finished - iterated;
+  if (request.due != kNever && (status == COBEAM_CUT_SHORT || finished > request.due))
+    limits_.margin.record(static_cast<double>(finished - request.due));
   if (finished > request.due && status != COBEAM_FALLBACK) status = COBEAM_LATE;
   return {status, static_cast<int>(history_.size()), finished,
           status == COBEAM_FALLBACK ? problem_.subbands : answer().stale_subbands,

@@ -10,7 +10,7 @@ struct Limits {
   int max_iterations = 100;
   double tolerance = 1e-4;  // on the relative change of the objective
   int patience = 1;         // iterations in a row that must stay within it
-  Nanoseconds margin = 0;   // kept free before the deadline, for what no prediction sees
+  Margin margin;
 };
 
 /// After construction nothing here allocates, locks or throws.

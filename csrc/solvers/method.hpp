@@ -19,7 +19,7 @@ struct Options {
 /// One slot's data. It stays valid and unchanged until the precoder has been written.
 struct Slot {
   Channel h;
-  Precoder out;  // only to be fetched into the cache before it is written
+  Precoder out;                     // only to be fetched into the cache before it is written
   std::span<const double> weights;  // the largest is 1, unless all are 0
   cobeam_profile* profile = nullptr;
 };

@@ -171,6 +171,8 @@ class Pricing final : public Method {
   /// Moves the power prices towards meeting every budget, and returns how far off they were.
   double reprice_power(const Slot& slot) noexcept {
     double highest = 0, sum = 0, gap = 0, overload = 0;
+    // Subbands that were not renewed answer a new price late, so it must move more slowly.
+    const double renewed = sweep_.renewed_share();
     for (Index g = 0; g < groups_; ++g)
       for (const Index b : sweep_.groups()[g].transmitters) {
         const double load = sweep_.load()[b] * (groups_ == 1 ? level_[g] : 1);
@@ -182,7 +184,8 @@ class Pricing final : public Method {
                                               : std::max(pace_[b] / 2, kBasePace);
         last_error_[b] = error;
         const double limit = std::max(1.0, kBasePace * std::abs(error));
-        power_price_[b] *= std::exp(std::clamp(pace_[b] * error, -limit, limit));
+        power_price_[b] *= std::exp(
+            renewed * std::clamp((renewed < 1 ? kBasePace : pace_[b]) * error, -limit, limit));
         highest = std::max(highest, power_price_[b]);
       }
     const double imbalance = std::max(overload, sum > 0 ? gap / sum : 0);

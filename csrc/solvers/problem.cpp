@@ -81,7 +81,8 @@ std::vector<Group> split_into_clusters(const Problem& problem) {
       if (!servers.empty()) users_of[servers].push_back(user);
     }
     for (const auto& [servers, users] : users_of) {
-      Cluster& cluster = group.clusters.emplace_back(Cluster{servers, users, runs_of(problem, servers), 0});
+      Cluster& cluster =
+          group.clusters.emplace_back(Cluster{servers, users, runs_of(problem, servers), 0});
       for (const Index b : servers) cluster.antennas += problem.antennas(b);
     }
   }

@@ -110,10 +110,10 @@ Outcome Sweep::form(Index group, const Rule& rule) noexcept {
       if (!next.compare_exchange_weak(position, position + 1)) continue;
       const Index block = block_at(position);
       const bool timed = member == 0 && slot_.profile &&
- sampler_.picks(measured.typical(), 5 * static_cast<double>(clusters));
-      const Formed formed =
-          formers_[member]->form(slot_, groups_[group], block, rule, block_of(block, true),
-                                 delivered(group), &hard_[group][block * clusters], {timed ? slot_.profile : nullptr, now});
+                         sampler_.picks(measured.typical(), 5 * static_cast<double>(clusters));
+      const Formed formed = formers_[member]->form(
+          slot_, groups_[group], block, rule, block_of(block, true), delivered(group),
+          &hard_[group][block * clusters], {timed ? slot_.profile : nullptr, now});
       if (formed == Formed::kFailed) failed = true;
       if (formed == Formed::kUnscored) unscored = true;
       const Nanoseconds started = std::exchange(now, deadline_.clock.now());

@@ -37,6 +37,9 @@ class Sweep {
   Delivered previous(Index group) noexcept { return view(previous_, group); }
   /// Share of each transmitter's budget that the latest beams use, unscaled.
   std::span<const double> load() const noexcept { return load_; }
+  double renewed_share() const noexcept {
+    return static_cast<double>(renewed_) / static_cast<double>(blocks_);
+  }
   double highest_load(Index group) const noexcept;
 
   double cost() const noexcept;

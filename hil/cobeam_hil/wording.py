@@ -63,7 +63,7 @@ def about_replay(report: Report) -> list[str]:
         if method["stale_subband_share"] > 0.005:
             lines.append(
                 f"{method['method']} kept earlier beams on {method['stale_subband_share']:.0%} "
-                "of subbands, for lack of time or of a usable channel."
+                "of subbands. If that was for lack of time, try --threads 2 or a longer --slot."
             )
     return lines
 

@@ -68,7 +68,7 @@ class RunOptions:
         None
     )
     threads: Annotated[int, _run("Threads that share the subbands.")] = 1
-    margin: Annotated[str | None, _run("Time kept free before the deadline, such as 30us.")] = None
+    margin: Annotated[str | None, _run("Fix the time kept free before the deadline.")] = None
     sleep: Annotated[bool, _run("Sleep between slots instead of spinning.", "--sleep")] = False
     cpu: Annotated[int | None, _run("Pin the slot loop to this CPU.")] = None
     csi_delay: Annotated[int, _run("Age of the channel estimate, in slots.")] = 0

@@ -17,8 +17,8 @@ from cobeam.network import Network
 from cobeam.solution import STATUSES, Solution, Status
 
 MAX_THREADS = 64
-# Kept free for interrupts, which no prediction sees: this long, or this share of a short slot.
-_MARGIN, _MARGIN_SHARE = 30e-6, 0.2
+# The margin adapts between these seconds, but takes no more than this share of the deadline.
+_LEAST_MARGIN, _MOST_MARGIN, _MARGIN_SHARE = 5e-6, 250e-6, 0.25
 _TYPES = (np.dtype(np.complex64), np.dtype(np.complex128))
 
 
@@ -33,8 +33,7 @@ class Controller:
         threads: how many threads share the subbands. Helpers spin between slots.
         max_iterations: the limit for each slot.
         tolerance: the relative change of the objective at which a slot has converged.
-        margin: seconds kept free before the deadline; by default 30 us, or a fifth of a shorter
-            deadline.
+        margin: seconds kept free before the deadline. By default it adapts to the host's jitter.
         clock: returns integer nanoseconds; replaces the monotonic clock, for tests.
     """
 
@@ -55,7 +54,10 @@ class Controller:
         look_up(method)
         unlimited = deadline is None or deadline == math.inf
         seconds = math.inf if unlimited else quantity("deadline", deadline)
-        margin = min(_MARGIN, _MARGIN_SHARE * seconds) if margin is None else margin
+        most = min(_MOST_MARGIN, _MARGIN_SHARE * seconds)
+        least = min(_LEAST_MARGIN, most)
+        if margin is not None:
+            least = most = quantity("margin", margin)
         limits = (
             count("max_iterations", max_iterations, most=MAX_ITERATIONS),
             quantity("tolerance", tolerance),
@@ -72,7 +74,7 @@ class Controller:
         self._allowed = None if unlimited else _nanoseconds(seconds)
         self._now = clock or _core.now
         self._driver = _core.Driver(self._problem, method, threads=threads, clock=clock)
-        self._driver.set_limits(*limits, margin=_nanoseconds(quantity("margin", margin)))
+        self._driver.set_limits(*limits, margin=(_nanoseconds(least), _nanoseconds(most)))
         self._wrap_up = 0  # nanoseconds from the core's return to the return of `step`
         self._busy = threading.Lock()
 
