@@ -76,11 +76,10 @@ class BoundDriver {
     }
     if (error_) throw *std::exchange(error_, std::nullopt);
     const Answer& answer = driver.answer();
-    return py::make_tuple(
-        report.status, report.finished, report.stale_subbands, copy_of(driver.history()),
-        copy_of(answer.power),
-        copy_of(report.status == COBEAM_FALLBACK ? answer.rates : answer.scored_rates),
-        answer.unscored.first, answer.unscored.count);
+    return py::make_tuple(report.status, report.finished, report.stale_subbands,
+                          copy_of(driver.history()), copy_of(answer.power),
+                          copy_of(answer.scored_rates), answer.unscored.first,
+                          answer.unscored.count);
   }
 
   void restart(const std::vector<int>& starts) {

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <limits>
 
 #include "kernels/simd.hpp"
 
@@ -112,7 +113,9 @@ COBEAM_INLINE void scatter(const V* from, Index count, double scale, Out* to, In
   constexpr int N = kLanes<V>;
   // Scaled in the wider of the two types, whose range the product may need.
   using W = Vector<std::common_type_t<Scalar<V>, Out>, N>;
-  const auto factor = static_cast<Scalar<W>>(scale);
+  // An infinite factor would turn the zeros of a silent transmitter into NaN.
+  const auto factor =
+      static_cast<Scalar<W>>(std::min<double>(scale, std::numeric_limits<Scalar<W>>::max()));
   Index done = 0;
   for (; done + N <= count; done += N) {
     V rows[N];

@@ -26,7 +26,6 @@ typedef struct {
   int status, iterations;
   int64_t finished;
   int64_t stale_subbands; /* that kept an earlier slot's beams */
-  const double* rates;    /* per user, as the method expects them; valid until the next step */
 } cobeam_report;
 
 typedef struct {

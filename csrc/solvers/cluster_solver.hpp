@@ -167,6 +167,8 @@ class ClusterSolver {
   void set_prices(const Task& task) noexcept {
     const Rule& rule = task.rule;
     const bool protect_all = rule.protect_all || task.cluster.antennas >= users_;
+    // With too few antennas the Gram matrix is singular, and a higher price only adds rounding.
+    const T unbounded = task.cluster.antennas >= users_ ? T(1e12) : T(1e9);
     for (Index k = 0; k < users_; ++k) {
       const double weight = task.slot.weights[k];
       const V unit = 1 / at_least(gram_matrix()[k][k].re, splat<V>(1e10 * kTiny));
@@ -175,7 +177,7 @@ class ClusterSolver {
         price = interference_price(splat<V>(weight), at(rule.signal, task, k),
                                    at(rule.disturbance, task, k));
       else if (weight > 0 && (protect_all || task.group.serves[k]))
-        price = rule.kind == Rule::kZeroForcing ? unit * T(1e12) : splat<V>(rule.price);
+        price = rule.kind == Rule::kZeroForcing ? unit * unbounded : splat<V>(rule.price);
       // A price too small to steer any beam still keeps the user's own beam defined.
       root()[k] = square_root(at_least(price, unit * T(kSingle ? 1e-8 : 1e-14)));
     }
@@ -199,16 +201,33 @@ class ClusterSolver {
                 : weight * yield * (current / total);
         result = square_root(signal) * root()[k] / delivers;
       } else {
-        // The beam's squared norm is (N - N^2)_kk, which cancels once users outnumber antennas.
-        const V whole = diagonal * delivers;
-        V norm = whole;
-        for (Index j = 0; j < users_; ++j)
-          if (j != k) norm -= squared(inverse()[k][j]);
-        result = 1 / square_root(at_least(norm, whole * T(1e-15)));
+        result = 1 / square_root(beam_norm(task.cluster, k));
       }
       amplitude()[i] = (delivers <= kTiny) | (splat<V>(weight) <= 0) ? V{} : result * mask;
       energy()[i] = amplitude()[i] * amplitude()[i];
     }
+  }
+
+  /// The squared norm of G^H R N e_k.
+  V beam_norm(const Cluster& cluster, Index k) const noexcept {
+    const Split<V>* row = inverse()[k];
+    const V whole = row[k].re * own()[k];
+    V norm = whole;  // (N - N^2)_kk
+    for (Index j = 0; j < users_; ++j)
+      if (j != k) norm -= squared(row[j]);
+    if (all_lanes(norm >= whole * T(0.125))) return norm;
+    // That cancels once users outnumber antennas, so form the beam instead.
+    norm = V{};
+    for (Index m = 0; m < cluster.antennas; ++m) {
+      Split<V> weight{};
+      for (Index j = 0; j < users_; ++j) {
+        const Planes<V> g = channel().at(j, m);
+        weight.re += root()[j] * (*g.re * row[j].re - *g.im * row[j].im);
+        weight.im += root()[j] * (*g.re * row[j].im + *g.im * row[j].re);
+      }
+      norm += squared(weight);
+    }
+    return at_least(norm, splat<V>(kTiny));
   }
 
   /// Fills the mixture R N diag(amplitude) and the interference, and bounds the rounding error.

@@ -19,6 +19,11 @@ void Driver::set_limits(const Limits& limits) {
   history_.reserve(limits.max_iterations);
 }
 
+bool Driver::may_continue(const Deadline& deadline) noexcept {
+  return std::ssize(history_) < limits_.max_iterations && deadline.allows(method_->next_cost()) &&
+         !(interrupt.asked && interrupt.asked(interrupt.context));
+}
+
 cobeam_status Driver::iterate(const Slot& slot, const Deadline& deadline,
                               double weight_unit) noexcept {
   if (silent_ && !problem_.is_finite(slot.h)) return COBEAM_FALLBACK;
@@ -37,9 +42,7 @@ cobeam_status Driver::iterate(const Slot& slot, const Deadline& deadline,
     settled = still ? settled + 1 : 0;
     before = iteration.objective;
     if (settled >= limits_.patience) return COBEAM_CONVERGED;
-    if (std::ssize(history_) >= limits_.max_iterations || !deadline.allows(method_->next_cost()) ||
-        (interrupt.asked && interrupt.asked(interrupt.context)))
-      return COBEAM_CUT_SHORT;
+    if (!may_continue(deadline)) return COBEAM_CUT_SHORT;
   }
 }
 
@@ -59,6 +62,10 @@ cobeam_report Driver::step(const cobeam_request& request) noexcept {
                   weights_,
                   request.profile};
   cobeam_status status = iterate(slot, deadline, unit);
+  if (status == COBEAM_CONVERGED && may_continue(deadline) && method_->explore()) {
+    iterate(slot, deadline, unit);
+    method_->settle();
+  }
 
   const Nanoseconds iterated = clock.now();
   method_->write(slot.out);
@@ -69,8 +76,7 @@ cobeam_report Driver::step(const cobeam_request& request) noexcept {
     limits_.margin.record(static_cast<double>(finished - request.due));
   if (finished > request.due && status != COBEAM_FALLBACK) status = COBEAM_LATE;
   return {status, static_cast<int>(history_.size()), finished,
-          status == COBEAM_FALLBACK ? problem_.subbands : answer().stale_subbands,
-          answer().rates.data()};
+          status == COBEAM_FALLBACK ? problem_.subbands : answer().stale_subbands};
 }
 
 }  // namespace cobeam

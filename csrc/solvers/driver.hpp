@@ -35,6 +35,7 @@ class Driver {
   } interrupt;
 
  private:
+  bool may_continue(const Deadline& deadline) noexcept;
   cobeam_status iterate(const Slot& slot, const Deadline& deadline, double weight_unit) noexcept;
 
   const Problem problem_;

@@ -71,6 +71,11 @@ class Method {
   /// `first` marks a new slot, whose answer replaces the last slot's.
   virtual Iteration iterate(const Slot& slot, bool first, const Deadline& deadline) noexcept = 0;
 
+  /// Called once a slot has converged. True if further iterations will try another starting point,
+  /// in which case `settle` follows them.
+  virtual bool explore() noexcept { return false; }
+  virtual void settle() noexcept {}
+
   /// Nanoseconds that one more iteration on this slot should take.
   virtual double next_cost() noexcept = 0;
 

@@ -1,10 +1,8 @@
 // Interference pricing with water-filling; docs/methods.md derives it.
 #include <algorithm>
-#include <numeric>
 
-#include "kernels/complex.hpp"
 #include "kernels/water_filling.hpp"
-#include "solvers/sweep.hpp"
+#include "solvers/opening.hpp"
 
 namespace cobeam {
 namespace {
@@ -15,25 +13,19 @@ constexpr double kBasePace = 0.6, kPaceGrowth = 1.3, kMaxPace = 8;
 constexpr double kGroupFloor = 1e-4, kNetworkFloor = 1e-6;
 // Share of an even split of power with which a silent user starts.
 constexpr double kSeed = 0.01;
-
-/// A number in [0, 1) that depends only on the arguments (the SplitMix64 finaliser).
-double scatter_value(int start, Index a, Index b) noexcept {
-  auto x = static_cast<std::uint64_t>(start + (a << 20) + (b << 40)) * 0x9e3779b97f4a7c15;
-  x = (x ^ (x >> 30)) * 0xbf58476d1ce4e5b9;
-  x = (x ^ (x >> 27)) * 0x94d049bb133111eb;
-  return static_cast<double>((x ^ (x >> 31)) >> 11) * 0x1p-53;
-}
+// Slots that converge, for each one that goes on to try another start.
+constexpr std::uint32_t kExploreEvery = 3;
 
 class Pricing final : public Method {
  public:
   Pricing(const Problem& problem, const Options& options)
       : sweep_(problem, options),
+        opening_(sweep_),
         users_(problem.users),
         groups_(std::ssize(sweep_.groups())),
         cells_(users_ * sweep_.padded()),
         signal_(cells_),
         disturbance_(cells_),
-        guess_(cells_),
         level_(groups_),
         saved_level_(groups_),
         scale_(groups_),
@@ -41,22 +33,20 @@ class Pricing final : public Method {
         opening_price_(problem.transmitters()),
         pace_(problem.transmitters()),
         last_error_(problem.transmitters()),
-        reach_(groups_ * users_),
-        merit_(users_),
-        order_(users_),
-        starts_(problem.subbands) {}
+        incumbent_{sweep_.deliveries(), level_, power_price_} {}
 
   void restart(std::span<const int> starts) noexcept override {
     sweep_.clear();
-    std::fill(starts_.begin(), starts_.end(), 0);
-    std::copy(starts.begin(), starts.end(), starts_.begin());
+    std::fill(opening_.starts.begin(), opening_.starts.end(), 0);
+    std::copy(starts.begin(), starts.end(), opening_.starts.begin());
     warm_ = false;
+    converged_slots_ = 0;
   }
 
   /// Each subband's share of the Lagrangian. At a stationary point the priced power that a subband
   /// uses is the sum of its interference prices.
   void appraise(std::span<const double> weights, double* values) const noexcept override {
-    const Index subbands = std::ssize(starts_);
+    const Index subbands = sweep_.problem().subbands;
     const double budget = total_price(weights) / static_cast<double>(subbands);
     for (Index f = 0; f < subbands; ++f) {
       values[f] = budget;
@@ -79,6 +69,32 @@ class Pricing final : public Method {
     return result;
   }
 
+  /// Who is left silent is a local optimum that a warm start clings to as the channel moves on.
+  bool explore() noexcept override {
+    if (++converged_slots_ % kExploreEvery != 0 || !warm_ || !anyone_silent()) return false;
+    incumbent_.deliveries = sweep_.deliveries();
+    incumbent_.level = level_;
+    incumbent_.power_price = power_price_;
+    incumbent_.best = sweep_.answer().objective;
+    // Start 0, start 1 and a new random one take turns.
+    const auto turn = static_cast<int>(converged_slots_ / kExploreEvery);
+    std::fill(opening_.starts.begin(), opening_.starts.end(), turn % 3 < 2 ? turn % 3 : turn);
+    warm_ = false;
+    return true;
+  }
+
+  void settle() noexcept override {
+    std::fill(opening_.starts.begin(), opening_.starts.end(), 0);
+    if (sweep_.answer().objective > incumbent_.best) return;
+    sweep_.deliveries() = incumbent_.deliveries;
+    level_ = incumbent_.level;
+    power_price_ = incumbent_.power_price;
+    objective_ = incumbent_.best;
+    warm_ = true;
+    reset_pace();
+    add_up();
+  }
+
   double next_cost() noexcept override { return sweep_.cost(); }
   const Answer& answer() const noexcept override { return sweep_.answer(); }
   void write(Precoder out) noexcept override { sweep_.write(out); }
@@ -98,7 +114,7 @@ class Pricing final : public Method {
       rule.power_price = prices.data();
       rule.signal = signal_.data();
       rule.disturbance = disturbance_.data();
-      rule.own_signal = warm ? sweep_.previous(g).signal : opening_signal(g);
+      rule.own_signal = warm ? sweep_.previous(g).signal : opening_.part(g, signal_);
       rule.level = warm ? level_[g] : 1;
       rule.seed = kSeed * budget / static_cast<double>(users_ * sweep_.problem().subbands);
       if (const Outcome outcome = sweep_.form(g, rule); outcome != Outcome::kComplete) {
@@ -114,8 +130,7 @@ class Pricing final : public Method {
     }
     if (!warm) {
       power_price_ = opening_price_;
-      std::fill(pace_.begin(), pace_.end(), kBasePace);
-      std::fill(last_error_.begin(), last_error_.end(), 0.0);
+      reset_pace();
     }
     add_up();
     const double imbalance = reprice_power(slot);
@@ -125,6 +140,11 @@ class Pricing final : public Method {
     objective_ = result.objective;
     if (!(objective_ > 0)) warm_ = false;
     return result;
+  }
+
+  void reset_pace() noexcept {
+    std::fill(pace_.begin(), pace_.end(), kBasePace);
+    std::fill(last_error_.begin(), last_error_.end(), 0.0);
   }
 
   /// Sums what users receive from all groups.
@@ -204,105 +224,36 @@ class Pricing final : public Method {
     return imbalance;
   }
 
-  /// Guesses each user's SINR from its channel gain, with no interference. The guesses differ a
-  /// little with the user's rank, or identical users would be served alike for ever. Later starts
-  /// mute users at random; draws go by rank, so that the users' order does not matter.
   void open(const Slot& slot) noexcept {
-    const Problem& problem = sweep_.problem();
-    const Index padded = sweep_.padded();
-    std::fill(signal_.begin(), signal_.end(), 0.0);
+    opening_.guess(slot, signal_);
     std::fill(disturbance_.begin(), disturbance_.end(), 1.0);
-    measure_gains(slot.h);
     double transmitters = 0;
     for (const Group& group : sweep_.groups())
       transmitters += static_cast<double>(group.transmitters.size());
-    for (Index f = 0; f < problem.subbands; ++f) {
-      for (Index k = 0; k < users_; ++k) {
-        const double merit = slot.weights[k] * std::log1p(signal_[k * padded + f]);
-        // Rounded, so that users who tie keep their order whatever the units.
-        merit_[k] = std::isfinite(merit) ? static_cast<float>(merit) : 0;
-      }
-      std::iota(order_.begin(), order_.end(), 0);
-      std::sort(order_.begin(), order_.end(), [&](Index a, Index b) {
-        return merit_[a] != merit_[b] ? merit_[a] > merit_[b] : a < b;
-      });
-      for (Index rank = 0; rank < users_; ++rank) {
-        double& snr = signal_[order_[rank] * padded + f];
-        const double keep = opening_share(rank, f);
-        snr = keep * snr / (1 + (1 - keep) * snr);  // scales the price snr / (1 + snr) by `keep`
-      }
-    }
-    share_out();
     const double price = std::max(total_price(slot.weights) / std::max(transmitters, 1.0), 1e-150);
     std::fill(opening_price_.begin(), opening_price_.end(), price);
   }
 
-  double opening_share(Index rank, Index subband) const noexcept {
-    const int start = starts_[subband];
-    if (start == 0) return 1 - 0.2 * static_cast<double>(rank) / static_cast<double>(users_);
-    if (start == 1) return rank == 0 ? 1 : 1e-6;  // the best user alone
-    const double draw = scatter_value(start, rank, subband);
-    return std::pow(10.0, -(start % 2 ? 8 : 3) * draw * draw);
-  }
-
-  /// Sets signal_ to the SNR from an even split of power, and reach_ to each group's part in it.
-  void measure_gains(Channel channel) noexcept {
-    const Problem& problem = sweep_.problem();
-    const double beams = static_cast<double>(problem.subbands * users_);
-    std::fill(reach_.begin(), reach_.end(), 0.0);
-    channel.reals([&](const auto* reals) {
-      for (Index f = 0; f < problem.subbands; ++f)
-        for (Index k = 0; k < users_; ++k) {
-          const auto* h = as_complex(reals) + (f * users_ + k) * problem.antennas();
-          const double unit = 1 / (problem.noise[k] * beams);
-          for (Index g = 0; g < groups_; ++g) {
-            double gain = 0;
-            for (const Index b : sweep_.groups()[g].transmitters) {
-              if (!problem.serves(b, k)) continue;
-              double norm = 0;
-              for (Index m = problem.first_antenna[b]; m < problem.first_antenna[b + 1]; ++m)
-                norm += squared(Complex(h[m]));
-              gain += norm * problem.budget[b] * unit;
-            }
-            signal_[k * sweep_.padded() + f] += gain;
-            reach_[g * users_ + k] += gain;
-          }
-        }
-    });
-  }
-
-  /// Turns reach_ into the share of each user's signal that each group opens with.
-  void share_out() noexcept {
-    const int start = starts_.front();
-    for (Index rank = 0; rank < users_; ++rank) {
-      const Index k = order_[rank];
-      double sum = 0;
-      for (Index g = 0; g < groups_; ++g) {
-        double& reach = reach_[g * users_ + k];
-        const double draw = scatter_value(start, rank, -1 - g);
-        sum += reach = !(reach > 0) ? 0 : start < 2 ? 1 : std::pow(10.0, -3 * draw);
-      }
-      for (Index g = 0; g < groups_ && sum > 0; ++g) reach_[g * users_ + k] /= sum;
-    }
-  }
-
-  const double* opening_signal(Index group) noexcept {
-    for (Index k = 0, padded = sweep_.padded(); k < users_; ++k)
-      for (Index i = k * padded; i < (k + 1) * padded; ++i)
-        guess_[i] = signal_[i] * reach_[group * users_ + k];
-    return guess_.data();
+  bool anyone_silent() const noexcept {
+    for (Index k = 0; k < users_; ++k)
+      for (Index f = 0, i = k * sweep_.padded(); f < sweep_.problem().subbands; ++f, ++i)
+        if (signal_[i] < 1e-3 * disturbance_[i]) return true;
+    return false;
   }
 
   Sweep sweep_;
+  Opening opening_;
   const Index users_, groups_, cells_;
-  std::vector<double> signal_, disturbance_, guess_;                     // (users, padded subbands)
+  std::vector<double> signal_, disturbance_;                             // (users, padded subbands)
   std::vector<double> level_, saved_level_, scale_;                      // per group
   std::vector<double> power_price_, opening_price_, pace_, last_error_;  // per transmitter
-  std::vector<double> reach_, merit_;
-  std::vector<Index> order_;
-  std::vector<int> starts_;  // per subband
   bool warm_ = false;
   double objective_ = 0;
+  std::uint32_t converged_slots_ = 0;
+  struct {
+    std::vector<double> deliveries, level, power_price;
+    double best = 0;
+  } incumbent_;  // while another start is explored
 };
 
 }  // namespace

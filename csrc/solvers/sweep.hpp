@@ -35,6 +35,8 @@ class Sweep {
   /// What a group's latest beams deliver, and what they did at `begin`; neither is scaled.
   Delivered delivered(Index group) noexcept { return view(delivered_, group); }
   Delivered previous(Index group) noexcept { return view(previous_, group); }
+  /// All of `delivered`, to save and restore.
+  std::vector<double>& deliveries() noexcept { return delivered_; }
   /// Share of each transmitter's budget that the latest beams use, unscaled.
   std::span<const double> load() const noexcept { return load_; }
   double renewed_share() const noexcept {

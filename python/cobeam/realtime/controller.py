@@ -76,6 +76,7 @@ class Controller:
         self._driver = _core.Driver(self._problem, method, threads=threads, clock=clock)
         self._driver.set_limits(*limits, margin=(_nanoseconds(least), _nanoseconds(most)))
         self._wrap_up = 0  # nanoseconds from the core's return to the return of `step`
+        self._rates: RealArray | Callable[[], RealArray] = np.zeros(users)  # of the last good slot
         self._busy = threading.Lock()
 
     def step(
@@ -109,10 +110,11 @@ class Controller:
             self._busy.release()
 
         status = STATUSES[code]
-        rates: RealArray | Callable[[], RealArray] = scored
-        if unscored and status is not Status.FALLBACK:
-            kept = self._keep(channel, first, unscored)
-            rates = partial(_complete_rates, self._net, scored, kept, precoder, first)
+        if status is not Status.FALLBACK:
+            self._rates = scored
+            if unscored:
+                kept = self._keep(channel, first, unscored)
+                self._rates = partial(_complete_rates, self._net, scored, kept, precoder, first)
         ended = self._now()
         self._wrap_up += (min(ended - finished, 2 * self._wrap_up + 5000) - self._wrap_up) // 8
         if status is not Status.FALLBACK and self._allowed is not None:
@@ -129,13 +131,14 @@ class Controller:
             history=history,
             stale_subbands=stale,
             _weights=user_weights,
-            _rates=rates,
+            _rates=self._rates,
         )
 
     def reset(self) -> None:
         """Forgets earlier slots, so that the next one starts cold."""
         self._claim()
         self._driver.restart()
+        self._rates = np.zeros(self._shape[1])
         self._busy.release()
 
     def _checked(self, h: ArrayLike) -> ComplexArray:

@@ -1,0 +1,111 @@
+#include "solvers/opening.hpp"
+
+#include <algorithm>
+#include <numeric>
+
+#include "kernels/complex.hpp"
+
+namespace cobeam {
+namespace {
+
+/// A number in [0, 1) that depends only on the arguments (the SplitMix64 finaliser).
+double scatter_value(int start, Index a, Index b) noexcept {
+  auto x = static_cast<std::uint64_t>(start + (a << 20) + (b << 40)) * 0x9e3779b97f4a7c15;
+  x = (x ^ (x >> 30)) * 0xbf58476d1ce4e5b9;
+  x = (x ^ (x >> 27)) * 0x94d049bb133111eb;
+  return static_cast<double>((x ^ (x >> 31)) >> 11) * 0x1p-53;
+}
+
+}  // namespace
+
+Opening::Opening(const Sweep& sweep)
+    : starts(sweep.problem().subbands),
+      sweep_(sweep),
+      users_(sweep.problem().users),
+      groups_(std::ssize(sweep.groups())),
+      reach_(groups_ * users_),
+      merit_(users_),
+      part_(users_ * sweep.padded()),
+      order_(users_) {}
+
+void Opening::guess(const Slot& slot, std::vector<double>& signal) noexcept {
+  const Problem& problem = sweep_.problem();
+  const Index padded = sweep_.padded();
+  std::fill(signal.begin(), signal.end(), 0.0);
+  measure_gains(slot.h, signal);
+  for (Index f = 0; f < problem.subbands; ++f) {
+    for (Index k = 0; k < users_; ++k) {
+      const double merit = slot.weights[k] * std::log1p(signal[k * padded + f]);
+      // Rounded, so that users who tie keep their order whatever the units.
+      merit_[k] = std::isfinite(merit) ? static_cast<float>(merit) : 0;
+    }
+    std::iota(order_.begin(), order_.end(), 0);
+    std::sort(order_.begin(), order_.end(), [&](Index a, Index b) {
+      return merit_[a] != merit_[b] ? merit_[a] > merit_[b] : a < b;
+    });
+    for (Index rank = 0; rank < users_; ++rank) {
+      double& snr = signal[order_[rank] * padded + f];
+      const double keep = price_share(rank, f);
+      snr = keep * snr / (1 + (1 - keep) * snr);  // scales the price snr / (1 + snr) by `keep`
+    }
+  }
+  share_out();
+}
+
+double Opening::price_share(Index rank, Index subband) const noexcept {
+  const int start = starts[subband];
+  if (start == 0) return 1 - 0.2 * static_cast<double>(rank) / static_cast<double>(users_);
+  if (start == 1) return rank == 0 ? 1 : 1e-6;  // the best user alone
+  const double draw = scatter_value(start, rank, subband);
+  return std::pow(10.0, -(start % 2 ? 8 : 3) * draw * draw);
+}
+
+/// Sets signal to the SNR from an even split of power, and reach_ to each group's part in it.
+void Opening::measure_gains(Channel channel, std::vector<double>& signal) noexcept {
+  const Problem& problem = sweep_.problem();
+  const double beams = static_cast<double>(problem.subbands * users_);
+  std::fill(reach_.begin(), reach_.end(), 0.0);
+  channel.reals([&](const auto* reals) {
+    for (Index f = 0; f < problem.subbands; ++f)
+      for (Index k = 0; k < users_; ++k) {
+        const auto* h = as_complex(reals) + (f * users_ + k) * problem.antennas();
+        const double unit = 1 / (problem.noise[k] * beams);
+        for (Index g = 0; g < groups_; ++g) {
+          double gain = 0;
+          for (const Index b : sweep_.groups()[g].transmitters) {
+            if (!problem.serves(b, k)) continue;
+            double norm = 0;
+            for (Index m = problem.first_antenna[b]; m < problem.first_antenna[b + 1]; ++m)
+              norm += squared(Complex(h[m]));
+            gain += norm * problem.budget[b] * unit;
+          }
+          signal[k * sweep_.padded() + f] += gain;
+          reach_[g * users_ + k] += gain;
+        }
+      }
+  });
+}
+
+/// Turns reach_ into the share of each user's signal that each group opens with.
+void Opening::share_out() noexcept {
+  const int start = starts.front();
+  for (Index rank = 0; rank < users_; ++rank) {
+    const Index k = order_[rank];
+    double sum = 0;
+    for (Index g = 0; g < groups_; ++g) {
+      double& reach = reach_[g * users_ + k];
+      const double draw = scatter_value(start, rank, -1 - g);
+      sum += reach = !(reach > 0) ? 0 : start < 2 ? 1 : std::pow(10.0, -3 * draw);
+    }
+    for (Index g = 0; g < groups_ && sum > 0; ++g) reach_[g * users_ + k] /= sum;
+  }
+}
+
+const double* Opening::part(Index group, const std::vector<double>& signal) noexcept {
+  for (Index k = 0, padded = sweep_.padded(); k < users_; ++k)
+    for (Index i = k * padded; i < (k + 1) * padded; ++i)
+      part_[i] = signal[i] * reach_[group * users_ + k];
+  return part_.data();
+}
+
+}  // namespace cobeam

@@ -1,0 +1,35 @@
+// Where pricing starts when it has no earlier slot to go by.
+#pragma once
+
+#include "solvers/sweep.hpp"
+
+namespace cobeam {
+
+/// Guesses each user's SINR from its channel gain, with no interference. The guesses differ a
+/// little with the user's rank, or identical users would be served alike for ever. Start 1 opens
+/// with the best user alone, and later starts mute users at random. Draws go by rank, so that the
+/// users' order does not matter.
+class Opening {
+ public:
+  explicit Opening(const Sweep& sweep);
+
+  std::vector<int> starts;  // per subband
+
+  /// Writes the guess to `signal`, which is (users, padded subbands).
+  void guess(const Slot& slot, std::vector<double>& signal) noexcept;
+  /// One group's part of `signal`, valid until the next call.
+  const double* part(Index group, const std::vector<double>& signal) noexcept;
+
+ private:
+  void measure_gains(Channel channel, std::vector<double>& signal) noexcept;
+  double price_share(Index rank, Index subband) const noexcept;
+  void share_out() noexcept;
+
+  const Sweep& sweep_;
+  const Index users_, groups_;
+  std::vector<double> reach_;  // (groups, users)
+  std::vector<double> merit_, part_;
+  std::vector<Index> order_;
+};
+
+}  // namespace cobeam
