@@ -26,6 +26,7 @@ class Numbers:
         self._delimiter = delimiter
         self._certain: dict[str, str] = {}  # decimal mark -> a cell that shows it
         self._doubtful: dict[str, str] = {}
+        self._first_label: dict[str, tuple[bool, str]] = {}
 
     def real(self, cell: str) -> float:
         try:
@@ -44,13 +45,17 @@ class Numbers:
         """One spelling for an index, so that 1, 01 and 1,0 are the same."""
         if not cell:
             raise ValueError(f"the {axis} is empty")
-        if cell.isascii() and cell.isdigit():
-            return str(int(cell))
         try:
             number = float(cell.translate(_SIGNS).replace(",", "."))
         except ValueError:
-            return cell
-        return str(int(number)) if math.isfinite(number) and number.is_integer() else repr(number)
+            number = math.nan
+        numeric = math.isfinite(number)
+        was_numeric, first = self._first_label.setdefault(axis, (numeric, cell))
+        if numeric != was_numeric:
+            raise ValueError(f"the {axis} column mixes numbers and text: {first!r} and {cell!r}")
+        if cell.isdecimal():
+            return str(int(cell))  # exact, for a timestamp in nanoseconds
+        return cell if not numeric else str(int(number)) if number.is_integer() else repr(number)
 
     def check_consistent(self) -> None:
         marks = self._doubtful | self._certain

@@ -58,7 +58,7 @@ def read(request: Request) -> Trace:
     if not lines:
         raise pending or TraceError("it has a header but no rows")
     numbers.check_consistent()
-    problems["truncated last rows"] = pending is not None
+    problems["truncated last rows"] = int(pending is not None)
 
     order = {axis: _ordered(seen) for axis, seen in labels.items()}
     shape = tuple(len(names) for names in order.values())
@@ -148,7 +148,11 @@ def _rows(path: Path, header: _Header) -> Iterator[tuple[int, list[str]]]:
     reader = csv.reader(body, delimiter=header.delimiter, skipinitialspace=True)
     for raw in reader:
         row = [clean(cell) for cell in raw]
-        if any(row) and not row[0].startswith("#") and [c.lower() for c in row] != header.names:
+        if (
+            any(row)
+            and not row[0].startswith(("# ", "```"))
+            and [c.lower() for c in row] != header.names
+        ):
             yield header.line + reader.line_num, row
 
 

@@ -72,9 +72,7 @@ def _parse(path: Path) -> Table:
         ) from None
     version = scenario.get("version", 1)
     if version != VERSION:
-        raise ValueError(
-            f"version must be {VERSION}, got {version!r}; a later one needs an upgrade"
-        )
+        raise ValueError(f"version must be {VERSION}, unquoted, for this cobeam, got {version!r}")
     _check("the file", scenario)
     for kind in ("station", "user", "recording"):
         for table in scenario.setdefault(kind, []):

@@ -1,0 +1,22 @@
+import importlib
+
+import pytest
+from hypothesis import settings
+
+from cobeam import _core
+
+pytest.register_assert_rewrite("support")
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(params=["avx512", "avx2", "portable"])
+def core(request, monkeypatch):
+    """Each build of the kernels that this host can run, put in place of the chosen one."""
+    if request.param not in _core.supported_instruction_sets():
+        pytest.skip(f"this processor has no {request.param}")
+    build = importlib.import_module(f"cobeam._core._{request.param}")
+    for name, value in vars(build).items():
+        if not name.startswith("_"):
+            monkeypatch.setattr(_core, name, value)
+    return build

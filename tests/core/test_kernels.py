@@ -1,0 +1,89 @@
+import cvxpy as cp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import brentq
+
+from support import gaussian
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.complex64, 2e-4), (np.complex128, 1e-12)])
+@pytest.mark.parametrize(
+    ("users", "antennas"), [(1, 1), (2, 7), (5, 3), (7, 13), (16, 64), (17, 10)]
+)
+def test_woodbury_matches_the_antenna_domain(core, dtype, tolerance, users, antennas):
+    real = np.finfo(dtype).dtype
+    g = gaussian(1, core.VECTOR_BYTES // real.itemsize, users, antennas).astype(dtype)
+    root = np.geomspace(1e-3, 1, users).astype(real)
+    gram, inverse, own, beams = core.woodbury_beams(g, root)
+    priced = root[:, None] * g.astype(complex)
+    direct = np.linalg.solve(np.eye(antennas) + priced.conj().mT @ priced, priced.conj().mT)
+    assert_allclose(np.tril(gram), np.tril(g @ g.conj().mT), atol=tolerance)
+    assert_allclose(
+        inverse, np.linalg.inv(np.eye(users) + priced @ priced.conj().mT), atol=tolerance
+    )
+    assert_allclose(beams, direct, atol=tolerance)
+    assert_allclose(own, np.einsum("fkk->fk", priced @ direct).real, rtol=tolerance)
+
+
+@pytest.mark.parametrize("size", [1, 2, 5, 16])
+def test_cholesky_and_eigenvectors_match_lapack(core, size):
+    a = gaussian(2, size, size + 2)
+    a = a @ a.conj().T
+    expected = np.linalg.cholesky(a)
+    np.fill_diagonal(expected, 1 / expected.diagonal())
+    assert_allclose(np.tril(core.cholesky(a)[-1]), expected, atol=1e-12)
+    diagonal = a.copy()
+    vectors = core.diagonalise(diagonal).T
+    assert_allclose(np.sort(diagonal.diagonal().real), np.linalg.eigvalsh(a), rtol=1e-10)
+    assert_allclose(vectors @ diagonal @ vectors.conj().T, a, atol=1e-11)
+
+
+def test_cholesky_of_an_indefinite_matrix_is_not_finite(core):
+    assert np.isnan(core.cholesky(np.array([[1, 2], [2, 1]], complex))[0, 1, 1])
+
+
+def test_bisection_finds_the_power_multiplier(core):
+    energy, curvature = np.array([3.0, 0.0, 1e-3, 40.0]), np.array([0.5, 0.0, 0.0, 9.0])
+
+    def power(mu):
+        return (energy / (mu + curvature) ** 2).sum()
+
+    found = core.power_multiplier(energy, curvature, 2.0)
+    assert found == pytest.approx(brentq(lambda mu: power(mu) - 2, 1e-9, 100), rel=1e-10)
+    assert power(found) <= 2
+    assert core.power_multiplier(energy[:2], curvature[:2], 12.5) == 0
+
+
+def nearest(variable, objective, *constraints):
+    cp.Problem(cp.Minimize(objective), list(constraints)).solve(solver=cp.CLARABEL)
+    return variable.value
+
+
+@pytest.mark.parametrize(("penalty", "budget"), [(0, 100), (0, 1), (0.5, 100), (0.5, 0.3), (9, 1)])
+def test_shrinkage_matches_cvxpy(core, penalty, budget):
+    x, y = gaussian(3, 5), cp.Variable(5, complex=True)
+    cost = cp.sum_squares(y - x) / 2 + penalty * cp.norm(y)
+    expected = nearest(y, cost, cp.norm(y) <= budget**0.5)
+    projected = x.copy()
+    assert core.shrink_into_ball(x, penalty, budget) == (penalty < 9)
+    assert_allclose(x, expected, atol=1e-4)
+    if penalty == 0:
+        core.project_onto_ball(projected, budget)
+        assert_allclose(projected, expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("height", [-9.0, -0.5, 0.5, 9.0])
+def test_cone_projection_matches_cvxpy(core, height):
+    x, y, t = gaussian(4, 4), cp.Variable(4, complex=True), cp.Variable()
+    expected = nearest(y, cp.sum_squares(y - x) + (t - height) ** 2, cp.norm(y) <= t)
+    assert core.project_onto_cone(x, height) == pytest.approx(t.value, abs=1e-4)
+    assert_allclose(x, expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("total", [0.0, 0.1, 1.0, 50.0])
+def test_simplex_projection_matches_cvxpy(core, total):
+    x, y = gaussian(5, 9).real.copy(), cp.Variable(9)
+    expected = nearest(y, cp.sum_squares(y - x), y >= 0, cp.sum(y) == total)
+    core.project_onto_simplex(x, total)
+    assert_allclose(x, expected, atol=1e-5)

@@ -1,0 +1,59 @@
+import ctypes
+import json
+import os
+import platform
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from cobeam import Controller, Network, _core
+from support import ROOT, gaussian, python
+
+
+def count():
+    """Runs in the process that has the counter preloaded."""
+    counter = ctypes.CDLL(None)
+    counter.allocations_in_step.argtypes = [ctypes.c_void_p] * 3 + [ctypes.c_int64]
+    unwrap = ctypes.pythonapi.PyCapsule_GetPointer
+    unwrap.argtypes, unwrap.restype = [ctypes.py_object, ctypes.c_char_p], ctypes.c_void_p
+    plain = gaussian(0, 20, 5, 12)
+    collinear = 1e4 * (plain[:, :1] + 1e-4 * plain)
+    slots = [
+        h.astype(np.complex64) for h in (plain, plain, collinear, np.nan * plain, 0 * plain, plain)
+    ]
+    out, mask = np.empty((20, 12, 5), np.complex64), gaussian(1, 5, 3).real > -0.5
+    setting_up = stepping = 0
+    for method in ("pricing", "wmmse", "rzf", "zf", "mrt", "virtual-sinr"):
+        for net in (Network([4] * 3, 1, 0.1), Network([8, 2, 2], 1, 0.1, [0, 1, 0], mask)):
+            for threads in (1, 2):
+                before = counter.allocations()
+                controller = Controller(net, 5, 20, None, method, threads, max_iterations=4)
+                setting_up += counter.allocations() - before
+                stepper = unwrap(controller._driver.stepper(), b"cobeam.stepper")
+                for due in (2**63 - 1, _core.now()):
+                    for h in slots:
+                        stepping += counter.allocations_in_step(
+                            stepper, h.ctypes.data, out.ctypes.data, due
+                        )
+                assert out.any()
+    print(json.dumps([setting_up, stepping]))
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="counts through glibc's allocator")
+@pytest.mark.parametrize("isa", _core.supported_instruction_sets())
+def test_the_core_allocates_nothing_after_set_up(tmp_path, isa):
+    library, source = tmp_path / "counter.so", Path(__file__).with_name("count_allocations.cpp")
+    flags = ["-std=c++20", "-shared", "-fPIC", f"-I{ROOT / 'csrc'}"]
+    subprocess.run([os.environ.get("CXX", "c++"), *flags, source, "-o", library], check=True)
+    search = str(ROOT / "tests")
+    result = python(__file__, LD_PRELOAD=str(library), COBEAM_ISA=isa, PYTHONPATH=search)
+    assert result.returncode == 0, result.stderr
+    setting_up, stepping = json.loads(result.stdout)
+    assert setting_up > 1000  # the counter does see the core
+    assert stepping == 0
+
+
+if __name__ == "__main__":
+    count()
