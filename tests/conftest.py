@@ -1,4 +1,5 @@
 import importlib
+import os
 
 import pytest
 from hypothesis import settings
@@ -20,3 +21,13 @@ def core(request, monkeypatch):
         if not name.startswith("_"):
             monkeypatch.setattr(_core, name, value)
     return build
+
+
+@pytest.fixture(scope="session", autouse=True)
+def solver_cache(tmp_path_factory):
+    """Solvers are really generated in every run, unless COBEAM_CACHE names a cache to keep."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delenv("COBEAM_BUNDLE", raising=False)
+        if not os.environ.get("COBEAM_CACHE"):
+            patch.setenv("COBEAM_CACHE", str(tmp_path_factory.mktemp("solvers")))
+        yield
