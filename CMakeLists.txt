@@ -15,7 +15,8 @@ file(GLOB LIBRARY_SOURCES CONFIGURE_DEPENDS csrc/runtime/*.cpp csrc/solvers/*.cp
 set(BINDING_SOURCES csrc/bindings/module.cpp csrc/bindings/kernels.cpp)
 
 # These bindings hold no vector code, so one build serves every instruction set.
-add_library(common_bindings OBJECT csrc/bindings/driver.cpp csrc/bindings/pool.cpp)
+add_library(common_bindings OBJECT
+  csrc/bindings/driver.cpp csrc/bindings/pool.cpp csrc/bindings/target_test.cpp)
 set_target_properties(common_bindings PROPERTIES POSITION_INDEPENDENT_CODE ON)
 target_include_directories(common_bindings PRIVATE csrc)
 target_link_libraries(common_bindings PRIVATE pybind11::module)

@@ -32,5 +32,6 @@ Array<double> copy_of(const Range& values) {
 void bind_kernels(py::module_& module);
 void bind_driver(py::module_& module);
 void bind_pool(py::module_& module);
+void bind_target_test(py::module_& module);
 
 }  // namespace cobeam::bindings

@@ -26,4 +26,5 @@ PYBIND11_MODULE(COBEAM_MODULE, module) {
   cobeam::bindings::bind_kernels(module);
   cobeam::bindings::bind_driver(module);
   cobeam::bindings::bind_pool(module);
+  cobeam::bindings::bind_target_test(module);
 }

@@ -203,7 +203,8 @@ class ClusterSolver {
       } else {
         result = 1 / square_root(beam_norm(task.cluster, k));
       }
-      amplitude()[i] = (delivers <= kTiny) | (splat<V>(weight) <= 0) ? V{} : result * mask;
+      const auto silent = (delivers <= kTiny) | (splat<V>(weight) <= 0);
+      amplitude()[i] = silent ? V{} : result * mask;
       energy()[i] = amplitude()[i] * amplitude()[i];
     }
   }

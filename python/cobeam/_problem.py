@@ -62,6 +62,15 @@ def checked_channel(net: Network, h: ArrayLike) -> tuple[ComplexArray, bool]:
     return native_complex(array).reshape(shape), array.ndim == 2
 
 
+def checked_precoder(name: str, precoder: ArrayLike, channel: ComplexArray) -> ComplexArray:
+    """As (subbands, antennas, users), for a channel that has been checked."""
+    array, shape = as_array(name, precoder), channel.mT.shape
+    if shape not in (array.shape, (1, *array.shape)):
+        raise ValueError(f"{name} must have shape {shape}, got {array.shape}")
+    require(name, array, np.isfinite(array), "finite")
+    return native_complex(array).reshape(shape)
+
+
 def checked_weights(weights: ArrayLike | None, users: int) -> RealArray | None:
     if weights is None:
         return None

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cobeam import _core
-from cobeam._arrays import ComplexArray, RealArray, as_array, native_complex, require
-from cobeam._problem import checked_channel, describe
+from cobeam._arrays import ComplexArray, RealArray
+from cobeam._problem import checked_channel, checked_precoder, describe
 from cobeam.network import Network
 
 
@@ -16,15 +16,11 @@ def rates(net: Network, h: ArrayLike, precoder: ArrayLike) -> RealArray:
 
     The precoder is scored as it is, whatever the network's budgets and serving mask.
     """
-    channel, flat = checked_channel(net, h)
-    subbands, users, antennas = channel.shape
-    beams = as_array("precoder", precoder)
-    expected = (subbands, antennas, users)[flat:]
-    if beams.shape != expected:
-        raise ValueError(f"precoder must have shape {expected}, got {beams.shape}")
-    require("precoder", beams, np.isfinite(beams), "finite")
+    channel, _ = checked_channel(net, h)
+    subbands, users, _ = channel.shape
+    beams = checked_precoder("precoder", precoder, channel)
     unlimited = dataclasses.replace(net, power=np.ones(len(net.antennas)), serving=None)
-    return mean_rates(describe(unlimited, subbands, users), channel, native_complex(beams))
+    return mean_rates(describe(unlimited, subbands, users), channel, beams)
 
 
 def mean_rates(problem: _core.Problem, h: ComplexArray, precoder: ComplexArray) -> RealArray:

@@ -40,6 +40,11 @@ class Solution:
     """The best objective after each iteration."""
     stale_subbands: int = 0
     """Subbands that kept an earlier slot's beams, for lack of time or of a usable channel."""
+    upper_bound: float | None = None
+    """From ``global``: no precoder has a higher objective."""
+    messages: int | None = None
+    """From a distributed method: how many its nodes sent each other."""
+    bytes_sent: int | None = None
     _weights: RealArray | None = field(repr=False)
     # Deferred where scoring would cost a slot as much as solving.
     _rates: RealArray | Callable[[], RealArray] = field(repr=False)

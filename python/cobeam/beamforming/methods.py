@@ -1,23 +1,82 @@
-"""The table of weighted-sum-rate methods."""
+"""The table of weighted-sum-rate methods, and which networks each covers."""
 
+import importlib
+import inspect
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cobeam.network import Network
+
+if TYPE_CHECKING:
+    from cobeam.beamforming.iterative import Iterative
+
+_MOST_GLOBAL_USERS = 8
+_MOST_CONE_TERMS = 20_000  # antennas x users^2; generating takes minutes near it
+# Given the network, users and subbands, what the method needs and does not get.
+Need = Callable[[Network, int, int], str | None]
+
+
+def _one_subband(net: Network, users: int, subbands: int) -> str | None:
+    return "one subband" if subbands > 1 else None
+
+
+def _noncoherent(net: Network, users: int, subbands: int) -> str | None:
+    servers = net._mask(users).astype(int) @ np.equal.outer(net.groups, np.unique(net.groups))
+    return "noncoherent transmission" if servers.max() > 1 else None
+
+
+def _one_server(net: Network, users: int, subbands: int) -> str | None:
+    return "one serving transmitter per user" if net._mask(users).sum(axis=1).max() != 1 else None
+
+
+def _several(net: Network, users: int, subbands: int) -> str | None:
+    return "two or more transmitters" if len(net.antennas) < 2 else None
+
+
+def _few_users(net: Network, users: int, subbands: int) -> str | None:
+    return (
+        f"at most the limit of {_MOST_GLOBAL_USERS} users" if users > _MOST_GLOBAL_USERS else None
+    )
+
+
+def _generable(net: Network, users: int, subbands: int) -> str | None:
+    large = net.antennas.sum() * users**2 > _MOST_CONE_TERMS
+    return f"antennas x users^2 within the limit of {_MOST_CONE_TERMS}" if large else None
 
 
 @dataclass(frozen=True)
 class Method:
-    """What `solve` gives a method unless told otherwise."""
+    """A method's defaults in `solve`. `python` names its class, unless it is compiled."""
 
     max_iterations: int = 1
+    tolerance: float = 1e-7
     starts: int = 1
+    python: str | None = None
+    needs: tuple[Need, ...] = ()
+
+    def lacks(self, net: Network, users: int, subbands: int) -> list[str]:
+        return [lack for need in self.needs if (lack := need(net, users, subbands))]
 
 
+_JOINT, _CELLS = (_one_subband, _noncoherent), (_one_subband, _one_server, _generable)
 _TABLE = {
-    "pricing": Method(max_iterations=300, starts=16),
-    "wmmse": Method(max_iterations=500),
+    "pricing": Method(300, starts=16),
+    "wmmse": Method(500),
     "rzf": Method(),
     "zf": Method(),
     "mrt": Method(),
     "virtual-sinr": Method(),
+    "inap": Method(200, 1e-5, 1, "inap.InnerApproximation", (*_JOINT, _generable)),
+    "inap-admm": Method(
+        200, 1e-5, 1, "inap_admm.InnerApproximationAdmm", (*_JOINT, _several, _generable)
+    ),
+    "frank-wolfe": Method(5000, 1e-4, 1, "frank_wolfe.FrankWolfe"),
+    "global": Method(10**6, 5e-3, 1, "branch_and_bound.BranchAndBound", (*_JOINT, _few_users)),
+    "gp-socp": Method(200, 1e-5, 1, "gp_socp.GpSocp", _CELLS),
+    "primal-decomposition": Method(30, 1e-4, 1, "primal_decomposition.PrimalDecomposition", _CELLS),
 }
 
 METHODS = tuple(_TABLE)
@@ -27,3 +86,31 @@ def look_up(name: str) -> Method:
     if not isinstance(name, str) or name not in _TABLE:
         raise ValueError(f"method must be one of {', '.join(METHODS)}, got {name!r}")
     return _TABLE[name]
+
+
+def covering(net: Network, users: int, subbands: int) -> list[str]:
+    return [name for name, method in _TABLE.items() if not method.lacks(net, users, subbands)]
+
+
+def refuse_options(name: str, options: dict[str, Any], known: tuple[str, ...] = ()) -> None:
+    if unknown := [option for option in options if option not in known]:
+        raise ValueError(
+            f"{unknown[0]} is not an option of {name}; its own are: {', '.join(known) or 'none'}"
+        )
+
+
+def set_up(
+    name: str, net: Network, users: int, subbands: int, options: dict[str, Any]
+) -> "Iterative":
+    """A method written in Python, with its solvers still to be prepared."""
+    method = look_up(name)
+    if lacks := method.lacks(net, users, subbands):
+        raise ValueError(
+            f"method {name} needs {' and '.join(lacks)}; this network is covered by "
+            f"{', '.join(covering(net, users, subbands))}"
+        )
+    module, class_name = str(method.python).split(".")
+    kind = getattr(importlib.import_module(f"cobeam.beamforming.{module}"), class_name)
+    refuse_options(name, options, tuple(inspect.signature(kind).parameters)[2:])
+    iterative: Iterative = kind(net, users, **options)
+    return iterative

@@ -1,15 +1,15 @@
 """One slot, solved as well as the method can."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cobeam import _core
 from cobeam._arrays import ComplexArray, RealArray, count, quantity
-from cobeam._problem import checked_channel, checked_weights, describe
-from cobeam.beamforming.methods import look_up
+from cobeam._problem import checked_channel, checked_precoder, checked_weights, describe
+from cobeam.beamforming.methods import look_up, refuse_options, set_up
 from cobeam.network import Network
 from cobeam.scoring import mean_rates, radiated_power
 from cobeam.solution import STATUSES, Solution, Status
@@ -35,9 +35,10 @@ def solve(
     method: str = "pricing",
     *,
     max_iterations: int | None = None,
-    tolerance: float = 1e-7,
+    tolerance: float | None = None,
     starts: int | None = None,
     time_limit: float | None = None,
+    **options: Any,
 ) -> Solution:
     """Maximises the weighted sum rate under each transmitter's power budget.
 
@@ -50,6 +51,7 @@ def solve(
         tolerance: the relative change of the objective at which to stop.
         starts: how many starting points ``pricing`` tries.
         time_limit: seconds after which to return the best so far.
+        options: those of the method; see docs/methods.md.
 
     Returns:
         A `Solution` with a complex128 precoder. Its history is that of the best start.
@@ -57,26 +59,94 @@ def solve(
     began = _core.now()
     defaults = look_up(method)
     channel, flat = checked_channel(net, h)
-    subbands, users, antennas = channel.shape
+    subbands, users, _ = channel.shape
     user_weights = checked_weights(weights, users)
     iterations = defaults.max_iterations if max_iterations is None else max_iterations
     iterations = count("max_iterations", iterations, most=MAX_ITERATIONS)
-    tolerance = quantity("tolerance", tolerance)
+    tolerance = defaults.tolerance if tolerance is None else quantity("tolerance", tolerance)
     starts = defaults.starts if starts is None else count("starts", starts)
     if starts > 1 and defaults.starts == 1:
         raise ValueError(f"starts must be 1 for {method}, which has one start, got {starts}")
-    due = None
+    allowed = None
     if time_limit is not None:
-        due = began + round(min(quantity("time_limit", time_limit), 1e9) * 1e9)
+        allowed = round(min(quantity("time_limit", time_limit), 1e9) * 1e9)
 
     problem = describe(net, subbands, users)
+    findings: dict[str, Any] = {}
+    if defaults.python:
+        best, findings = _in_python(
+            method, net, channel, user_weights, iterations, tolerance, allowed, options
+        )
+    else:
+        refuse_options(method, options)
+        due = None if allowed is None else began + allowed
+        best = _compiled(method, problem, channel, user_weights, iterations, tolerance, starts, due)
+
+    return Solution(
+        precoder=best.precoder[0] if flat else best.precoder,
+        power=radiated_power(net, best.precoder),
+        status=Status.CUT_SHORT if best.status is Status.LATE else best.status,
+        iterations=len(best.history),
+        history=best.history,
+        _weights=user_weights,
+        _rates=mean_rates(problem, channel, best.precoder),
+        elapsed=(_core.now() - began) * 1e-9,
+        **findings,
+    )
+
+
+def _in_python(
+    name: str,
+    net: Network,
+    channel: ComplexArray,
+    weights: RealArray | None,
+    iterations: int,
+    tolerance: float,
+    allowed: int | None,
+    options: dict[str, Any],
+) -> tuple[_Run, dict[str, Any]]:
+    """The time limit starts once the solvers have been generated and loaded."""
+    from cobeam.beamforming.iterative import Case, Search
+
+    start, bundle = options.pop("start", None), options.pop("bundle", None)
+    opening = (
+        solve(net, channel, weights, "rzf").precoder
+        if start is None
+        else checked_precoder("start", start, channel)
+    )
+    method = set_up(name, net, channel.shape[1], len(channel), options)
+    method.prepare(bundle)
+    began, case = _core.now(), Case(net, channel, weights)
+    search = Search(method, case, case.scaled(opening), tolerance)
+    search.run(iterations, lambda: allowed is None or _core.now() - began < allowed)
+    run = _Run(
+        [],
+        np.ascontiguousarray(search.precoder),
+        np.array(search.history),
+        search.status,
+        np.empty(0),
+    )
+    return run, method.findings()
+
+
+def _compiled(
+    method: str,
+    problem: _core.Problem,
+    channel: ComplexArray,
+    weights: RealArray | None,
+    iterations: int,
+    tolerance: float,
+    starts: int,
+    due: int | None,
+) -> _Run:
+    subbands, users, antennas = channel.shape
     driver = _core.Driver(problem, method, double_precision=True, interruptible=True)
 
     def run(start: list[int], limit: int, accuracy: float) -> _Run:
         driver.set_limits(limit, accuracy, _PATIENCE)
         driver.restart(start)
         precoder = np.empty((subbands, antennas, users), np.complex128)
-        code, _, _, history, *_ = driver.step(channel, user_weights, precoder, due)
+        code, _, _, history, *_ = driver.step(channel, weights, precoder, due)
         if STATUSES[code] is Status.FALLBACK:
             raise ValueError("h, power and noise must give an SNR that double precision can hold")
         return _Run(start, precoder, history, STATUSES[code], driver.appraise())
@@ -93,17 +163,7 @@ def solve(
         final = None if out_of_time() else run(best.start, iterations, tolerance)
         ahead = final is not None and final.history[-1] >= best.history[-1]
         best = final if final and ahead else best._replace(status=Status.CUT_SHORT)
-
-    return Solution(
-        precoder=best.precoder[0] if flat else best.precoder,
-        power=radiated_power(net, best.precoder),
-        status=Status.CUT_SHORT if best.status is Status.LATE else best.status,
-        iterations=len(best.history),
-        history=best.history,
-        _weights=user_weights,
-        _rates=mean_rates(problem, channel, best.precoder),
-        elapsed=(_core.now() - began) * 1e-9,
-    )
+    return best
 
 
 def _best_start(

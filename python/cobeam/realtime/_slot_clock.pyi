@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cobeam._core import Driver
+from cobeam.realtime.planned import PlannedDriver
 
 FIELDS: tuple[str, ...]
 KERNELS: tuple[str, ...]
@@ -11,7 +12,7 @@ KERNELS: tuple[str, ...]
 class SlotClock:
     def __init__(
         self,
-        driver: Driver,
+        driver: Driver | PlannedDriver,
         period: int,
         *,
         spin: bool,

@@ -1,5 +1,5 @@
 # cython: boundscheck=False, wraparound=False, cdivision=True
-"""Steps a compiled driver once per slot on an absolute clock, without the GIL."""
+"""Steps a driver once per slot on an absolute clock, without the GIL."""
 
 from cpython.pycapsule cimport PyCapsule_GetPointer
 from libc.stdint cimport INT64_MAX, int64_t
@@ -45,16 +45,17 @@ FIELDS += (*KERNELS, "forming", "output")  # a cobeam_profile
 
 
 cdef class SlotClock:
-    cdef object _owner, _wait
+    cdef object _driver, _wait
     cdef cobeam_stepper* _stepper
     cdef int64_t _period, _behind
     cdef bint _spin, _enforce, _profile, _injected
 
     def __init__(self, driver, int64_t period, *, bint spin, bint enforce, bint profile, wait):
-        self._owner = driver
-        self._stepper = <cobeam_stepper*>PyCapsule_GetPointer(
-            driver.stepper(), COBEAM_STEPPER_CAPSULE
-        )
+        self._driver = driver
+        if hasattr(driver, "stepper"):  # otherwise it is written in Python, and takes the GIL
+            self._stepper = <cobeam_stepper*>PyCapsule_GetPointer(
+                driver.stepper(), COBEAM_STEPPER_CAPSULE
+            )
         self._period = period
         self._spin = spin
         self._enforce = enforce
@@ -106,7 +107,20 @@ cdef class SlotClock:
                     request.due = start + self._period if self._enforce else INT64_MAX
                     if self._profile:
                         request.profile = <cobeam_profile*>&records[slot, PROFILE]
-                    self._stepper.step(self._stepper.driver, &request, &report)
+                    if self._stepper != NULL:
+                        self._stepper.step(self._stepper.driver, &request, &report)
+                    else:
+                        with gil:
+                            kind = "D" if is_double else "F"
+                            report.status, report.finished, report.stale_subbands, history = (
+                                self._driver.step(
+                                    channels.base[slot].view(kind),
+                                    None if weights is None else weights.base,
+                                    precoders.base[slot].view(kind),
+                                    request.due if self._enforce else None,
+                                )[:4]
+                            )
+                            report.iterations = len(history)
                 records[slot, FINISHED] = report.finished - start
                 records[slot, STATUS] = report.status
                 records[slot, ITERATIONS] = report.iterations

@@ -4,6 +4,7 @@ import math
 import threading
 from collections.abc import Callable
 from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,14 +12,18 @@ from numpy.typing import ArrayLike
 from cobeam import _core
 from cobeam._arrays import ComplexArray, RealArray, as_array, count, native_complex, quantity
 from cobeam._problem import antenna_count, checked_weights, describe
-from cobeam.beamforming.methods import look_up
+from cobeam.beamforming.methods import look_up, refuse_options
 from cobeam.beamforming.solve import MAX_ITERATIONS
 from cobeam.network import Network
 from cobeam.solution import STATUSES, Solution, Status
 
+if TYPE_CHECKING:
+    from cobeam.realtime.planned import PlannedDriver
+
 MAX_THREADS = 64
 # The margin adapts between these seconds, but takes no more than this share of the deadline.
 _LEAST_MARGIN, _MOST_MARGIN, _MARGIN_SHARE = 5e-6, 250e-6, 0.25
+_TOLERANCE = 1e-4
 _TYPES = (np.dtype(np.complex64), np.dtype(np.complex128))
 
 
@@ -35,6 +40,7 @@ class Controller:
         tolerance: the relative change of the objective at which a slot has converged.
         margin: seconds kept free before the deadline. By default it adapts to the host's jitter.
         clock: returns integer nanoseconds; replaces the monotonic clock, for tests.
+        options: those of the method; see docs/methods.md.
     """
 
     def __init__(
@@ -47,21 +53,21 @@ class Controller:
         threads: int = 1,
         *,
         max_iterations: int = 100,
-        tolerance: float = 1e-4,
+        tolerance: float | None = None,
         margin: float | None = None,
         clock: Callable[[], int] | None = None,
+        **options: Any,
     ) -> None:
-        look_up(method)
+        in_python = look_up(method).python
         unlimited = deadline is None or deadline == math.inf
         seconds = math.inf if unlimited else quantity("deadline", deadline)
         most = min(_MOST_MARGIN, _MARGIN_SHARE * seconds)
         least = min(_LEAST_MARGIN, most)
         if margin is not None:
             least = most = quantity("margin", margin)
-        limits = (
-            count("max_iterations", max_iterations, most=MAX_ITERATIONS),
-            quantity("tolerance", tolerance),
-        )
+        max_iterations = count("max_iterations", max_iterations, most=MAX_ITERATIONS)
+        default = look_up(method).tolerance if in_python else _TOLERANCE
+        tolerance = default if tolerance is None else quantity("tolerance", tolerance)
         threads = count("threads", threads, most=MAX_THREADS)
         if clock is not None and not callable(clock):
             raise ValueError(f"clock must be a function that returns nanoseconds, got {clock!r}")
@@ -73,8 +79,20 @@ class Controller:
         self._channels = {t.itemsize: _core.Pool(self._shape, t) for t in _TYPES}
         self._allowed = None if unlimited else _nanoseconds(seconds)
         self._now = clock or _core.now
-        self._driver = _core.Driver(self._problem, method, threads=threads, clock=clock)
-        self._driver.set_limits(*limits, margin=(_nanoseconds(least), _nanoseconds(most)))
+        self._findings: dict[str, Any] = {}  # further fields of the last solution
+        self._driver: _core.Driver | PlannedDriver
+        if in_python:
+            from cobeam.realtime import planned, planner
+
+            recipe = planner.Recipe(method, net, self._shape, options.pop("bundle", None), options)
+            self._driver = planned.PlannedDriver(
+                recipe, self._allowed, self._now, threads, self._findings
+            )
+        else:
+            refuse_options(method, options)
+            self._driver = _core.Driver(self._problem, method, threads=threads, clock=clock)
+        margins = _nanoseconds(least), _nanoseconds(most)
+        self._driver.set_limits(max_iterations, tolerance, margin=margins)
         self._wrap_up = 0  # nanoseconds from the core's return to the return of `step`
         self._rates: RealArray | Callable[[], RealArray] = np.zeros(users)  # of the last good slot
         self._busy = threading.Lock()
@@ -122,7 +140,10 @@ class Controller:
                 status = Status.LATE
             elif status is Status.LATE:
                 status = Status.CUT_SHORT
-        return Solution(
+        # The frozen constructor sets each field by a call, which a slot would notice.
+        solution = object.__new__(Solution)
+        vars(solution).update(
+            self._findings,
             precoder=precoder,
             power=power,
             status=status,
@@ -133,6 +154,7 @@ class Controller:
             _weights=user_weights,
             _rates=self._rates,
         )
+        return solution
 
     def reset(self) -> None:
         """Forgets earlier slots, so that the next one starts cold."""

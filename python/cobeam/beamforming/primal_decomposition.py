@@ -1,0 +1,138 @@
+"""Algorithm 2 of Weeraddana et al.: each station optimises alone under caps on its leakage, and
+pairs of stations move those caps along a subgradient.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cobeam._arrays import ComplexArray, IntArray, RealArray, as_array, count
+from cobeam.beamforming.gp_socp import Cells, cone_spec, served_by
+from cobeam.beamforming.iterative import Bundle, Case, Iterative
+from cobeam.cluster.exchange import Exchange, InProcess, Program, Turn
+from cobeam.network import Network
+from cobeam_codegen.solver import load
+from cobeam_codegen.spec import Spec
+
+_FIRST_CAP, _NO_CAP = 0.5, 1e15  # of the noise; a user of weight zero needs no protection
+_SETTLED = 1e-5  # relative gain at which a station ends its window early
+
+
+class _Station:
+    """For each peer, `victims` indexes this station's caps on the peer's users, and `exposed` its
+    own users that the peer interferes with. Both ends keep a copy of each cap.
+    """
+
+    def __init__(
+        self,
+        cells: Cells,
+        victims: dict[int, IntArray],
+        exposed: dict[int, IntArray],
+        first_caps: RealArray,
+    ) -> None:
+        """`first_caps` has the starting cap for each own user, and then for each victim."""
+        self.cells, self._victims, self._exposed = cells, victims, exposed
+        self._peers = [peer for peer in victims if victims[peer].size + exposed[peer].size]
+        self._suffered = {peer: first_caps[exposed[peer]] for peer in self._peers}
+        cells.caps[:] = first_caps[len(cells.noise) :]
+        self._apply_caps()
+
+    def _apply_caps(self) -> None:
+        self.cells.noise[:] = 1
+        for peer, caps in self._suffered.items():
+            self.cells.noise[self._exposed[peer]] += caps
+        self.cells.respect_caps()
+
+    def optimise(self, iterations: int) -> None:
+        for _ in range(iterations):
+            before = self.cells.value()
+            self.cells.improve()
+            if self.cells.value() <= before * (1 + _SETTLED):
+                return
+
+    def step(self, coordinations: int, iterations: int) -> Program:
+        if coordinations:
+            around = self.cells.sinr()
+            harm, gain = self.cells.allocate(around)
+        for j in range(1, coordinations + 1):
+            # Each part is the slope of this station's loss in log(cap).
+            sent = {
+                p: np.append(-gain[self._victims[p]], harm[self._exposed[p]] * self._suffered[p])
+                for p in self._peers
+            }
+            inbox = yield Turn(sent, self._peers)
+            for peer in self._peers:
+                capped = len(self._victims[peer])
+                slope = sent[peer] + np.roll(inbox[peer], capped)
+                change = np.exp(-slope / j)
+                self.cells.caps[self._victims[peer]] *= change[:capped]
+                self._suffered[peer] *= change[capped:]
+            self._apply_caps()
+            harm, gain = self.cells.allocate(around)
+        self.optimise(iterations)
+
+
+class PrimalDecomposition(Iterative):
+    def __init__(
+        self,
+        net: Network,
+        users: int,
+        *,
+        station_window: int = 15,
+        coordination_window: int = 1,
+        interferes: ArrayLike | None = None,
+    ) -> None:
+        super().__init__(net, users)
+        self._iterations = count("station_window", station_window)
+        self._coordinations = count("coordination_window", coordination_window, least=0)
+        shape = (users, len(net.antennas))
+        near = np.ones(shape, bool) if interferes is None else as_array("interferes", interferes)
+        if near.shape != shape or near.dtype != bool:
+            raise ValueError(
+                f"interferes must be a boolean {shape} mask, got {near.dtype} {near.shape}"
+            )
+        self._home = home = served_by(net, users)
+        self._own = {b: np.flatnonzero(home == b) for b in np.unique(home[home >= 0]).tolist()}
+        self._victims = {
+            b: np.flatnonzero(near[:, b] & (home != b) & (home >= 0)) for b in self._own
+        }
+
+    def specs(self) -> list[Spec]:
+        return [
+            cone_spec([int(self.net.antennas[b])], [0] * len(own), len(self._victims[b]))
+            for b, own in self._own.items()
+        ]
+
+    def prepare(self, bundle: Bundle) -> None:
+        self._solvers = load(self.specs(), bundle)
+
+    def load(self, case: Case, start: ComplexArray) -> None:
+        self._case, self.beams, self._started = case, start, False
+        self.exchange: Exchange = InProcess()
+        self._stations = {}
+        for (b, own), solver in zip(self._own.items(), self._solvers, strict=True):
+            rows = case.station == b
+            listeners = np.append(own, self._victims[b])
+            h = case.h[0][np.ix_(listeners, rows)]
+            beams = [start[0, rows, k] for k in own]
+            self._stations[b] = _Station(
+                Cells(solver, [h] * len(own), np.zeros_like(own), case.weights[own], beams),
+                {p: np.flatnonzero(self._home[self._victims[b]] == p) for p in self._own},
+                {p: np.flatnonzero(np.isin(own, self._victims[p])) for p in self._own},
+                np.where(case.weights[listeners] > 0, _FIRST_CAP, _NO_CAP),
+            )
+
+    def step(self, tolerance: float) -> None:
+        """A coordination window, except at first, and then a window for each station."""
+        coordinations, self._started = self._coordinations * self._started, True
+        self.exchange.run(
+            {b: s.step(coordinations, self._iterations) for b, s in self._stations.items()}
+        )
+        for b, station in self._stations.items():
+            self.beams[0][np.ix_(self._case.station == b, self._own[b])] = np.transpose(
+                station.cells.beams()
+            )
+
+    def findings(self) -> dict[str, Any]:
+        return {"messages": self.exchange.messages, "bytes_sent": self.exchange.bytes_sent}

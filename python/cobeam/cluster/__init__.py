@@ -1,0 +1,1 @@
+"""Message exchange between the nodes of a distributed method."""

@@ -1,0 +1,129 @@
+"""Drives a method written in Python through the same face as a compiled driver."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from cobeam import _core
+from cobeam._arrays import ComplexArray, RealArray
+from cobeam._problem import describe
+from cobeam.beamforming.iterative import Case, Search
+from cobeam.realtime.planner import Planner, Recipe
+from cobeam.scoring import mean_rates, radiated_power
+from cobeam.solution import STATUSES, Status
+
+_CAUTION = 1.5  # times the recent cost of an iteration that must remain to start another
+_HEADROOM = np.sqrt(1 - 2e-6)  # for rounding to single precision
+
+
+class PlannedDriver:
+    """Every slot gets RZF or the latest plan, whichever is better on its channel.
+
+    If an iteration of the method fits in a slot, it then iterates from there to the deadline.
+    Otherwise the planning loop iterates, and hands over a plan whenever it has one.
+    """
+
+    def __init__(
+        self,
+        recipe: Recipe,
+        allowed: int | None,
+        now: Callable[[], int],
+        threads: int,
+        findings: dict[str, Any],
+    ) -> None:
+        """`allowed` is the slot in nanoseconds; `findings` is filled in by each step."""
+        self._recipe, self._net, self._shape = recipe, recipe.net, recipe.shape
+        self._now, self._allowed, self._findings = now, allowed, findings
+        self._method = recipe.prepared()
+        self._problem = describe(recipe.net, *recipe.shape[:2])
+        self._opening = _core.Driver(self._problem, "rzf", threads=threads)
+        self._planner: Planner | None = None
+        self._cost = self._loading = 0.0  # nanoseconds
+        self.set_limits(1, 0)
+        self.restart()
+        if allowed is not None:
+            self._time_an_iteration()
+            self._plans_apart()
+
+    def set_limits(
+        self, max_iterations: int, tolerance: float, margin: tuple[float, float] = (0, 0)
+    ) -> None:
+        self._iterations, self._accuracy, self._margin = max_iterations, tolerance, margin[1]
+
+    def restart(self) -> None:
+        self._opening.restart()
+        self._plan: ComplexArray | None = None
+        self._last = np.zeros((self._shape[0], self._shape[2], self._shape[1]), complex)
+        if self._planner:
+            self._planner.forget()
+
+    def _time_an_iteration(self) -> None:
+        """On a made-up channel of moderate SNR, so that the first slot knows where to iterate."""
+        parts = np.random.default_rng(0).standard_normal((*self._shape, 2))
+        noise = self._net._noise_per_user(self._shape[1])[:, None]
+        h = parts.view(complex)[..., 0] * np.sqrt(10 * noise / (self._net.power.max() or 1))
+        self._search(h, None, h.conj().mT * np.sqrt(self._net.power.max()) / np.abs(h).max(), None)
+
+    def _plans_apart(self) -> bool:
+        """Starts the planning loop, for good, once an iteration no longer fits in a slot."""
+        needed = _CAUTION * (self._loading + self._cost) + self._margin
+        if self._planner is None and self._allowed is not None and needed > self._allowed:
+            self._planner = Planner(self._recipe)
+        return self._planner is not None
+
+    def _search(
+        self, h: ComplexArray, weights: RealArray | None, start: ComplexArray, due: int | None
+    ) -> Search:
+        began = self._now()
+        case = Case(self._net, h, weights)
+        search = Search(self._method, case, case.scaled(start), self._accuracy)
+        marks = [self._now()]
+        self._loading = marks[0] - began
+
+        def has_time() -> bool:
+            return due is None or marks[-1] + _CAUTION * self._cost + self._margin <= due
+
+        for done in itertools.count(1):
+            search.run(min(done, self._iterations), has_time)
+            if len(search.history) < done:
+                break
+            marks.append(self._now())
+            # A stall says little about the next iteration, so it at most doubles the estimate.
+            taken = min(marks[-1] - marks[-2], 2 * self._cost or np.inf)
+            self._cost = max(taken, 0.9 * self._cost)
+        return search
+
+    def step(
+        self, h: ComplexArray, weights: RealArray | None, out: ComplexArray, due: int | None
+    ) -> tuple[int, int, int, RealArray, RealArray, RealArray, int, int]:
+        h, out = h.reshape(self._shape), out.reshape(self._last.shape)
+        worth = np.ones(self._shape[1]) if weights is None else weights
+        self._findings.clear()
+        stale, history = 0, []
+        if STATUSES[self._opening.step(h, weights, out, None)[0]] is Status.FALLBACK:
+            out[...], rates = self._last, np.zeros(self._shape[1])
+            status, stale = Status.FALLBACK, len(h)
+        else:
+            status, rates = Status.CUT_SHORT, mean_rates(self._problem, h, out)
+            if self._plans_apart():
+                assert self._planner is not None
+                fresh = self._planner.exchange(h, worth, self._accuracy)
+                self._plan = self._plan if fresh is None else fresh * _HEADROOM
+            if self._plan is not None:
+                plan = self._plan.astype(out.dtype)
+                planned = mean_rates(self._problem, h, plan)
+                if worth @ planned > worth @ rates:
+                    out[...], rates, stale = plan, planned, len(h)
+            if self._planner is None:
+                search = self._search(h, weights, out, due)
+                self._plan = out[...] = search.precoder * _HEADROOM
+                status, history, stale = search.status, search.history, 0
+                rates = mean_rates(self._problem, h, out)
+                self._findings.update(self._method.findings())
+            self._last[...] = out
+        power, finished = radiated_power(self._net, self._last), self._now()
+        if due is not None and finished > due and status is not Status.FALLBACK:
+            status = Status.LATE
+        return STATUSES.index(status), finished, stale, np.array(history), power, rates, 0, 0
