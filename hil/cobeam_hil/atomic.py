@@ -41,3 +41,9 @@ def refuse_overlap(source: Path | None, *outputs: Path | None) -> None:
         if path.resolve() in seen:
             raise ValueError(f"{path} is also the input or another output; choose another name")
         seen.add(path.resolve())
+
+
+def make_folder(folder: Path) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"out must be a folder, but {folder} is a file")
+    folder.mkdir(parents=True, exist_ok=True)

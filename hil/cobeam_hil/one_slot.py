@@ -18,7 +18,12 @@ RESULT_VERSION = 1
 
 
 def solve_slot(
-    trace: Trace, index: int, weights: str | None, method: str, out: Path | None, **options: Any
+    trace: Trace,
+    index: int,
+    weights: str | None,
+    method: str,
+    out: Path | None,
+    options: dict[str, Any],
 ) -> dict[str, Any]:
     if out is not None and out.suffix.lower() not in (".npz", ".mat"):
         raise ValueError(f"the output must end in .npz or .mat, got {out}")
@@ -26,6 +31,8 @@ def solve_slot(
         numbers = None if weights is None else [float(part) for part in weights.split(",")]
     except ValueError:
         raise ValueError(f"weights must be numbers between commas, got {weights!r}") from None
+    if taken := {"net", "h", "weights", "method"} & set(options):
+        raise ValueError(f"{min(taken)} is not an option of {method}")
     h = trace[count("index", index, least=0, most=len(trace) - 1)]
     solution = cobeam.solve(single_antenna_users(trace), h, numbers, method, **options)
     result = {
@@ -41,6 +48,9 @@ def solve_slot(
         "iterations": solution.iterations,
         "elapsed": solution.elapsed,
     }
+    for name in ("upper_bound", "messages", "bytes_sent"):
+        if (value := getattr(solution, name)) is not None:
+            result[name] = value
     if out is not None:
         arrays = {"precoder": solution.precoder, "h": h, "history": solution.history}
         _save(out, result | arrays | {"trace": json.dumps(describe(trace))})

@@ -133,6 +133,12 @@ def about_solution(result: Report) -> list[str | Table]:
         f"{result['method']} on slot {result['index']}: weighted sum rate "
         f"{result['objective']:.4f} bit/s/Hz, {result['status']} after "
         f"{result['iterations']} iteration(s), {result['elapsed'] * 1e3:.1f} ms.",
+        *([f"No precoder exceeds {result['upper_bound']:.4f}."] if "upper_bound" in result else []),
+        *(
+            [f"{result['messages']} messages, {result['bytes_sent']} bytes."]
+            if "messages" in result
+            else []
+        ),
         Table(
             "Users",
             ("user", "weight", "bit/s/Hz"),

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 import cobeam
-from cobeam_cli import bench, convert, inspect, profile, replay, solve, synth
+from cobeam_cli import bench, codegen, convert, inspect, profile, replay, reproduce, solve, synth
 from cobeam_cli.options import expanded
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -18,6 +18,8 @@ for command in (
     synth.synth,
     profile.profile,
     bench.bench,
+    codegen.codegen,
+    reproduce.reproduce,
 ):
     app.command()(expanded(command))
 

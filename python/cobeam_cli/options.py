@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import inspect
+import json
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,6 +21,24 @@ Recording = Annotated[
     Path | None,
     typer.Argument(help="A recording, folder or scenario file.", show_default="synthetic"),
 ]
+MethodOptions = Annotated[
+    list[str] | None, typer.Option(help="NAME=VALUE for the method; see docs/methods.md.")
+]
+Bundle = Annotated[Path | None, typer.Option(help="Solvers made by cobeam codegen.")]
+
+
+def parsed(options: list[str] | None, bundle: Path | None = None) -> dict[str, Any]:
+    """Values are JSON, or else text."""
+    found: dict[str, Any] = {} if bundle is None else {"bundle": str(bundle)}
+    for option in options or ():
+        name, equals, value = option.partition("=")
+        if not equals:
+            raise ValueError(f"option must be NAME=VALUE, got {option!r}")
+        try:
+            found[name] = json.loads(value)
+        except ValueError:
+            found[name] = value
+    return found
 
 
 def _in(panel: str) -> Callable[..., Any]:
@@ -75,6 +94,7 @@ class RunOptions:
     csi_error: Annotated[str | None, _run("Estimation error relative to the channel, dB.")] = None
     fair: Annotated[bool, _run("Use proportional-fair weights.", "--fair")] = False
     fair_window: Annotated[int, _run("Slots over which fair weights remember.")] = 100
+    bundle: Bundle = None
 
     def settings(self, trace: TraceOptions) -> Settings:
         names = ",".join(self.method or ["pricing"]).split(",")
@@ -90,6 +110,7 @@ class RunOptions:
             csi_error=0 if self.csi_error is None else units.ratio("csi-error", self.csi_error),
             fair_window=self.fair_window if self.fair else None,
             seed=trace.seed,
+            bundle=None if self.bundle is None else str(self.bundle),
         )
 
 

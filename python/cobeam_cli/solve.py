@@ -5,7 +5,15 @@ import typer
 
 from cobeam import METHODS
 from cobeam_cli import terminal
-from cobeam_cli.options import FileOptions, Json, Recording, TraceOptions
+from cobeam_cli.options import (
+    Bundle,
+    FileOptions,
+    Json,
+    MethodOptions,
+    Recording,
+    TraceOptions,
+    parsed,
+)
 from cobeam_hil import units, wording
 from cobeam_hil.atomic import refuse_overlap
 from cobeam_hil.one_slot import solve_slot
@@ -21,15 +29,16 @@ def solve(
     iterations: Annotated[int | None, typer.Option(help="Most iterations.")] = None,
     time_limit: Annotated[str | None, typer.Option(help="Stop after this, such as 2s.")] = None,
     out: Annotated[Path | None, typer.Option("--out", "-o", help="Save to .npz or .mat.")] = None,
+    option: MethodOptions = None,
+    bundle: Bundle = None,
     json: Json = False,
 ) -> None:
     """Solve one slot with any method."""
     refuse_overlap(path, out)
     limit = None if time_limit is None else units.seconds("time-limit", time_limit, most=1e6)
     trace = given.source(path, file).with_network()
-    result = solve_slot(
-        trace, index, weights, method, out, max_iterations=iterations, time_limit=limit
-    )
+    options = {"max_iterations": iterations, "time_limit": limit} | parsed(option, bundle)
+    result = solve_slot(trace, index, weights, method, out, options)
     if json:
         terminal.show_json(result)
     else:

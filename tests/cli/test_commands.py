@@ -179,7 +179,8 @@ def test_a_missing_extra_is_named(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "command", ["replay", "solve", "inspect", "convert", "synth", "profile", "bench"]
+    "command",
+    ["replay", "solve", "inspect", "convert", "synth", "profile", "bench", "codegen", "reproduce"],
 )
 def test_help(command):
     assert "--json" in cli(command, "--help", NO_COLOR="1", TERM="dumb").stdout

@@ -33,7 +33,7 @@ def test_scenarios_have_the_stated_sizes():
 
 def test_fading_follows_clarke():
     trace = synthesize("multicell", subbands=200, speed=20)
-    h = trace.read(0, 6) / np.sqrt(np.repeat(trace._gain(np.zeros(1))[0], 4, -1))
+    h = trace.read(0, 6) / np.sqrt(np.repeat(trace.gain(np.zeros(1))[0], 4, -1))
     doppler = 2 * np.pi * 20 * 3.5e9 / 299_792_458 * 500e-6
     assert_allclose(
         (h * h[0].conj()).mean(axis=(1, 2, 3)).real, j0(doppler * np.arange(6)), atol=0.03

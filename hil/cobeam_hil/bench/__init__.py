@@ -16,6 +16,9 @@ SECTIONS = {
     "profiling": "speed.profiling_overhead",
     "memory": "memory.million_slots",
     "large-trace": "memory.large_trace",
+    "optimum": "papers.against_global",
+    "distributed": "papers.distributed",
+    "generated": "papers.generated",
 }
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _SLOW_NUMPY = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")

@@ -17,10 +17,10 @@ from cobeam_hil.scenarios import synthesize
 from cobeam_hil.source import Source
 
 
-def _peak() -> float:
+def peak(who: int = resource.RUSAGE_SELF) -> float:
     """Megabytes."""
     unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
+    return resource.getrusage(who).ru_maxrss * unit / 1e6
 
 
 def million_slots(plan: Plan) -> Iterator[Figure]:
@@ -29,7 +29,7 @@ def million_slots(plan: Plan) -> Iterator[Figure]:
     peaks: list[float] = []
 
     def watch(_: int) -> bool:
-        peaks.append(_peak())
+        peaks.append(peak())
         return True
 
     replay(trace, Settings(), advance=watch)
@@ -42,8 +42,8 @@ def million_slots(plan: Plan) -> Iterator[Figure]:
     for slot in range(slots):
         controller.step(channels[slot % 100])
         if slot == slots // 10:
-            before = _peak()
-    yield Figure(f"{slots} calls of step: MB gained likewise", _peak() - before, at_most=2)
+            before = peak()
+    yield Figure(f"{slots} calls of step: MB gained likewise", peak() - before, at_most=2)
 
 
 def large_trace(plan: Plan) -> Iterator[Figure]:
@@ -61,4 +61,4 @@ def large_trace(plan: Plan) -> Iterator[Figure]:
                     np.lib.format.write_array_header_1_0(file, header)
                     file.writelines(chunk.data for chunk in trace._chunks(0, len(trace)))
             replay(Source(path=path, antennas="4", snr="30").with_network(), Settings())
-        yield Figure(f"{gigabytes:.1f} GB of {suffix}: peak MB so far", _peak(), at_most=300)
+        yield Figure(f"{gigabytes:.1f} GB of {suffix}: peak MB so far", peak(), at_most=300)

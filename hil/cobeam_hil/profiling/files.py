@@ -3,7 +3,7 @@
 import json
 from pathlib import Path
 
-from cobeam_hil.atomic import write_text
+from cobeam_hil.atomic import make_folder, write_text
 from cobeam_hil.profiling import page, perfetto, plots
 from cobeam_hil.profiling.phases import PhaseRecorder
 from cobeam_hil.replay.engine import Report
@@ -12,9 +12,7 @@ from cobeam_hil.replay.engine import Report
 def prepare(folder: Path) -> None:
     """Fails now, rather than after the work, if the files could not be written."""
     plots.require_matplotlib()
-    if folder.exists() and not folder.is_dir():
-        raise ValueError(f"out must be a folder, but {folder} is a file")
-    folder.mkdir(parents=True, exist_ok=True)
+    make_folder(folder)
 
 
 def write(folder: Path, report: Report, recorder: PhaseRecorder) -> list[Path]:

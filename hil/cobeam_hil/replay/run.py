@@ -9,6 +9,7 @@ import numpy as np
 
 from cobeam import Controller, Network
 from cobeam._arrays import BoolArray, ComplexArray, RealArray
+from cobeam.beamforming.methods import look_up
 from cobeam.realtime.slot_loop import Records, SlotLoop
 from cobeam.scoring import mean_rates, radiated_power
 from cobeam.solution import STATUSES
@@ -49,6 +50,8 @@ class Run:
         limits: dict[str, Any] = {"margin": settings.margin, "clock": clock and clock.now}
         if self._timeless:
             limits["max_iterations"] = settings.iterations
+        if settings.bundle and look_up(method).python:
+            limits["bundle"] = settings.bundle
         deadline = None if self._timeless else slot
         self._controller = Controller(
             network, users, subbands, deadline, method, settings.threads, **limits

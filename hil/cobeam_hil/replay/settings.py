@@ -24,6 +24,7 @@ class Settings:
     fair_window: int | None = None
     """Slots over which proportional-fair weights remember; None for equal weights."""
     seed: int = 0
+    bundle: str | None = None
     profile: bool = False
     baseline: bool = True
     """Whether to score RZF too, as if it took no time."""

@@ -37,7 +37,7 @@ class FadingTrace(Trace):
         super().__init__(
             slots, (subbands, users, antennas), np.complex64, provenance, network, slot
         )
-        self._gain, self._counts, self._step = gain, network.antennas, slot
+        self.gain, self._counts, self._step = gain, network.antennas, slot
         arrival = 2 * np.pi * (np.arange(_PATHS) + random.random((users, _PATHS))) / _PATHS
         self._doppler = 2 * np.pi * speed / _WAVELENGTH * np.cos(arrival)
         paths = random.standard_normal((users, _PATHS, 2 * subbands * antennas), np.float32)
@@ -47,7 +47,7 @@ class FadingTrace(Trace):
     def _read(self, start: int, stop: int) -> ComplexArray:
         subbands, users, antennas = self.shape
         times = np.arange(start, stop, dtype=np.float64) * self._step
-        amplitude = np.repeat(np.sqrt(self._gain(times)), self._counts, -1).astype(np.float32)
+        amplitude = np.repeat(np.sqrt(self.gain(times)), self._counts, -1).astype(np.float32)
         h = np.empty((len(times), *self.shape), np.complex64)
         for user in range(users):
             turns = np.exp(1j * times[:, None, None] * self._doppler[user]).astype(np.complex64)

@@ -1,0 +1,85 @@
+"""Runs an experiment and writes its plot, its table and its numbers."""
+
+import json
+from collections.abc import Callable, Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from cobeam._arrays import count
+from cobeam._extras import need
+from cobeam_hil.atomic import make_folder, replacing, write_text
+from cobeam_hil.experiments import EXPERIMENTS
+from cobeam_hil.experiments.outcome import Claim, Experiment, Panel
+from cobeam_hil.wording import Table
+
+VERSION = 1
+
+
+def look_up(name: str) -> Experiment:
+    if name not in EXPERIMENTS:
+        raise ValueError(f"the experiment must be one of {', '.join(EXPERIMENTS)}, got {name!r}")
+    return EXPERIMENTS[name]
+
+
+def reproduce(
+    name: str, seed: int, draws: int, folder: Path, advance: Callable[[int], bool]
+) -> dict[str, Any]:
+    """Draw i has the seed `seed + i`. If `advance` turns false, the draws so far are reported."""
+    experiment, figures = look_up(name), need("matplotlib.figure", "report", "plotting")
+    seeds = range(count("seed", seed, least=0), seed + count("draws", draws))
+    make_folder(folder)
+    found = []
+    for each in seeds:
+        found.append(experiment.draw(each))
+        if not advance(1):
+            break
+    panels, claims = experiment.summarise(found)
+    verdicts = [None if c.reproduced is None else bool(c.reproduced) for c in claims]
+    files = [folder / f"{name}{suffix}" for suffix in (".png", ".md", ".json")]
+    report = {
+        "format_version": VERSION,
+        "name": name,
+        "title": experiment.title,
+        "note": f"{len(found)} draw(s) of synthetic channels from seed {seed}. {experiment.note}",
+        "seed": seed,
+        "draws": len(found),
+        "interrupted": len(found) < draws,
+        "claims": [c._asdict() | {"reproduced": v} for c, v in zip(claims, verdicts, strict=True)],
+        "files": [str(path) for path in files],
+    }
+    table = claims_table(report)
+    rows = [table.columns, ["---"] * len(table.columns), *table.rows]
+    lines = [
+        f"# {table.title}",
+        "",
+        str(report["note"]),
+        "",
+        *(f"| {' | '.join(r)} |" for r in rows),
+    ]
+    write_text(files[1], "\n".join(lines) + "\n")
+    write_text(files[2], json.dumps(report | {"panels": [asdict(panel) for panel in panels]}))
+    _plot(figures, table.title, panels, files[0])
+    return report
+
+
+def claims_table(report: dict[str, Any]) -> Table:
+    rows = [Claim(**claim).row() for claim in report["claims"]]
+    return Table(
+        f"{report['name']}: {report['title']}", ("claim", "paper", "ours", "reproduced"), rows
+    )
+
+
+def _plot(figures: Any, title: str, panels: Sequence[Panel], path: Path) -> None:
+    columns, rows = min(len(panels), 2), (len(panels) + 1) // 2
+    figure = figures.Figure((5.5 * columns, 4 * rows), layout="constrained")
+    figure.suptitle(f"{title} (synthetic)")
+    for place, panel in enumerate(panels, 1):
+        axes = figure.add_subplot(rows, columns, place)
+        for label, (x, y) in panel.curves.items():
+            axes.plot(x, y, ".-" if len(x) <= 40 else "-", label=label)
+        scales = {f"{axis}scale": "log" for axis in panel.log}
+        axes.set(title=panel.title, xlabel=panel.x_label, ylabel=panel.y_label, **scales)
+        axes.legend(fontsize=8)
+    with replacing(path) as temporary:
+        figure.savefig(temporary, format="png", dpi=110)

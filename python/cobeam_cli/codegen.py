@@ -1,0 +1,35 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from cobeam.beamforming.bundles import specs_for
+from cobeam_cli import terminal
+from cobeam_cli.options import FileOptions, Json, MethodOptions, Recording, TraceOptions, parsed
+from cobeam_codegen.spec import FORMAT_VERSION
+from cobeam_codegen.store import add_to_bundle
+from cobeam_hil.atomic import make_folder
+from cobeam_hil.source import single_antenna_users
+
+
+def codegen(
+    out: Annotated[Path, typer.Option("--out", "-o", help="The bundle: a folder to add to.")],
+    file: FileOptions,
+    given: TraceOptions,
+    path: Recording = None,
+    method: Annotated[
+        list[str] | None, typer.Option(help="Repeat for several. Default: all that apply.")
+    ] = None,
+    option: MethodOptions = None,
+    json: Json = False,
+) -> None:
+    """Generate and compile the solvers for a network's shape into a bundle."""
+    trace = given.source(path, file).with_network()
+    specs = specs_for(single_antenna_users(trace), trace.shape[1], method or [], parsed(option))
+    make_folder(out)
+    add_to_bundle(specs, out)
+    if json:
+        solvers = [{"model": spec.model, "shape": spec.shape} for spec in specs]
+        terminal.show_json({"format_version": FORMAT_VERSION, "path": str(out), "solvers": solvers})
+    else:
+        terminal.show(map(str, specs), f"Wrote {out}. Use it with --bundle or COBEAM_BUNDLE.")

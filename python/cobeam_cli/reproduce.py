@@ -1,0 +1,39 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from cobeam_cli import terminal
+from cobeam_cli.options import Json
+
+
+def reproduce(
+    name: Annotated[str | None, typer.Argument(help="The figure; leave it out for a list.")] = None,
+    seed: Annotated[int, typer.Option(help="Seed of the first draw.")] = 0,
+    draws: Annotated[int | None, typer.Option(help="How many; each figure has a default.")] = None,
+    out: Annotated[
+        Path, typer.Option("--out", "-o", help="Folder for the plot, the table and the numbers.")
+    ] = Path("cobeam-figures"),
+    json: Json = False,
+) -> None:
+    """Run a paper's experiment again, and set its claims beside our figures."""
+    from cobeam_hil.experiments import EXPERIMENTS, run
+
+    if name is None:
+        titles = {known: experiment.title for known, experiment in EXPERIMENTS.items()}
+        if json:
+            terminal.show_json({"experiments": titles})
+        else:
+            terminal.show(f"{known:14} {title}" for known, title in titles.items())
+        return
+    total = run.look_up(name).draws if draws is None else draws
+    with terminal.stoppable(name, total) as advance:
+        report = run.reproduce(name, seed, total, out, advance)
+    if json:
+        terminal.show_json(report)
+    else:
+        terminal.show(
+            report["note"], run.claims_table(report), f"Wrote {', '.join(report['files'])}."
+        )
+    if report["interrupted"]:
+        raise typer.Exit(terminal.INTERRUPTED)
