@@ -7,28 +7,37 @@ are 1. Callers scale every quantity by its value at the current point, so that a
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
 Expression = Any  # cvxpy's operators are not typed
 
 
+def _energy(columns: Expression, name: str, constraints: list[Expression]) -> Expression:
+    """An upper bound on each column's squared norm, in a small cone of its own.
+
+    The solver treats a cone as a dense block, and CVXPY needs megabytes for each constraint object.
+    """
+    bound = cp.Variable((1, columns.shape[1]), name=name)
+    constraints.append(cp.SOC((bound[0] + 1) / 2, cp.vstack([columns, (bound - 1) / 2]), axis=0))
+    return bound[0]
+
+
 def _stations(antennas: list[int], users: int) -> tuple[Expression, Expression, list[Expression]]:
-    """Per user, the stations' linearised signal and their interference; and their power limits."""
-    signal, interference, limits = 0, 0, []
+    """Per user, the stations' linearised signal and their interference; and their constraints."""
+    # Column k of heard[rows, streams] is every other stream at user k.
+    streams = (np.arange(users) + np.tile(np.arange(1, users), 2)[:, None]) % users
+    rows = np.arange(users) + np.repeat([0, users], users - 1)[:, None]
+    signal, interference, constraints = 0, np.zeros(users), list[Expression]()
     for b, count in enumerate(antennas):
         beams = cp.Variable((2 * count, users), name=f"beams_{b}")
         channel = cp.Parameter((2 * users, 2 * count), name=f"channel_{b}")
         slope = cp.Parameter((2 * count, users), name=f"slope_{b}")
         signal += cp.sum(cp.multiply(slope, beams), axis=0)
-        # A small cone for each beam and each listener: the solver treats a cone as a dense block.
-        limits.append(sum(cp.sum_squares(beams[:, j]) for j in range(users)) <= 1)
-        leaks = []
-        for k in range(users):
-            others = [j for j in range(users) if j != k]
-            leaks.append(
-                cp.sum_squares(channel[[k, users + k], :] @ beams[:, others]) if others else 0
-            )
-        interference += cp.hstack(leaks)
-    return signal, interference, limits
+        constraints.append(cp.sum(_energy(beams, f"power_{b}", constraints)) <= 1)
+        if users > 1:
+            heard = channel @ beams
+            interference = interference + _energy(heard[rows, streams], f"leaks_{b}", constraints)
+    return signal, interference, constraints
 
 
 def _rates(

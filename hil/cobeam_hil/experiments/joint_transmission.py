@@ -250,7 +250,7 @@ EXPERIMENTS = {
         2,
         _first_order,
         _figure_5,
-        "The adaptive rule estimates the curvature by backtracking; the diminishing step is t^-0.75.",
+        "The adaptive rule finds the curvature by backtracking; the diminishing step is t^-0.75.",
     ),
     "vu-6": Experiment(
         "inap beside the optimum",

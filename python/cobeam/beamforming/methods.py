@@ -14,7 +14,6 @@ if TYPE_CHECKING:
     from cobeam.beamforming.iterative import Iterative
 
 _MOST_GLOBAL_USERS = 8
-_MOST_CONE_TERMS = 20_000  # antennas x users^2; generating takes minutes near it
 # Given the network, users and subbands, what the method needs and does not get.
 Need = Callable[[Network, int, int], str | None]
 
@@ -42,9 +41,10 @@ def _few_users(net: Network, users: int, subbands: int) -> str | None:
     )
 
 
-def _generable(net: Network, users: int, subbands: int) -> str | None:
-    large = net.antennas.sum() * users**2 > _MOST_CONE_TERMS
-    return f"antennas x users^2 within the limit of {_MOST_CONE_TERMS}" if large else None
+def _generable(limit: int) -> Need:
+    """Near its limit, generating a model takes gigabytes."""
+    lack = f"antennas x users^2 within the limit of {limit}"
+    return lambda net, users, _: lack if net.antennas.sum() * users**2 > limit else None
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,9 @@ class Method:
         return [lack for need in self.needs if (lack := need(net, users, subbands))]
 
 
-_JOINT, _CELLS = (_one_subband, _noncoherent), (_one_subband, _one_server, _generable)
+_JOINT = (_one_subband, _noncoherent)
+_CONES = (*_JOINT, _generable(5000))
+_CELLS = (_one_subband, _one_server, _generable(20_000))
 _TABLE = {
     "pricing": Method(300, starts=16),
     "wmmse": Method(500),
@@ -69,10 +71,8 @@ _TABLE = {
     "zf": Method(),
     "mrt": Method(),
     "virtual-sinr": Method(),
-    "inap": Method(200, 1e-5, 1, "inap.InnerApproximation", (*_JOINT, _generable)),
-    "inap-admm": Method(
-        200, 1e-5, 1, "inap_admm.InnerApproximationAdmm", (*_JOINT, _several, _generable)
-    ),
+    "inap": Method(200, 1e-5, 1, "inap.InnerApproximation", _CONES),
+    "inap-admm": Method(200, 1e-5, 1, "inap_admm.InnerApproximationAdmm", (*_CONES, _several)),
     "frank-wolfe": Method(5000, 1e-4, 1, "frank_wolfe.FrankWolfe"),
     "global": Method(10**6, 5e-3, 1, "branch_and_bound.BranchAndBound", (*_JOINT, _few_users)),
     "gp-socp": Method(200, 1e-5, 1, "gp_socp.GpSocp", _CELLS),
