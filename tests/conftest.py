@@ -29,5 +29,7 @@ def solver_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.delenv("COBEAM_BUNDLE", raising=False)
         if not os.environ.get("COBEAM_CACHE"):
-            patch.setenv("COBEAM_CACHE", str(tmp_path_factory.mktemp("solvers")))
+            base = tmp_path_factory.getbasetemp()
+            shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+            patch.setenv("COBEAM_CACHE", str(shared / "solvers"))
         yield

@@ -69,3 +69,21 @@ def test_a_replay_takes_these_methods():
         "replay", *scenario, "--method", "inap", "--slots", 10, "--iterations", 2, "--fair"
     )
     assert report["sum_rate"] > report["rzf_sum_rate"]
+
+
+def test_slots_outlive_the_planning_loop():
+    controller = Controller(NET, 2, 1, 1e-9, "inap")
+    process = controller._driver._planner._process
+    process.kill()
+    process.wait()
+    with pytest.warns(UserWarning, match="planning loop has died"):
+        controller.step(H)
+    assert_sound(NET, H, controller.step(H))
+
+
+def test_leakage_caps_carry_over_until_a_reset():
+    net, h, *_ = multicell(2, 0)
+    controller = Controller(net, 8, 1, None, "primal-decomposition", max_iterations=1)
+    messages = [controller.step(h).messages for _ in range(2)]
+    controller.reset()
+    assert [*messages, controller.step(h).messages] == [0, 2, 0]

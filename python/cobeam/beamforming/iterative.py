@@ -100,6 +100,9 @@ class Iterative(ABC):
     def prepare(self, bundle: Bundle) -> None:  # noqa: B027
         """Loads those solvers, generating them if need be."""
 
+    def forget(self) -> None:  # noqa: B027
+        """Drops whatever it carries from slot to slot, besides the start that it is given."""
+
     @abstractmethod
     def load(self, case: Case, start: ComplexArray) -> None: ...
 

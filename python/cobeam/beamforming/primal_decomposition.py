@@ -29,13 +29,11 @@ class _Station:
         cells: Cells,
         victims: dict[int, IntArray],
         exposed: dict[int, IntArray],
-        first_caps: RealArray,
+        suffered: dict[int, RealArray],
     ) -> None:
-        """`first_caps` has the starting cap for each own user, and then for each victim."""
-        self.cells, self._victims, self._exposed = cells, victims, exposed
+        """`suffered` holds each peer's caps on this station's users."""
+        self.cells, self._victims, self._exposed, self._suffered = cells, victims, exposed, suffered
         self._peers = [peer for peer in victims if victims[peer].size + exposed[peer].size]
-        self._suffered = {peer: first_caps[exposed[peer]] for peer in self._peers}
-        cells.caps[:] = first_caps[len(cells.noise) :]
         self._apply_caps()
 
     def _apply_caps(self) -> None:
@@ -97,6 +95,7 @@ class PrimalDecomposition(Iterative):
         self._victims = {
             b: np.flatnonzero(near[:, b] & (home != b) & (home >= 0)) for b in self._own
         }
+        self.forget()
 
     def specs(self) -> list[Spec]:
         return [
@@ -107,32 +106,40 @@ class PrimalDecomposition(Iterative):
     def prepare(self, bundle: Bundle) -> None:
         self._solvers = load(self.specs(), bundle)
 
+    def forget(self) -> None:
+        self._caps = np.full((self.users, len(self.net.antennas)), _FIRST_CAP)
+        self._started = False
+
     def load(self, case: Case, start: ComplexArray) -> None:
-        self._case, self.beams, self._started = case, start, False
+        self._case, self.beams = case, start
         self.exchange: Exchange = InProcess()
         self._stations = {}
+        caps = np.where(case.weights[:, None] > 0, self._caps, _NO_CAP)
         for (b, own), solver in zip(self._own.items(), self._solvers, strict=True):
-            rows = case.station == b
-            listeners = np.append(own, self._victims[b])
-            h = case.h[0][np.ix_(listeners, rows)]
+            rows, victims = case.station == b, self._victims[b]
+            h = case.h[0][np.ix_(np.append(own, victims), rows)]
             beams = [start[0, rows, k] for k in own]
+            cells = Cells(solver, [h] * len(own), np.zeros_like(own), case.weights[own], beams)
+            cells.caps = caps[victims, b]
+            exposed = {p: np.flatnonzero(np.isin(own, self._victims[p])) for p in self._own}
             self._stations[b] = _Station(
-                Cells(solver, [h] * len(own), np.zeros_like(own), case.weights[own], beams),
-                {p: np.flatnonzero(self._home[self._victims[b]] == p) for p in self._own},
-                {p: np.flatnonzero(np.isin(own, self._victims[p])) for p in self._own},
-                np.where(case.weights[listeners] > 0, _FIRST_CAP, _NO_CAP),
+                cells,
+                {p: np.flatnonzero(self._home[victims] == p) for p in self._own},
+                exposed,
+                {p: caps[own[exposed[p]], p] for p in self._own},
             )
 
     def step(self, tolerance: float) -> None:
         """A coordination window, except at first, and then a window for each station."""
-        coordinations, self._started = self._coordinations * self._started, True
-        self.exchange.run(
-            {b: s.step(coordinations, self._iterations) for b, s in self._stations.items()}
-        )
+        windows = self._coordinations * self._started, self._iterations
+        self._started = True
+        self.exchange.run({b: station.step(*windows) for b, station in self._stations.items()})
         for b, station in self._stations.items():
-            self.beams[0][np.ix_(self._case.station == b, self._own[b])] = np.transpose(
-                station.cells.beams()
-            )
+            own = np.ix_(self._case.station == b, self._own[b])
+            self.beams[0][own] = np.transpose(station.cells.beams())
+            # The caps carry over to the next slot.
+            protected = self._case.weights[self._victims[b]] > 0
+            self._caps[self._victims[b][protected], b] = station.cells.caps[protected]
 
     def findings(self) -> dict[str, Any]:
         return {"messages": self.exchange.messages, "bytes_sent": self.exchange.bytes_sent}

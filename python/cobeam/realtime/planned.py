@@ -45,6 +45,7 @@ class PlannedDriver:
         self.restart()
         if allowed is not None:
             self._time_an_iteration()
+            self._method.forget()
             self._plans_apart()
 
     def set_limits(
@@ -54,6 +55,7 @@ class PlannedDriver:
 
     def restart(self) -> None:
         self._opening.restart()
+        self._method.forget()
         self._plan: ComplexArray | None = None
         self._last = np.zeros((self._shape[0], self._shape[2], self._shape[1]), complex)
         if self._planner:

@@ -8,6 +8,7 @@ import socket
 import subprocess
 import sys
 import time
+import warnings
 import weakref
 from multiprocessing.connection import Connection
 from typing import Any, NamedTuple
@@ -45,7 +46,7 @@ class Planner:
         near, far = socket.socketpair()
         with far:
             code = f"from {__name__} import _serve; _serve({far.fileno()})"
-            process = subprocess.Popen(
+            self._process = subprocess.Popen(
                 [sys.executable, "-P", "-c", code],
                 pass_fds=[far.fileno()],
                 stdin=subprocess.DEVNULL,
@@ -57,7 +58,7 @@ class Planner:
         self._poll = select.poll()
         self._poll.register(self._link, select.POLLIN)
         self._cold = True
-        weakref.finalize(self, _stop, process, self._link)
+        weakref.finalize(self, _stop, self._process, self._link)
 
     def forget(self) -> None:
         self._cold = True
@@ -73,9 +74,9 @@ class Planner:
             head = np.concatenate([[self._cold, tolerance], weights])
             self._link.send_bytes(head.tobytes() + h.astype(complex).tobytes())
         except (EOFError, OSError):
-            raise RuntimeError(
-                "the planning loop has died; its error is on standard error"
-            ) from None
+            self._poll.unregister(self._link)
+            warnings.warn("the planning loop has died; slots go on without it", stacklevel=2)
+            return None
         outdated, self._cold = self._cold, False
         return None if outdated else np.frombuffer(plan, complex).reshape(h.mT.shape)
 
@@ -106,6 +107,8 @@ def _plan(link: Connection, recipe: Recipe) -> None:
     while True:
         previous, slot = slot, link.recv_bytes()
         cold, tolerance, *weights = np.frombuffer(slot, float, 2 + users)
+        if cold:
+            method.forget()
         if search is None or cold or slot[8:] != previous[8:]:
             h = np.frombuffer(slot, complex, offset=8 * (2 + users)).reshape(shape)
             case = Case(net, h, np.array(weights))
