@@ -53,7 +53,8 @@ py::tuple woodbury_beams(const Array<std::complex<T>>& g, const Array<T>& root) 
               channel.at(i, 0));
     roots[i] = splat<V>(root.data()[i]);
   }
-  gram<V>(channel, users, antennas, {k.data(), users});
+  Prefetch nothing;
+  gram<V>(channel, users, antennas, {k.data(), users}, nothing);
   woodbury<V>({k.data(), users}, roots.data(), users, {inverse.data(), users}, own.data(),
               {upper.data(), users});
 
@@ -67,7 +68,6 @@ py::tuple woodbury_beams(const Array<std::complex<T>>& g, const Array<T>& root) 
     for (Index j = 0; j < users; ++j)
       x.set(i, j, inverse[i * users + j].re * roots[i], inverse[i * users + j].im * roots[i]);
   }
-  Prefetch nothing;
   combine(channel, x, users, antennas, users,
           Destination<T>{reinterpret_cast<T*>(beams.data()), row.data(), column.data(), N},
           power.data(), nothing);

@@ -17,7 +17,8 @@ TargetTest make(const std::vector<Array<Complex>>& channels, const Array<bool>& 
   const bool* serves = serving.data();
   for (const auto& h : channels) {
     if (h.ndim() != 2 || h.shape(0) != users) throw py::value_error("expected a row per user");
-    transmitters.push_back({h.shape(1), {h.data(), h.data() + h.size()}, std::vector<bool>(serves, serves + users)});
+    transmitters.push_back(
+        {h.shape(1), {h.data(), h.data() + h.size()}, std::vector<bool>(serves, serves + users)});
     serves += users;
   }
   return {std::move(transmitters), users};

@@ -34,10 +34,11 @@ template <int Rows, int Columns, class V>
 /// The lower triangle of G G^H, for G of `rows` x `length`; the upper one is left as scratch.
 /// With P = re im^T and Q = sum sum^T, its real part is Q - P - P^T and its imaginary part P^T - P.
 template <class V>
-void gram(Planes<V> g, Index rows, Index length, Square<V> out) noexcept {
+void gram(Planes<V> g, Index rows, Index length, Square<V> out, Prefetch& upcoming) noexcept {
   for_each_strip<kTileRows>(0, rows, [&](auto height, Index i) {
     const auto strip = [&](const V* plane_a, const V* plane_b, Index columns, V Split<V>::* part) {
       for_each_strip<kTileColumns>(0, columns, [&](auto width, Index j) {
+        upcoming.lines(sizeof(V) * 7 / 8);
         detail::dot_tile<decltype(height)::value, decltype(width)::value>(
             plane_a + i * g.stride, plane_b + j * g.stride, g.stride, length, &(out[i][j].*part),
             out.stride);

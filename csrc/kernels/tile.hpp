@@ -20,11 +20,13 @@ struct Operand {
   Index across, along;
 };
 
-/// sum[r][c] += a(r, t) * b(c, t) for t below `steps`.
+/// sum[r][c] += a(r, t) * b(c, t) for t below `steps`, which is at least 1.
 template <int Rows, int Columns, class V>
 COBEAM_INLINE void accumulate(V (&sum)[Rows][Columns], Operand<V> a, Operand<V> b,
                               Index steps) noexcept {
-  do {
+  if (steps < 1) __builtin_unreachable();
+#pragma GCC unroll 4
+  for (Index t = 0; t < steps; ++t) {
     V column[Columns];
     COBEAM_UNROLL
     for (int c = 0; c < Columns; ++c) column[c] = b.data[c * b.across];
@@ -36,7 +38,7 @@ COBEAM_INLINE void accumulate(V (&sum)[Rows][Columns], Operand<V> a, Operand<V> 
     }
     a.data += a.along;
     b.data += b.along;
-  } while (--steps > 0);
+  }
 }
 
 /// Covers [begin, end) with strips of at most `Width`, calling visit(width constant, start).

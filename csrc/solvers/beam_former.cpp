@@ -39,23 +39,26 @@ class LaneFormer final : public BeamFormer {
       std::fill_n(delivered.signal + k * padded + first, N, 0.0);
       std::fill_n(delivered.interference + k * padded + first, N, 0.0);
     }
-    Prefetch upcoming;
-    if (group.clusters.front().antennas == problem_.antennas())
+    Prefetch destination, upcoming;
+    if (group.clusters.front().antennas == problem_.antennas()) {
+      const char* bytes = static_cast<const char*>(to.beams);
+      destination.ranges[0] = {bytes, bytes + block_bytes()};
       upcoming = {block_in(slot.h, end % problem_.subbands), block_in(slot.out, first)};
+    }
     Stored* beams = static_cast<Stored*>(to.beams);
     Needs worst = Needs::kSingle;
     for (const Cluster& cluster : group.clusters) {
       std::uint8_t& is_hard = *hard++;
       Task task{slot, group, cluster, rule, laps, first, padded};
       if constexpr (kSingle) {
-        if (in_range && !is_hard && single_.plan(task, to.gain) == Needs::kSingle) {
+        if (in_range && !is_hard && single_.plan(task, to.gain, destination) == Needs::kSingle) {
           single_.apply(task, beams, N, to.gain, to.load, delivered, upcoming);
           continue;
         }
       }
       Needs needs = Needs::kSingle;
       for (; task.subband < end; task.subband += kDoubleLanes) {
-        needs = std::max(needs, double_.plan(task, to.gain));
+        needs = std::max(needs, double_.plan(task, to.gain, {}));
         if (needs == Needs::kFiniteInput) return Formed::kFailed;
         double_.apply(task, beams + (task.subband - first), N, to.gain, to.load, delivered,
                       upcoming);

@@ -55,12 +55,12 @@ class ClusterSolver {
     for (Index k = 0; k < users_; ++k) user_scale_[k] = 1 / std::sqrt(problem.noise[k]);
   }
 
-  /// Reads the channel and works out the beams in the users' domain.
-  Needs plan(const Task& task, const double* gain) noexcept {
+  /// Reads the channel and works out the beams in the users' domain, while fetching `early`.
+  Needs plan(const Task& task, const double* gain, Prefetch early) noexcept {
     task.slot.h.reals([&](const auto* h) { read(task, h, gain); });
     task.laps.mark(&cobeam_profile::intake);
     if (task.rule.kind == Rule::kMatched) return match(task);
-    gram(channel(), users_, task.cluster.antennas, gram_matrix());
+    gram(channel(), users_, task.cluster.antennas, gram_matrix(), early);
     task.laps.mark(&cobeam_profile::gram);
     V trace{};
     for (Index k = 0; k < users_; ++k) trace += gram_matrix()[k][k].re;
@@ -238,20 +238,25 @@ class ClusterSolver {
     const Mixture<V> x = mixture();
     const V *amplitudes = amplitude(), *energies = energy();
     // `terms` is the energy of the terms that the product sums, and so scales its rounding error.
+    Index position = 0;  // of user k in the cluster, or of the next one after it
     V terms{}, condition{}, exposure{};
     for (Index k = 0; k < users_; ++k) {
       const V r = root()[k], strength = gram_matrix()[k][k].re;
       const Split<V>* row = inverse()[k];
       V leaked{}, kept{};
-      for (Index i = 0; i < count; ++i) {
+      const auto fill = [&](Index i) {
         const Split<V> entry = row[served[i]];
-        const V scale = r * amplitudes[i];
-        x.set(k, i, entry.re * scale, entry.im * scale);
-        if (served[i] == k)
-          kept = squared(entry) * energies[i];
-        else
-          leaked += squared(entry) * energies[i];
+        const V re = entry.re * amplitudes[i], im = entry.im * amplitudes[i];
+        x.set(k, i, re * r, im * r);
+        return re * re + im * im;
+      };
+      Index i = 0;
+      for (; i < position; ++i) leaked += fill(i);
+      if (i < count && served[i] == k) {
+        kept = fill(i++);
+        ++position;
       }
+      for (; i < count; ++i) leaked += fill(i);
       const V price = r * r;
       interference()[k] = leaked / price;
       terms += (leaked + kept) * (price * strength);
