@@ -3,7 +3,7 @@ import pytest
 
 from cobeam import Network
 from cobeam_hil.bench import SECTIONS
-from cobeam_hil.bench.peers import gradient_ascent, numpy_rzf
+from cobeam_hil.bench.peers import gradient_ascent, numpy_rzf, plain_rzf
 from support import cli_json, gaussian, true_power
 
 
@@ -16,9 +16,10 @@ def test_every_section_runs():
     )
 
 
-def test_the_rzf_peer_stays_in_single_precision_and_meets_a_budget():
+@pytest.mark.parametrize("peer", [numpy_rzf, plain_rzf])
+def test_an_rzf_peer_stays_in_single_precision_and_meets_a_budget(peer):
     net = Network([3, 3], [1, 2], 0.1)
-    precoder = numpy_rzf(net, gaussian(0, 4, 3, 6).astype(np.complex64))
+    precoder = peer(net, gaussian(0, 4, 3, 6).astype(np.complex64))
     assert precoder.dtype == np.complex64
     assert (true_power(net, precoder) / net.power).max() == pytest.approx(1, rel=1e-5)
 

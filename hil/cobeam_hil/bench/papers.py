@@ -86,7 +86,9 @@ def _generation(setup: Setup) -> Iterator[Figure]:
     os.environ.clear()
     os.environ.update(before)
     yield Figure(
-        "generating: MB, two generators at once", 2 * peak(resource.RUSAGE_CHILDREN), at_most=2000
+        "generating: MB, twice the largest generator",
+        2 * peak(resource.RUSAGE_CHILDREN),
+        at_most=2000,
     )
 
 

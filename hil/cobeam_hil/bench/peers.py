@@ -7,6 +7,20 @@ from cobeam._arrays import ComplexArray, RealArray
 from cobeam._extras import need
 
 
+def plain_rzf(net: Network, h: ComplexArray) -> ComplexArray:
+    """`numpy_rzf` as it is usually written."""
+    subbands, users, _ = h.shape
+    loading = float(users * subbands * net.noise.mean() / net.power.sum())
+    adjoint = h.conj().mT
+    v: ComplexArray = adjoint @ np.linalg.inv(h @ adjoint + loading * np.eye(users, dtype=h.dtype))
+    v /= np.linalg.norm(v, axis=1, keepdims=True)
+    used = np.add.reduceat(
+        (np.abs(v) ** 2).sum(axis=(0, 2)), np.cumsum(net.antennas) - net.antennas
+    )
+    v *= float(np.sqrt((net.power / used).min()))
+    return v
+
+
 def numpy_rzf(net: Network, h: ComplexArray) -> ComplexArray:
     """Batched RZF in the channel's precision: equal-norm columns, scaled to the tightest budget."""
     subbands, users, _ = h.shape

@@ -10,7 +10,7 @@ import cobeam
 from cobeam._arrays import ComplexArray, RealArray
 from cobeam.realtime.slot_loop import SlotLoop
 from cobeam_hil.bench.figure import Figure, Plan
-from cobeam_hil.bench.peers import numpy_rzf
+from cobeam_hil.bench.peers import numpy_rzf, plain_rzf
 from cobeam_hil.replay.engine import replay
 from cobeam_hil.replay.settings import Settings
 from cobeam_hil.scenarios import synthesize
@@ -42,11 +42,16 @@ def against_numpy(plan: Plan) -> Iterator[Figure]:
     trace, slots = synthesize("cell-free"), plan.size(1000, 10)
     net = trace.network
     assert net is not None
-    times = _race([(trace, _controller(trace).step), (trace, partial(numpy_rzf, net))], slots)
-    ours, theirs = np.median(times, axis=1)
+    steps: list[Callable[[ComplexArray], object]] = [
+        _controller(trace).step,
+        partial(plain_rzf, net),
+        partial(numpy_rzf, net),
+    ]
+    ours, *peers = np.median(_race([(trace, step) for step in steps], slots), axis=1)
     yield Figure("Controller.step, one iteration: median us", ours)
-    yield Figure("NumPy RZF: median us", theirs)
-    yield Figure("step over NumPy RZF", ours / theirs, at_most=0.25)
+    for name, theirs in zip(("plain", "tuned"), peers, strict=True):
+        yield Figure(f"{name} NumPy RZF: median us", theirs)
+        yield Figure(f"step over {name} NumPy RZF", ours / theirs, at_most=0.25)
 
     controller, shares = _controller(trace), []
     for slot in range(slots + _RUN):

@@ -83,7 +83,9 @@ def _figure_8(draws: Sequence[Draw]) -> Findings:
         panels += _panels(draws, cells, {"primal-decomposition": (cells, 1)})
         course = mean(draws, (cells, 1))
         gain, share = course[5] / course[0] - 1, course[-1] / mean(draws, (cells, "gp-socp"))
+        lead = mean(draws, (cells, "wmmse"))[0] / course[-1, 0]
         claims += [
+            Claim(f"{cells} cells: wmmse does better", "yes", f"{lead:.2f} times", lead > 1),
             Claim(
                 f"{cells} cells: gain from five coordinations",
                 f"{claimed_gain:.0%}",
@@ -107,7 +109,7 @@ _NOTE = (
 EXPERIMENTS = {
     "weeraddana-6": Experiment(
         "Length of the coordination window",
-        1,
+        3,
         lambda seed: _draw(seed, 8, _WINDOWS),
         _figure_6,
         _NOTE,

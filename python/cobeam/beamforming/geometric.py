@@ -4,7 +4,8 @@ import numpy as np
 
 from cobeam._arrays import RealArray
 
-_LEAST_WORTH = 1e-7  # of the largest; keeps a fading user's logarithm finite
+# Of the largest: a faded user keeps enough power for the cone step to aim its beam and revive it.
+_LEAST_WORTH = 1e-4
 _TOLERANCE, _LONGEST_MOVE = 1e-7, 2.0
 
 

@@ -15,6 +15,7 @@ from cobeam.scoring import mean_rates, radiated_power
 from cobeam.solution import STATUSES, Status
 
 _CAUTION = 1.5  # times the recent cost of an iteration that must remain to start another
+_NO_HISTORY = np.empty(0)
 _HEADROOM = np.sqrt(1 - 2e-6)  # for rounding to single precision
 
 
@@ -39,6 +40,7 @@ class PlannedDriver:
         self._method = recipe.prepared()
         self._problem = describe(recipe.net, *recipe.shape[:2])
         self._opening = _core.Driver(self._problem, "rzf", threads=threads)
+        self._equal = np.ones(recipe.shape[1])
         self._planner: Planner | None = None
         self._cost = self._loading = 0.0  # nanoseconds
         self.set_limits(1, 0)
@@ -46,7 +48,7 @@ class PlannedDriver:
         if allowed is not None:
             self._time_an_iteration()
             self._method.forget()
-            self._plans_apart()
+            self._planning_loop()
 
     def set_limits(
         self, max_iterations: int, tolerance: float, margin: tuple[float, float] = (0, 0)
@@ -68,12 +70,12 @@ class PlannedDriver:
         h = parts.view(complex)[..., 0] * np.sqrt(10 * noise / (self._net.power.max() or 1))
         self._search(h, None, h.conj().mT * np.sqrt(self._net.power.max()) / np.abs(h).max(), None)
 
-    def _plans_apart(self) -> bool:
+    def _planning_loop(self) -> Planner | None:
         """Starts the planning loop, for good, once an iteration no longer fits in a slot."""
         needed = _CAUTION * (self._loading + self._cost) + self._margin
         if self._planner is None and self._allowed is not None and needed > self._allowed:
             self._planner = Planner(self._recipe)
-        return self._planner is not None
+        return self._planner
 
     def _search(
         self, h: ComplexArray, weights: RealArray | None, start: ComplexArray, due: int | None
@@ -101,31 +103,38 @@ class PlannedDriver:
         self, h: ComplexArray, weights: RealArray | None, out: ComplexArray, due: int | None
     ) -> tuple[int, int, int, RealArray, RealArray, RealArray, int, int]:
         h, out = h.reshape(self._shape), out.reshape(self._last.shape)
-        worth = np.ones(self._shape[1]) if weights is None else weights
         self._findings.clear()
-        stale, history = 0, []
-        if STATUSES[self._opening.step(h, weights, out, None)[0]] is Status.FALLBACK:
-            out[...], rates = self._last, np.zeros(self._shape[1])
-            status, stale = Status.FALLBACK, len(h)
-        else:
-            status, rates = Status.CUT_SHORT, mean_rates(self._problem, h, out)
-            if self._plans_apart():
-                assert self._planner is not None
-                fresh = self._planner.exchange(h, worth, self._accuracy)
-                self._plan = self._plan if fresh is None else fresh * _HEADROOM
-            if self._plan is not None:
-                plan = self._plan.astype(out.dtype)
-                planned = mean_rates(self._problem, h, plan)
-                if worth @ planned > worth @ rates:
-                    out[...], rates, stale = plan, planned, len(h)
-            if self._planner is None:
-                search = self._search(h, weights, out, due)
-                self._plan = out[...] = search.precoder * _HEADROOM
-                status, history, stale = search.status, search.history, 0
-                rates = mean_rates(self._problem, h, out)
-                self._findings.update(self._method.findings())
-            self._last[...] = out
-        power, finished = radiated_power(self._net, self._last), self._now()
-        if due is not None and finished > due and status is not Status.FALLBACK:
+        code, _, _, _, power, rates, _, unscored = self._opening.step(h, weights, out, None)
+        if STATUSES[code] is Status.FALLBACK:
+            out[...] = self._last
+            power = radiated_power(self._net, self._last)
+            return code, self._now(), len(h), _NO_HISTORY, power, rates, 0, 0
+        if unscored:
+            rates = mean_rates(self._problem, h, out)
+
+        worth = self._equal if weights is None else weights
+        if planner := self._planning_loop():
+            fresh = planner.exchange(h, worth, self._accuracy)
+            if fresh is not None:
+                self._adopt(fresh, out.dtype)
+        status, stale, history = Status.CUT_SHORT, 0, _NO_HISTORY
+        if self._plan is not None:
+            planned = mean_rates(self._problem, h, self._plan)
+            if worth @ planned > worth @ rates:
+                out[...], rates, power, stale = self._plan, planned, self._power.copy(), len(h)
+        if planner is None:
+            search = self._search(h, weights, out, due)
+            out[...] = self._adopt(search.precoder, out.dtype)
+            rates, power = mean_rates(self._problem, h, out), self._power.copy()
+            status, stale, history = search.status, 0, np.array(search.history)
+            self._findings.update(self._method.findings())
+        self._last[...] = out
+        finished = self._now()
+        if due is not None and finished > due:
             status = Status.LATE
-        return STATUSES.index(status), finished, stale, np.array(history), power, rates, 0, 0
+        return STATUSES.index(status), finished, stale, history, power, rates, 0, 0
+
+    def _adopt(self, precoder: ComplexArray, dtype: np.dtype[Any]) -> ComplexArray:
+        self._plan = np.ascontiguousarray(precoder * _HEADROOM, dtype)
+        self._power = radiated_power(self._net, self._plan)
+        return self._plan
