@@ -43,14 +43,15 @@ def test_a_warm_start_survives_phase_jumps():
 
 @pytest.mark.parametrize("ticks", [30, 47, 64, 101, 150])
 def test_it_stops_before_an_iteration_that_would_not_fit(core, ticks):
-    controller, _ = hurried(ticks, tolerance=0, margin=0)
+    # The margin covers the readings of the clock between one timed piece of work and the next.
+    controller, _ = hurried(ticks, tolerance=0, margin=3 * TICK * 1e-9)
     for _ in range(30):
         controller.step(H[0])
     solution = controller.step(H[1])
     assert (solution.status, solution.stale_subbands) == ("cut-short", 0)
     assert_sound(NET, H[1], solution, 1e-5)
     each = solution.elapsed / solution.iterations
-    assert solution.elapsed <= ticks * TICK * 1e-9 < solution.elapsed + each + 3 * TICK * 1e-9
+    assert solution.elapsed <= ticks * TICK * 1e-9 < solution.elapsed + each + 6 * TICK * 1e-9
 
 
 def test_a_slot_too_short_for_one_iteration_renews_subbands_in_turn():

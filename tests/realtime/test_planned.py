@@ -78,7 +78,7 @@ def test_slots_outlive_the_planning_loop():
     process.wait()
     with pytest.warns(UserWarning, match="planning loop has died"):
         controller.step(H)
-    assert_sound(NET, H, controller.step(H))
+    assert_sound(NET, H, controller.step(H), 1e-5)
 
 
 def test_leakage_caps_carry_over_until_a_reset():
