@@ -6,7 +6,7 @@ import typer
 from cobeam_cli import terminal
 from cobeam_cli.options import FileOptions, Json, Recording, RunOptions, TraceOptions
 from cobeam_hil import units, wording
-from cobeam_hil.profiling import files, session
+from cobeam_hil.profiling import files, measure
 
 
 def profile(
@@ -27,8 +27,8 @@ def profile(
     swept = [units.seconds("deadlines", part) for part in deadlines.split(",") if part.strip()]
     trace = given.source(path, file).with_network()
     files.prepare(out)
-    with terminal.stoppable("profile", session.work(trace, settings, swept)) as advance:
-        report, recorder = session.profile(trace, settings, swept, advance)
+    with terminal.stoppable("profile", measure.work(trace, settings, swept)) as advance:
+        report, recorder = measure.profile(trace, settings, swept, advance)
         written = files.write(out, report, recorder)
     if json:
         terminal.show_json(report)

@@ -189,3 +189,12 @@ def test_a_failed_solve_keeps_the_best_so_far(monkeypatch):
 def test_what_a_method_does_not_cover_is_named(method, change, message):
     with pytest.raises(ValueError, match=message):
         solve(**{"net": NET, "h": H, "method": method} | change)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_one_of_identical_users_is_served(method):
+    h = 100 * H[[0, 0]]
+    snr = (np.abs(h[0]) ** 2 @ np.repeat(NET.power, NET.antennas)) / 0.5
+    silent, served = np.sort(solve(NET, h, method=method).rates)
+    assert silent < 0.01
+    assert served >= (0.9 if method == "frank-wolfe" else 0.99) * np.log2(1 + snr)

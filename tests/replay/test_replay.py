@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from cobeam import Network, solve
 from cobeam_hil import synthesize
 from cobeam_hil import trace as trace_module
-from cobeam_hil.profiling import session
+from cobeam_hil.profiling import measure
 from cobeam_hil.replay.engine import replay
 from cobeam_hil.replay.settings import Settings
 from cobeam_hil.trace import Provenance, in_memory
@@ -101,15 +101,15 @@ def test_methods_side_by_side_match_their_own_runs():
 
 def test_the_sweep_finds_the_shortest_slot_that_is_held():
     trace, settings = synthesize("multicell", slots=200), Settings(methods=("rzf",))
-    report, _ = session.profile(trace, settings, [1e-3, 1e-5, 1e-4], clock=FakeClock(4000))
+    report, _ = measure.profile(trace, settings, [1e-3, 1e-5, 1e-4], clock=FakeClock(4000))
     assert [point["held"] for point in report["sweep"]] == [False, True, True]
     assert report["shortest_slot_us"] == pytest.approx(100)
-    stopped, _ = session.profile(trace, replace(settings, slots=10**6), [1e-3], lambda _: False)
+    stopped, _ = measure.profile(trace, replace(settings, slots=10**6), [1e-3], lambda _: False)
     assert (stopped["interrupted"], stopped["sweep"], stopped["slots"]) == (True, [], 500)
 
 
 def test_phases_add_up_to_the_latency():
-    _, recorder = session.profile(synthesize(slots=12), Settings(iterations=1), [])
+    _, recorder = measure.profile(synthesize(slots=12), Settings(iterations=1), [])
     times = {name: np.array(column) for name, column in recorder.timeline.items()}
     phases = ("intake", "gram", "inverse", "water_filling", "product", "prices", "output")
     assert all((times[phase] > 0).all() for phase in phases)

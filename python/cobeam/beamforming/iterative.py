@@ -64,6 +64,20 @@ class Case:
     def scaled(self, precoder: ComplexArray) -> ComplexArray:
         return self.feasible(precoder / np.where(self.unit > 0, self.unit, 1))
 
+    def opening(self, precoder: ComplexArray) -> ComplexArray:
+        """`scaled`, with a user who repeats an earlier one turned down.
+
+        Serving identical users alike is a saddle point, which no local method would leave.
+        """
+        beams = self.scaled(precoder)
+        rows = self.h.swapaxes(0, 1).reshape(len(self.weights), -1)
+        likeness = np.abs(rows @ rows.conj().T)
+        energy, used = likeness.diagonal(), np.abs(beams).sum(axis=(0, 1)) > 0
+        same = likeness >= (1 - 1e-9) * np.maximum.outer(energy, energy)
+        same &= np.equal.outer(self.weights, self.weights) & used
+        tapered: ComplexArray = beams * np.where(np.tril(same, -1).any(axis=1), 0.1, 1)
+        return tapered
+
 
 def split(power: RealArray) -> tuple[RealArray, RealArray]:
     """Signal and interference from (..., users, streams) powers, without a subtraction."""

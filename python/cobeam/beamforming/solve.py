@@ -109,15 +109,15 @@ def _in_python(
     from cobeam.beamforming.iterative import Case, Search
 
     start, bundle = options.pop("start", None), options.pop("bundle", None)
-    opening = (
-        solve(net, channel, weights, "rzf").precoder
-        if start is None
-        else checked_precoder("start", start, channel)
-    )
+    case = Case(net, channel, weights)
+    if start is None:
+        opening = case.opening(solve(net, channel, weights, "rzf").precoder)
+    else:
+        opening = case.scaled(checked_precoder("start", start, channel))
     method = set_up(name, net, channel.shape[1], len(channel), options)
     method.prepare(bundle)
-    began, case = _core.now(), Case(net, channel, weights)
-    search = Search(method, case, case.scaled(opening), tolerance)
+    began = _core.now()
+    search = Search(method, case, opening, tolerance)
     search.run(iterations, lambda: allowed is None or _core.now() - began < allowed)
     run = _Run(
         [],

@@ -82,7 +82,7 @@ class PlannedDriver:
     ) -> Search:
         began = self._now()
         case = Case(self._net, h, weights)
-        search = Search(self._method, case, case.scaled(start), self._accuracy)
+        search = Search(self._method, case, case.opening(start), self._accuracy)
         marks = [self._now()]
         self._loading = marks[0] - began
 

@@ -112,7 +112,7 @@ def _plan(link: Connection, recipe: Recipe) -> None:
         if search is None or cold or slot[8:] != previous[8:]:
             h = np.frombuffer(slot, complex, offset=8 * (2 + users)).reshape(shape)
             case = Case(net, h, np.array(weights))
-            starts = [case.scaled(cobeam.solve(net, h, weights, "rzf").precoder)]
+            starts = [case.opening(cobeam.solve(net, h, weights, "rzf").precoder)]
             starts += [case.feasible(search.best)] if search and not cold else []
             search = Search(method, case, max(starts, key=case.value), tolerance)
         until = time.monotonic() + _PLAN_EVERY
