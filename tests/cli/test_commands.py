@@ -23,7 +23,7 @@ def folder(tmp_path):
     np.save(tmp_path / "h.npy", gaussian(0, 20, 2, 2, 4))
     (tmp_path / "net.toml").write_text(
         f"snr = 10\nuser = [{{name = '{HOSTILE}'}}, {{name = 'b'}}]\n"
-        "recording = [{{file = 'h.npy'}}]\n"
+        "recording = [{file = 'h.npy'}]\n"
     )
     return tmp_path
 
