@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +16,7 @@ from cobeam_hil.trace import Provenance, TraceError
 
 TRUNCATED = "truncated last records"
 CORRUPT = "corrupt records left out"
+OTHER_SHAPE = "records left out for another antenna or tone count"
 UNREADABLE_TAIL = "bytes left out after a corrupt record"
 
 
@@ -26,23 +27,20 @@ class Packet(NamedTuple):
     seconds: float = 0.0
 
 
-P = TypeVar("P", bound=Packet)
-
-
 @contextmanager
 def contents(path: Path) -> Iterator[mmap.mmap]:
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
         yield data
 
 
-def usual_shape(packets: Sequence[P], problems: Counter[str], kind: str) -> list[P]:
+def usual_shape(packets: Sequence[Packet], problems: Counter[str], kind: str) -> list[Packet]:
     """The packets that have the commonest shape."""
     if not packets:
         found = "".join(f"; {problem}: {n}" for problem, n in problems.items() if n)
         raise TraceError(f"corrupt, or not {kind}: it has no whole CSI record{found}")
     shape, _ = Counter(packet.shape for packet in packets).most_common(1)[0]
     kept = [packet for packet in packets if packet.shape == shape]
-    problems["records left out for another antenna or tone count"] += len(packets) - len(kept)
+    problems[OTHER_SHAPE] += len(packets) - len(kept)
     return kept
 
 

@@ -1,6 +1,5 @@
 """PicoScenes logs. Receive chains are the station's antennas, and streams the users."""
 
-import itertools
 from collections import Counter
 from pathlib import Path
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from cobeam_hil.formats import packets
 from cobeam_hil.formats.isolated import Arrays, call_isolated
-from cobeam_hil.formats.packets import TRUNCATED, UNREADABLE_TAIL, Packet
+from cobeam_hil.formats.packets import OTHER_SHAPE, TRUNCATED, UNREADABLE_TAIL, Packet
 from cobeam_hil.formats.request import Request
 from cobeam_hil.trace import Trace, in_memory
 
@@ -34,7 +33,7 @@ def read(request: Request) -> Trace:
         with packets.as_file(data[r.offset : r.offset + r.length] for r in records) as file:
             decoded = call_isolated(_decode, Path(file))
     csi = decoded["csi"]
-    problems["records left out for another antenna or tone count"] += len(records) - len(csi)
+    problems[OTHER_SHAPE] += len(records) - len(csi)
     step = packets.usual_step(decoded["microseconds"] * 1e-6)
     provenance = packets.captured(request.path, "PicoScenes, raw values", step, problems)
     return in_memory(csi.swapaxes(2, 3), provenance, step)
@@ -50,7 +49,7 @@ def _decode(path: Path) -> Arrays:
     usual, _ = Counter(sizes).most_common(1)[0]
     log = packets.csiread().Picoscenes(str(path), {"CSI": usual}, if_report=False)
     log.read()
-    kept = log.raw[list(itertools.compress(range(len(sizes)), (s == usual for s in sizes)))]
+    kept = log.raw[np.array([size == usual for size in sizes])]
     return {
         "csi": kept["CSI"]["CSI"].astype(np.complex64),
         "microseconds": kept["RxSBasic"]["Timestamp"],
