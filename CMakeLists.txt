@@ -12,15 +12,16 @@ find_package(pybind11 CONFIG REQUIRED)
 find_package(Threads REQUIRED)
 
 file(GLOB LIBRARY_SOURCES CONFIGURE_DEPENDS csrc/runtime/*.cpp csrc/solvers/*.cpp)
-set(BINDING_SOURCES csrc/bindings/module.cpp csrc/bindings/kernels.cpp)
+file(GLOB BINDING_SOURCES CONFIGURE_DEPENDS csrc/bindings/module.cpp csrc/bindings/kernels.cpp)
+file(GLOB COMMON_SOURCES CONFIGURE_DEPENDS csrc/bindings/*.cpp)
+list(REMOVE_ITEM COMMON_SOURCES ${BINDING_SOURCES})
 
 # These bindings hold no vector code, so one build serves every instruction set.
-add_library(common_bindings OBJECT
-  csrc/bindings/driver.cpp csrc/bindings/pool.cpp csrc/bindings/target_test.cpp)
+add_library(common_bindings OBJECT ${COMMON_SOURCES})
 set_target_properties(common_bindings PROPERTIES POSITION_INDEPENDENT_CODE ON)
 target_include_directories(common_bindings PRIVATE csrc)
 target_link_libraries(common_bindings PRIVATE pybind11::module)
-target_compile_options(common_bindings PRIVATE -Wall -Wextra)
+target_compile_options(common_bindings PRIVATE -Wall -Wextra -O1)
 
 # Each instruction set gets a module of its own: within one, the linker could merge an inline
 # function built for AVX-512 into code that must run without it.

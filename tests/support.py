@@ -29,7 +29,15 @@ def _stations(net):
     return np.repeat(np.arange(len(net.antennas)), net.antennas)
 
 
+def with_all_axes(h, v):
+    """As (subbands, users, rx, antennas) and (subbands, antennas, users, streams)."""
+    h, v = np.array(h, complex, ndmin=3), np.array(v, complex, ndmin=3)
+    return (h, v) if h.ndim == 4 else (h[:, :, None], v[..., None])
+
+
 def true_rates(net, h, v):
+    if np.ndim(h) == 4:
+        return _joint_rates(net, h, v)
     h, v = np.array(h, complex, ndmin=3), np.array(v, complex, ndmin=3)
     group = net.groups[_stations(net)]
     heard = sum(np.abs((h * (group == g)) @ v) ** 2 for g in set(group))
@@ -38,9 +46,26 @@ def true_rates(net, h, v):
     return np.log1p(sinr).mean(axis=0) / np.log(2)
 
 
-def true_power(net, v):
+def _joint_rates(net, h, v):
+    h, v = with_all_axes(h, v)
+    group = net.groups[_stations(net)]
+    parts = [np.einsum("fkrm,fmis->fkirs", h * (group == g), v) for g in set(group)]
+    heard = sum(y @ y.conj().mT for y in parts)
+    own = np.eye(h.shape[1], dtype=bool)
+    noise = np.broadcast_to(net.noise, len(own))[:, None, None] * np.eye(h.shape[2])
+    rest = noise + (heard * ~own[..., None, None]).sum(axis=2)
+    nats = np.linalg.slogdet(rest + heard[:, own])[1] - np.linalg.slogdet(rest)[1]
+    return nats.mean(axis=0) / np.log(2)
+
+
+def _by_user(v):
+    """Energy as (antennas, users)."""
     energy = np.abs(np.array(v, complex, ndmin=3)) ** 2
-    return np.bincount(_stations(net), energy.sum(axis=(0, 2)))
+    return energy.sum(axis=(0, 3)[: energy.ndim - 2])
+
+
+def true_power(net, v):
+    return np.bincount(_stations(net), _by_user(v).sum(axis=1))
 
 
 def assert_feasible(net, v):
@@ -50,7 +75,7 @@ def assert_feasible(net, v):
         mask = net.serving
         if mask.ndim == 1:
             mask = mask[:, None] == np.arange(len(net.antennas))
-        assert not np.any(v * ~mask.T[_stations(net)])
+        assert not np.any(_by_user(v) * ~mask.T[_stations(net)])
 
 
 def assert_sound(net, h, solution, tolerance=1e-9):

@@ -4,6 +4,8 @@
 #include <pybind11/numpy.h>
 #include <pybind11/pybind11.h>
 
+#include <span>
+
 #include "solvers/problem.hpp"
 
 namespace cobeam::bindings {
@@ -22,15 +24,28 @@ inline Channel complex_view(const py::array& array, Index count) {
   return {array.data(), is_double};
 }
 
+template <class T>
+std::span<const T> view(const Array<T>& array) {
+  return {array.data(), static_cast<std::size_t>(array.size())};
+}
+
+template <class T>
+std::vector<T> vector_of(const Array<T>& array, Index count) {
+  if (array.size() != count)
+    throw py::value_error("expected " + std::to_string(count) + " entries");
+  return {array.data(), array.data() + count};
+}
+
 template <class Range>
-Array<double> copy_of(const Range& values) {
-  Array<double> result(std::ssize(values));
+auto copy_of(const Range& values) {
+  Array<typename Range::value_type> result(std::ssize(values));
   std::copy(values.begin(), values.end(), result.mutable_data());
   return result;
 }
 
 void bind_kernels(py::module_& module);
 void bind_driver(py::module_& module);
+void bind_nodes(py::module_& module);
 void bind_pool(py::module_& module);
 void bind_target_test(py::module_& module);
 

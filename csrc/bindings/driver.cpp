@@ -5,6 +5,8 @@
 #include <optional>
 
 #include "bindings/arrays.hpp"
+#include "bindings/signals.hpp"
+#include "solvers/selection.hpp"
 
 namespace cobeam::bindings {
 namespace {
@@ -13,28 +15,57 @@ using namespace py::literals;
 
 Problem make_problem(Index subbands, const std::vector<Index>& antennas, std::vector<Index> group,
                      std::vector<double> budget, std::vector<double> noise,
-                     const Array<bool>& serving) {
-  Problem problem{subbands,          std::ssize(noise), {0}, std::move(group),
-                  std::move(budget), std::move(noise),  {}};
+                     const Array<bool>& serving, Index rx, Index streams) {
+  if (streams < 1 || streams > rx || rx > kMaxRx)
+    throw py::value_error("expected 1 <= streams <= rx <= 16");
+  Problem problem{subbands,
+                  std::ssize(noise),
+                  {0},
+                  std::move(group),
+                  std::move(budget),
+                  std::move(noise),
+                  {},
+                  rx,
+                  streams};
   for (const Index count : antennas) problem.first_antenna.push_back(problem.antennas() + count);
   problem.serving.assign(serving.data(), serving.data() + serving.size());
   return problem;
 }
 
 Array<double> sinr(const Problem& problem, const py::array& h, const py::array& precoder) {
-  const Index size = problem.users * problem.antennas(), count = h.size() / size;
-  const Channel channel = complex_view(h, count * size), v = complex_view(precoder, count * size);
+  const Index count = h.size() / problem.channel_entries();
+  const Channel channel = complex_view(h, count * problem.channel_entries());
+  const Channel v = complex_view(precoder, count * problem.precoder_entries());
   Array<double> result({count, problem.users});
   double* out = result.mutable_data();
   {
     const py::gil_scoped_release release;
-    problem.sinr(channel, v, count, out);
+    sinr_of(problem, channel, v, count, out);
   }
   return result;
 }
 
+/// The largest weight must be 1, or all 0.
+Array<bool> select(const Problem& problem, const py::array& h, const Array<double>& weights,
+                   const Sparsity& sparsity, std::optional<Nanoseconds> due) {
+  if (weights.size() != problem.users) throw py::value_error("expected a weight per user");
+  const Slot slot{complex_view(h, problem.subbands * problem.channel_entries()), {}, view(weights)};
+  Signals signals;
+  std::vector<std::uint8_t> serving;
+  {
+    const py::gil_scoped_release release;
+    serving = select_stations(problem, slot, sparsity, [&] { return signals.raised_or_past(due); });
+  }
+  signals.rethrow();
+  Array<bool> result({problem.users, problem.transmitters()});
+  std::copy(serving.begin(), serving.end(), result.mutable_data());
+  return result;
+}
+
 std::unique_ptr<Method> make_method(const std::string& name, const Problem& problem,
-                                    const Options& options) {
+                                    const Options& options, const Sparsity& sparsity,
+                                    Index interval) {
+  if (name == "sparse-wmmse") return make_replanning(problem, options, sparsity, interval);
   if (name == "pricing") return make_pricing(problem, options);
   if (name == "wmmse") return make_wmmse(problem, options);
   if (name == "rzf") return make_linear(Linear::kRzf, problem, options);
@@ -48,11 +79,14 @@ std::unique_ptr<Method> make_method(const std::string& name, const Problem& prob
 class BoundDriver {
  public:
   BoundDriver(const Problem& problem, const std::string& method, bool double_precision, int threads,
-              int vector_bytes, py::object clock, bool interruptible)
-      : driver(problem, make_method(method, problem, {double_precision, threads, vector_bytes})),
+              int vector_bytes, py::object clock, bool interruptible, const Sparsity& sparsity,
+              Index replan_every)
+      : driver(problem, make_method(method, problem, {double_precision, threads, vector_bytes},
+                                    sparsity, replan_every)),
         subbands_(problem.subbands),
         users_(problem.users),
-        entries_(problem.subbands * problem.users * problem.antennas()),
+        entries_(problem.subbands * problem.channel_entries()),
+        outputs_(problem.subbands * problem.precoder_entries()),
         clock_(std::move(clock)) {
     if (!clock_.is_none()) driver.clock = {&read_clock, this};
     if (interruptible) driver.interrupt = {&poll_signals, this};
@@ -65,7 +99,7 @@ class BoundDriver {
     const cobeam_request request{channel.data,
                                  out.mutable_data(),
                                  channel.is_double,
-                                 complex_view(out, entries_).is_double,
+                                 complex_view(out, outputs_).is_double,
                                  weights ? weights->data() : nullptr,
                                  due.value_or(kNever),
                                  nullptr};
@@ -74,6 +108,7 @@ class BoundDriver {
       const py::gil_scoped_release release;
       report = driver.step(request);
     }
+    signals_.rethrow();
     if (error_) throw *std::exchange(error_, std::nullopt);
     const Answer& answer = driver.answer();
     return py::make_tuple(report.status, report.finished, report.stale_subbands,
@@ -86,6 +121,8 @@ class BoundDriver {
     if (std::ssize(starts) > subbands_) throw py::value_error("expected a start per subband");
     driver.restart(starts);
   }
+
+  void suggest(const py::array& precoder) { driver.suggest(complex_view(precoder, outputs_)); }
 
   Array<double> appraise() const {
     std::vector<double> values(subbands_);
@@ -114,19 +151,13 @@ class BoundDriver {
 
   static bool poll_signals(void* context) noexcept {
     auto& self = *static_cast<BoundDriver*>(context);
-    const Nanoseconds now = Clock{}.now();
-    if (now - self.polled_ < 50'000'000) return false;
-    self.polled_ = now;
-    const py::gil_scoped_acquire acquire;
-    if (PyErr_CheckSignals() == 0) return false;
-    self.error_ = py::error_already_set();
-    return true;
+    return self.signals_.raised();
   }
 
-  const Index subbands_, users_, entries_;
+  const Index subbands_, users_, entries_, outputs_;
   const py::object clock_;
   std::optional<py::error_already_set> error_;
-  Nanoseconds polled_ = 0;
+  Signals signals_;
   cobeam_stepper stepper_{&driver,
                           [](void* self, const cobeam_request* request, cobeam_report* report) {
                             *report = static_cast<Driver*>(self)->step(*request);
@@ -136,15 +167,21 @@ class BoundDriver {
 }  // namespace
 
 void bind_driver(py::module_& module) {
+  py::class_<Sparsity>(module, "Sparsity", py::module_local())
+      .def(py::init<double, double, Index>(), "penalty"_a, "clustering"_a, "stations"_a);
+
   py::class_<Problem>(module, "Problem", py::module_local())
       .def(py::init(&make_problem), "subbands"_a, "antennas"_a, "groups"_a, "power"_a, "noise"_a,
-           "serving"_a)
-      .def("sinr", &sinr, "h"_a, "precoder"_a);
+           "serving"_a, "rx"_a = 1, "streams"_a = 1)
+      .def("sinr", &sinr, "h"_a, "precoder"_a)
+      .def("select", &select, "h"_a, "weights"_a, "sparsity"_a, "due"_a);
 
   py::class_<BoundDriver>(module, "Driver", py::module_local())
-      .def(py::init<const Problem&, const std::string&, bool, int, int, py::object, bool>(),
+      .def(py::init<const Problem&, const std::string&, bool, int, int, py::object, bool,
+                    const Sparsity&, Index>(),
            "problem"_a, "method"_a, py::kw_only(), "double_precision"_a = false, "threads"_a = 1,
-           "vector_bytes"_a = 0, "clock"_a = py::none(), "interruptible"_a = false)
+           "vector_bytes"_a = 0, "clock"_a = py::none(), "interruptible"_a = false,
+           "sparsity"_a = Sparsity{}, "replan_every"_a = 1)
       .def(
           "set_limits",
           [](BoundDriver& self, int max_iterations, double tolerance, int patience,
@@ -154,6 +191,7 @@ void bind_driver(py::module_& module) {
           },
           "max_iterations"_a, "tolerance"_a, "patience"_a = 1, "margin"_a = std::pair(0.0, 0.0))
       .def("restart", &BoundDriver::restart, "starts"_a = std::vector<int>{})
+      .def("suggest", &BoundDriver::suggest, "precoder"_a)
       .def("appraise", &BoundDriver::appraise)
       .def("step", &BoundDriver::step, "h"_a, "weights"_a, "out"_a, "due"_a)
       .def("stepper", &BoundDriver::stepper);

@@ -110,11 +110,11 @@ void bind_kernels(py::module_& module) {
       in_place("a"));
   module.def(
       "power_multiplier",
-      [](Array<double> energy, Array<double> curvature, double budget) {
+      [](Array<double> energy, Array<double> curvature, double budget, double penalty) {
         if (energy.size() != curvature.size()) throw py::value_error("expected equal lengths");
-        return power_multiplier(entries(energy), entries(curvature), budget);
+        return power_multiplier(entries(energy), entries(curvature), budget, penalty);
       },
-      "energy"_a, "curvature"_a, "budget"_a);
+      "energy"_a, "curvature"_a, "budget"_a, "penalty"_a = 0);
   module.def(
       "shrink_into_ball",
       [](Array<Complex> x, double penalty, double budget) {
@@ -129,6 +129,10 @@ void bind_kernels(py::module_& module) {
       "project_onto_cone",
       [](Array<Complex> x, double height) { return project_onto_cone(entries(x), height); },
       in_place("x"), "height"_a);
+  module.def("project_onto_sinr_cone", [](double amplitude, double leakage, double target) {
+    const ConePoint point = project_onto_sinr_cone({amplitude, leakage}, target);
+    return py::make_tuple(point.amplitude, point.leakage);
+  });
   module.def(
       "project_onto_simplex",
       [](Array<double> x, double total) { project_onto_simplex(entries(x), total); }, in_place("x"),

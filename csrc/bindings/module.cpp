@@ -25,6 +25,7 @@ PYBIND11_MODULE(COBEAM_MODULE, module) {
   module.attr("VECTOR_BYTES") = cobeam::kWideBytes;
   cobeam::bindings::bind_kernels(module);
   cobeam::bindings::bind_driver(module);
+  cobeam::bindings::bind_nodes(module);
   cobeam::bindings::bind_pool(module);
   cobeam::bindings::bind_target_test(module);
 }

@@ -1,7 +1,9 @@
 // Bisection, and the power multiplier that it finds.
 #pragma once
 
+#include <algorithm>
 #include <cmath>
+#include <limits>
 #include <span>
 
 namespace cobeam {
@@ -17,20 +19,27 @@ double bisect(double low, double high, double tolerance, Predicate holds) noexce
   return high;
 }
 
-/// The least mu >= 0 with sum(energy / (mu + curvature)^2) <= budget, for a positive budget and
-/// non-negative energies and curvatures. A term without energy is ignored.
+/// The mu at which x = sqrt(energy) / (mu + curvature) minimises
+///   sum(curvature x^2 - 2 sqrt(energy) x) + penalty ||x||   over ||x||^2 <= budget.
+/// The budget is positive, and nothing is negative. It is infinite if the penalty makes x zero.
 inline double power_multiplier(std::span<const double> energy, std::span<const double> curvature,
-                               double budget) noexcept {
-  const auto within_budget = [&](double mu) {
+                               double budget, double penalty = 0) noexcept {
+  const auto high_enough = [&](double mu) {
     double power = 0;
     for (std::size_t i = 0; i < energy.size(); ++i)
       if (energy[i] > 0) power += energy[i] / ((mu + curvature[i]) * (mu + curvature[i]));
-    return power <= budget;
+    return power <= budget && 4 * mu * mu * power >= penalty * penalty;
   };
-  if (within_budget(0)) return 0;
-  double total = 0;
-  for (const double e : energy) total += e;
-  return bisect(0, std::sqrt(total / budget), 1e-12, within_budget);
+  if (high_enough(0)) return 0;
+  double total = 0, steepest = 0;
+  for (std::size_t i = 0; i < energy.size(); ++i) {
+    total += energy[i];
+    steepest = std::max(steepest, curvature[i]);
+  }
+  const double pull = 2 * std::sqrt(total) - penalty;
+  if (!(pull > 0)) return std::numeric_limits<double>::infinity();
+  const double high = std::max(std::sqrt(total / budget), steepest * penalty / pull);
+  return bisect(0, high, 1e-12, high_enough);
 }
 
 }  // namespace cobeam

@@ -8,8 +8,9 @@
 namespace cobeam {
 
 /// Cyclic Jacobi on the row-major n x n matrix `a`, whose diagonal ends up as the eigenvalues.
-/// Row r of `vectors` becomes the eigenvector of a[r][r].
-inline void diagonalise(Complex* a, Complex* vectors, Index n) noexcept {
+/// Row r of `vectors` becomes the eigenvector of a[r][r]. An entry counts as zero below
+/// `tolerance` times the geometric mean of its two diagonal entries.
+inline void diagonalise(Complex* a, Complex* vectors, Index n, double tolerance = 1e-15) noexcept {
   std::fill_n(vectors, n * n, Complex{});
   for (Index i = 0; i < n; ++i) vectors[i * n + i] = 1;
   bool rotated = true;
@@ -19,7 +20,7 @@ inline void diagonalise(Complex* a, Complex* vectors, Index n) noexcept {
       for (Index q = p + 1; q < n; ++q) {
         const Complex off = a[p * n + q];
         const double first = a[p * n + p].real(), second = a[q * n + q].real();
-        if (!(squared(off) > 1e-30 * std::abs(first * second))) continue;
+        if (!(squared(off) > tolerance * tolerance * std::abs(first * second))) continue;
         rotated = true;
         const double half_gap = (second - first) / 2;
         // The tangent of the rotation over |off|.

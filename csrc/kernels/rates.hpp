@@ -1,55 +1,68 @@
 // What users receive from a precoder, and the rate that it gives them.
 #pragma once
 
+#include <array>
 #include <numbers>
 
-#include "kernels/complex.hpp"
+#include "kernels/dense.hpp"
+#include "kernels/diagonalise.hpp"
 
 namespace cobeam {
 
-/// received[i] += sum over antennas m in [begin, end) of h[m] v[m][i], for one user's channel `h`
-/// and a row-major (antennas, users) precoder.
-template <class H>
-void add_received(const std::complex<H>* h, const Complex* v, Index begin, Index end, Index users,
-                  Complex* received) noexcept {
-  constexpr int kReals = kWideBytes / 8, kVectors = 4, kStreams = kVectors * kReals / 2;
-  using V = Vector<double, kReals>;
-  Index i = 0;
-  // Sums of re(h) v and of im(h) v stay in registers, and are put together once.
-  for (; i + kStreams <= users; i += kStreams) {
-    V by_real[kVectors] = {}, by_imaginary[kVectors] = {};
-    for (Index m = begin; m < end; ++m) {
-      const double re = h[m].real(), im = h[m].imag();
-      COBEAM_UNROLL
-      for (int j = 0; j < kVectors; ++j) {
-        const V beams = load<V>(reinterpret_cast<const double*>(v + m * users + i) + j * kReals);
-        by_real[j] += re * beams;
-        by_imaginary[j] += im * beams;
-      }
-    }
-    COBEAM_UNROLL
-    for (int j = 0; j < kVectors; ++j) {
-      COBEAM_UNROLL
-      for (int l = 0; l < kReals; l += 2)
-        received[i + (j * kReals + l) / 2] +=
-            Complex(by_real[j][l] - by_imaginary[j][l + 1], by_real[j][l + 1] + by_imaginary[j][l]);
+/// covariance += sign * y y^H, over columns [begin, end) of the (rx, stride) amplitudes y.
+inline void add_covariance(const Complex* y, Index rx, Index stride, Index begin, Index end,
+                           double sign, Complex* covariance) noexcept {
+  for (Index r = 0; r < rx; ++r) {
+    const Complex* row = y + r * stride + begin;
+    covariance[r * rx + r] += sign * squared_norm({row, row + (end - begin)});
+    for (Index c = 0; c < r; ++c) {
+      covariance[r * rx + c] += sign * inner_product(row, y + c * stride + begin, end - begin);
+      covariance[c * rx + r] = std::conj(covariance[r * rx + c]);
     }
   }
-  for (Index m = begin; m < end && i < users; ++m)
-    add_scaled(received + i, Complex(h[m]), v + m * users + i, users - i);
 }
 
-struct Reception {
-  double signal = 0, interference = 0;
+/// The parallel channels that a user's antennas make of a signal in interference and unit noise.
+class Modes {
+ public:
+  /// Both covariances are (rx, rx).
+  void find(const Complex* signal, const Complex* interference, Index rx) noexcept {
+    if (rx == 1) {
+      const double disturbance = 1 + std::max(interference->real(), 0.0);
+      filters[0] = 1 / std::sqrt(disturbance);
+      sinr[0] = std::max(signal->real(), 0.0) / disturbance;
+      return;
+    }
+    std::copy_n(interference, rx * rx, matrix_.begin());
+    diagonalise(matrix_.data(), vectors_.data(), rx);
+    for (Index r = 0; r < rx; ++r) {
+      const double scale = 1 / std::sqrt(1 + std::max(matrix_[r * rx + r].real(), 0.0));
+      for (Index c = 0; c < rx; ++c) whiten_[r * rx + c] = std::conj(vectors_[r * rx + c]) * scale;
+    }
+    multiply(whiten_.data(), signal, rx, rx, rx, vectors_.data());
+    for (Index r = 0; r < rx; ++r)
+      for (Index c = 0; c < rx; ++c)
+        matrix_[r * rx + c] = inner_product(&vectors_[r * rx], &whiten_[c * rx], rx);
+    diagonalise(matrix_.data(), vectors_.data(), rx);
+    for (Index r = 0; r < rx; ++r) sinr[r] = std::max(matrix_[r * rx + r].real(), 0.0);
+    for (Index i = 0; i < rx * rx; ++i) vectors_[i] = std::conj(vectors_[i]);
+    multiply(vectors_.data(), whiten_.data(), rx, rx, rx, filters.data());
+  }
+
+  /// The SINR at which one antenna would have the rate of all modes together.
+  double joint_sinr(Index rx) const noexcept {
+    double excess = 0;
+    for (Index r = 0; r < rx; ++r) excess = excess * (1 + sinr[r]) + sinr[r];
+    return excess;
+  }
+
+  /// (modes, rx). They turn interference plus noise into I, and the signal into diag(sinr).
+  std::array<Complex, kMaxRx * kMaxRx> filters;
+  std::array<double, kMaxRx> sinr;
+
+ private:
+  std::array<Complex, kMaxRx * kMaxRx> matrix_, vectors_, whiten_;
 };
-
-/// Splits the amplitudes of every stream at one user into its own power and the rest.
-inline Reception reception(const Complex* received, Index users, Index user) noexcept {
-  Reception result{squared(received[user]), 0};
-  for (Index i = 0; i < users; ++i)
-    if (i != user) result.interference += squared(received[i]);
-  return result;
-}
 
 /// The mean of log2(1 + sinr(f)) over f below `subbands`, with few logarithms.
 template <class Sinr>

@@ -25,6 +25,7 @@ namespace cobeam {
 
 using Index = std::ptrdiff_t;
 
+inline constexpr Index kMaxRx = 16;  // antennas of one user
 inline constexpr int kWideBytes = COBEAM_VECTOR_BYTES;
 inline constexpr int kNarrowBytes = 16;
 

@@ -14,8 +14,8 @@ typedef struct {
 } cobeam_profile;
 
 typedef struct {
-  const void* h; /* (subbands, users, antennas) */
-  void* out;     /* (subbands, antennas, users) */
+  const void* h; /* (subbands, users, rx, antennas) */
+  void* out;     /* (subbands, antennas, users, streams) */
   int h_is_double, out_is_double;
   const double* weights;   /* per user, finite and not negative; null for all ones */
   int64_t due;             /* nanoseconds on the driver's clock */

@@ -24,15 +24,14 @@ bool Driver::may_continue(const Deadline& deadline) noexcept {
          !(interrupt.asked && interrupt.asked(interrupt.context));
 }
 
-cobeam_status Driver::iterate(const Slot& slot, const Deadline& deadline,
-                              double weight_unit) noexcept {
+cobeam_status Driver::iterate(const Slot& slot, const Deadline& deadline) noexcept {
   if (silent_ && !problem_.is_finite(slot.h)) return COBEAM_FALLBACK;
   double before = 0;
   for (int settled = 0;;) {
     const bool first = history_.empty();
     const Iteration iteration = method_->iterate(slot, first, deadline);
     if (iteration.outcome == Outcome::kUnusable) return first ? COBEAM_FALLBACK : COBEAM_CUT_SHORT;
-    history_.push_back(method_->answer().objective * weight_unit);
+    history_.push_back(method_->answer().objective * slot.weight_unit);
     if (iteration.outcome == Outcome::kFinal) return COBEAM_CONVERGED;
     if (iteration.outcome == Outcome::kCut) return COBEAM_CUT_SHORT;
 
@@ -60,10 +59,11 @@ cobeam_report Driver::step(const cobeam_request& request) noexcept {
   const Slot slot{{request.h, request.h_is_double != 0},
                   {request.out, request.out_is_double != 0},
                   weights_,
-                  request.profile};
-  cobeam_status status = iterate(slot, deadline, unit);
+                  request.profile,
+                  unit};
+  cobeam_status status = iterate(slot, deadline);
   if (status == COBEAM_CONVERGED && may_continue(deadline) && method_->explore()) {
-    iterate(slot, deadline, unit);
+    iterate(slot, deadline);
     method_->settle();
   }
 

@@ -20,6 +20,7 @@ class Driver {
 
   void set_limits(const Limits& limits);
   void restart(std::span<const int> starts) noexcept { method_->restart(starts); }
+  void suggest(Channel precoder) noexcept { method_->suggest(precoder); }
   void appraise(double* values) const noexcept { method_->appraise(weights_, values); }
   cobeam_report step(const cobeam_request& request) noexcept;
 
@@ -36,7 +37,7 @@ class Driver {
 
  private:
   bool may_continue(const Deadline& deadline) noexcept;
-  cobeam_status iterate(const Slot& slot, const Deadline& deadline, double weight_unit) noexcept;
+  cobeam_status iterate(const Slot& slot, const Deadline& deadline) noexcept;
 
   const Problem problem_;
   const std::unique_ptr<Method> method_;

@@ -83,7 +83,10 @@ class LinearMethod final : public Method {
 }  // namespace
 
 std::unique_ptr<Method> make_linear(Linear kind, const Problem& problem, const Options& options) {
-  return std::make_unique<LinearMethod>(kind, problem, options);
+  const auto make = [&](const Problem& single) {
+    return std::make_unique<LinearMethod>(kind, single, options);
+  };
+  return problem.rx == 1 ? make(problem) : make_multi_antenna(problem, false, make);
 }
 
 }  // namespace cobeam

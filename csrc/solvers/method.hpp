@@ -1,6 +1,7 @@
 // What every weighted-sum-rate method offers the driver.
 #pragma once
 
+#include <functional>
 #include <memory>
 #include <span>
 #include <string_view>
@@ -14,6 +15,9 @@ struct Options {
   bool double_precision = false;  // otherwise single, wherever that is accurate enough
   int threads = 1;
   int vector_bytes = 0;  // 0 picks the width that suits the processor and the subbands
+
+  /// The share of a budget that rounding cannot push past the whole.
+  double headroom() const noexcept { return double_precision ? 1 - 1e-13 : 1 - 2e-6; }
 };
 
 /// One slot's data. It stays valid and unchanged until the precoder has been written.
@@ -22,6 +26,7 @@ struct Slot {
   Precoder out;                     // only to be fetched into the cache before it is written
   std::span<const double> weights;  // the largest is 1, unless all are 0
   cobeam_profile* profile = nullptr;
+  double weight_unit = 1;  // the largest weight as the caller gave it
 };
 
 enum class Outcome {
@@ -65,6 +70,9 @@ class Method {
   /// Forgets earlier slots. `starts` numbers a starting point for each subband, or is empty.
   virtual void restart(std::span<const int> starts) noexcept = 0;
 
+  /// Offers a feasible precoder to start the next slot from.
+  virtual void suggest(Channel /*precoder*/) noexcept {}
+
   /// Writes a value per subband by which to compare the last iterate with other starts'.
   virtual void appraise(std::span<const double> /*weights*/, double* /*values*/) const noexcept {}
 
@@ -88,5 +96,11 @@ std::unique_ptr<Method> make_wmmse(const Problem& problem, const Options& option
 
 enum class Linear { kRzf, kZf, kMrt, kVirtualSinr };
 std::unique_ptr<Method> make_linear(Linear kind, const Problem& problem, const Options& options);
+
+/// Serves users of several antennas with a method for users of one, which `make` sets up. If
+/// `adapt` is false the receivers are each user's strongest channel directions.
+std::unique_ptr<Method> make_multi_antenna(
+    const Problem& problem, bool adapt,
+    const std::function<std::unique_ptr<Method>(const Problem&)>& make);
 
 }  // namespace cobeam

@@ -259,7 +259,10 @@ class Pricing final : public Method {
 }  // namespace
 
 std::unique_ptr<Method> make_pricing(const Problem& problem, const Options& options) {
-  return std::make_unique<Pricing>(problem, options);
+  const auto make = [&](const Problem& single) {
+    return std::make_unique<Pricing>(single, options);
+  };
+  return problem.rx == 1 ? make(problem) : make_multi_antenna(problem, true, make);
 }
 
 }  // namespace cobeam

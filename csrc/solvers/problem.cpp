@@ -3,10 +3,7 @@
 #include <algorithm>
 #include <map>
 
-#include "kernels/rates.hpp"
-
 namespace cobeam {
-namespace {
 
 std::vector<Cluster::Run> runs_of(const Problem& problem, const std::vector<Index>& transmitters) {
   std::vector<Cluster::Run> runs;
@@ -17,8 +14,6 @@ std::vector<Cluster::Run> runs_of(const Problem& problem, const std::vector<Inde
   }
   return runs;
 }
-
-}  // namespace
 
 std::vector<std::vector<Index>> Problem::active_groups() const {
   std::vector<std::vector<Index>> members(transmitters());
@@ -33,38 +28,12 @@ std::vector<std::vector<Index>> Problem::active_groups() const {
 }
 
 bool Problem::is_finite(Channel h, Index first, Index count) const noexcept {
-  const Index length = 2 * users * antennas();
+  const Index length = 2 * channel_entries();
   return h.reals([&](const auto* x) {
     int bad = 0;
     for (Index i = first * length; i < (first + count) * length; ++i) bad |= !(x[i] - x[i] == 0);
     return !bad;
   });
-}
-
-void Problem::sinr(Channel h, Channel v, Index count, double* sinr) const {
-  std::vector<std::vector<Cluster::Run>> groups;
-  for (const auto& members : active_groups()) groups.push_back(runs_of(*this, members));
-  std::vector<Complex> received(users), beams(antennas() * users);
-  for (Index f = 0; f < count; ++f) {
-    v.reals([&](const auto* x) {
-      std::copy_n(as_complex(x) + f * std::ssize(beams), beams.size(), beams.begin());
-    });
-    for (Index user = 0; user < users; ++user) {
-      Reception total;
-      for (const auto& runs : groups) {
-        std::fill(received.begin(), received.end(), Complex{});
-        h.reals([&](const auto* x) {
-          for (const Cluster::Run run : runs)
-            add_received(as_complex(x) + (f * users + user) * antennas(), beams.data(), run.first,
-                         run.first + run.count, users, received.data());
-        });
-        const Reception part = reception(received.data(), users, user);
-        total.signal += part.signal;
-        total.interference += part.interference;
-      }
-      sinr[f * users + user] = total.signal / (total.interference + noise[user]);
-    }
-  }
 }
 
 std::vector<Group> split_into_clusters(const Problem& problem) {

@@ -24,8 +24,8 @@ struct ComplexArray {
     return visit(static_cast<std::conditional_t<kConst, const float, float>*>(data));
   }
 };
-using Channel = ComplexArray<const void>;  // (subbands, users, antennas)
-using Precoder = ComplexArray<void>;       // (subbands, antennas, users)
+using Channel = ComplexArray<const void>;  // (subbands, users, rx, antennas)
+using Precoder = ComplexArray<void>;       // (subbands, antennas, users, streams)
 
 template <class T>
 const std::complex<T>* as_complex(const T* reals) noexcept {
@@ -39,7 +39,10 @@ struct Problem {
   std::vector<double> budget;         // watts per transmitter
   std::vector<double> noise;          // watts per user
   std::vector<std::uint8_t> serving;  // (users, transmitters)
+  Index rx = 1, streams = 1;          // of each user
 
+  Index channel_entries() const noexcept { return users * rx * antennas(); }  // of one subband
+  Index precoder_entries() const noexcept { return antennas() * users * streams; }
   Index transmitters() const noexcept { return std::ssize(budget); }
   Index antennas() const noexcept { return first_antenna.back(); }
   Index antennas(Index b) const noexcept { return first_antenna[b + 1] - first_antenna[b]; }
@@ -52,10 +55,11 @@ struct Problem {
 
   bool is_finite(Channel h, Index first, Index count) const noexcept;
   bool is_finite(Channel h) const noexcept { return is_finite(h, 0, subbands); }
-
-  /// sinr[f][user] of precoder `v` in double precision, over `count` subbands.
-  void sinr(Channel h, Channel v, Index count, double* sinr) const;
 };
+
+/// sinr[f][user] of a precoder in double precision, over `count` subbands. For a user of several
+/// antennas it is the SINR at which one antenna would have the same rate.
+void sinr_of(const Problem& problem, Channel h, Channel precoder, Index count, double* sinr);
 
 /// The users that one sync group serves from the same transmitters; they share a factorisation.
 struct Cluster {
@@ -72,6 +76,9 @@ struct Group {
   std::vector<Cluster> clusters;
   std::vector<std::uint8_t> serves;  // per user
 };
+
+/// The antennas of these transmitters.
+std::vector<Cluster::Run> runs_of(const Problem& problem, const std::vector<Index>& transmitters);
 
 std::vector<Group> split_into_clusters(const Problem& problem);
 

@@ -25,7 +25,7 @@ Sweep::Sweep(const Problem& problem, const Options& options)
       lanes_(formers_[0]->lanes()),
       blocks_((problem.subbands + lanes_ - 1) / lanes_),
       padded_(blocks_ * lanes_),
-      headroom_(options.double_precision ? 1 - 1e-13 : 1 - 2e-6),
+      headroom_(options.headroom()),
       beams_(2 * blocks_ * formers_[0]->block_bytes()),
       gains_(2 * blocks_ * problem.transmitters()),
       loads_(gains_.size()),

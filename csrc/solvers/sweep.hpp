@@ -61,7 +61,7 @@ class Sweep {
   Team team_;
   std::vector<std::unique_ptr<BeamFormer>> formers_;  // one per thread
   const Index lanes_, blocks_, padded_;
-  const double headroom_;  // share of a budget that rounding cannot push past the whole
+  const double headroom_;
   bool reads_every_antenna_ = true;
 
   Buffer<char> beams_;                           // (2, blocks)

@@ -3,9 +3,12 @@
 The names in ``__all__`` are the public interface; the modules behind them are private.
 """
 
+from cobeam import underlay
 from cobeam._core import INSTRUCTION_SET
+from cobeam.activation.power import minimize_power
 from cobeam.beamforming.methods import METHODS
 from cobeam.beamforming.solve import solve
+from cobeam.errors import InfeasibleError
 from cobeam.network import Network
 from cobeam.realtime.controller import Controller
 from cobeam.scoring import rates
@@ -17,9 +20,12 @@ __all__ = [
     "INSTRUCTION_SET",
     "METHODS",
     "Controller",
+    "InfeasibleError",
     "Network",
     "Solution",
     "Status",
+    "minimize_power",
     "rates",
     "solve",
+    "underlay",
 ]

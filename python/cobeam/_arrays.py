@@ -1,6 +1,7 @@
 """Array types, and checks that name the argument, what was expected and what came."""
 
 import math
+from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
 
@@ -68,3 +69,27 @@ def quantity(name: str, value: object, *, positive: bool = False) -> float:
             return number
     expected = "positive" if positive else "not negative"
     raise ValueError(f"{name} must be a number that is finite and {expected}, got {value!r}")
+
+
+def nanoseconds(name: str, seconds: object) -> int:
+    return round(min(quantity(name, seconds), 1e9) * 1e9)
+
+
+def due_after(began: int, time_limit: float | None) -> int | None:
+    return None if time_limit is None else began + nanoseconds("time_limit", time_limit)
+
+
+def one_or_each(name: str, value: ArrayLike, length: int, of: str) -> RealArray:
+    """Finite numbers that are not negative, as many as `length`."""
+    array = non_negative(name, value)
+    if array.shape not in ((), (length,)):
+        raise ValueError(
+            f"{name} must be one number or one for each of {length} {of}, got shape {array.shape}"
+        )
+    return np.full(length, array)
+
+
+def choice(name: str, value: object, known: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in known:
+        raise ValueError(f"{name} must be one of {', '.join(known)}, got {value!r}")
+    return value

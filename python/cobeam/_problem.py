@@ -1,5 +1,7 @@
 """Checks a channel and weights against a network, and describes both to the compiled core."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -15,9 +17,32 @@ from cobeam._arrays import (
 )
 from cobeam.network import Network
 
-MAX_USERS = 256
+MAX_USERS = 256  # times their antennas
+MAX_RX = 16
 MAX_SUBBANDS = 4096
 MAX_ENTRIES = 2**25  # subbands * users * max(users, antennas)
+
+
+class Shape(NamedTuple):
+    """The axes of one slot. Without `rx`, users have one antenna and no axis for it."""
+
+    subbands: int
+    users: int
+    antennas: int
+    rx: int | None = None
+    streams: int = 1
+
+    @property
+    def channel(self) -> tuple[int, ...]:
+        return (self.subbands, self.users, *([self.rx] if self.rx else []), self.antennas)
+
+    @property
+    def precoder(self) -> tuple[int, ...]:
+        return (self.subbands, self.antennas, self.users, *([self.streams] if self.rx else []))
+
+    def by_stream(self, precoders: ComplexArray) -> ComplexArray:
+        """With the axis of streams, also where there is one stream."""
+        return precoders if self.rx else precoders[..., None]
 
 
 def antenna_count(net: Network) -> int:
@@ -26,49 +51,68 @@ def antenna_count(net: Network) -> int:
     return int(net.antennas.sum())
 
 
-def check_size(subbands: int, users: int, antennas: int) -> None:
-    entries = count("subbands", subbands, most=MAX_SUBBANDS) * count("users", users, most=MAX_USERS)
-    if entries * max(users, antennas) > MAX_ENTRIES:
+def checked_shape(
+    subbands: int, users: int, antennas: int, rx: int | None = None, streams: int | None = None
+) -> Shape:
+    """By default a user gets as many streams as it, and the network, have antennas."""
+    subbands = count("subbands", subbands, most=MAX_SUBBANDS)
+    users = count("users", users, most=MAX_USERS)
+    rx = None if rx is None else count("rx", rx, most=MAX_RX)
+    rows, name = users * (rx or 1), "users x rx" if rx else "users"
+    count(name, rows, most=MAX_USERS)
+    if subbands * rows * max(rows, antennas) > MAX_ENTRIES:
         raise ValueError(
-            f"subbands x users x max(users, antennas) must be at most the limit of {MAX_ENTRIES}, "
-            f"got {subbands} x {users} x {max(users, antennas)}"
+            f"subbands x {name} x max({name}, antennas) must be at most the limit of "
+            f"{MAX_ENTRIES}, got {subbands} x {rows} x {max(rows, antennas)}"
         )
+    streams = min(rx or 1, antennas) if streams is None else count("streams", streams)
+    if streams > (rx or 1):
+        raise ValueError(f"streams must be at most a user's {rx or 1} antenna(s), got {streams}")
+    return Shape(subbands, users, antennas, rx, streams)
 
 
-def describe(net: Network, subbands: int, users: int) -> _core.Problem:
-    check_size(subbands, users, antenna_count(net))
+def shape_of(channel: tuple[int, ...], streams: int | None = None) -> Shape:
+    """From the shape of a channel with three or four axes."""
+    rx = channel[2] if len(channel) == 4 else None
+    return checked_shape(channel[0], channel[1], channel[-1], rx, streams)
+
+
+def describe(net: Network, shape: Shape) -> _core.Problem:
     return _core.Problem(
-        subbands,
+        shape.subbands,
         net.antennas.tolist(),
         net.groups.tolist(),
         net.power.tolist(),
-        net._noise_per_user(users).tolist(),
-        net._mask(users),
+        net._noise_per_user(shape.users).tolist(),
+        net._mask(shape.users),
+        shape.rx or 1,
+        shape.streams,
     )
 
 
-def checked_channel(net: Network, h: ArrayLike) -> tuple[ComplexArray, bool]:
-    """The channel as (subbands, users, antennas), and whether it came without subbands."""
+def checked_channel(
+    net: Network, h: ArrayLike, streams: int | None = None
+) -> tuple[ComplexArray, Shape, bool]:
+    """The channel with its axis of subbands, its shape, and whether it came without that axis."""
     antennas = antenna_count(net)
     array = as_array("h", h)
-    if array.ndim not in (2, 3) or array.shape[-1] != antennas or not array.size:
+    if array.ndim not in (2, 3, 4) or array.shape[-1] != antennas or not array.size:
         raise ValueError(
-            f"h must have shape (subbands, users, {antennas}) or (users, {antennas}) for this "
-            f"network's {antennas} antennas, got {array.shape}"
+            f"h must have shape (subbands, users, {antennas}), (users, {antennas}) or (subbands, "
+            f"users, rx, {antennas}) for this network's {antennas} antennas, got {array.shape}"
         )
-    shape = (1, *array.shape)[-3:]
-    check_size(*shape)
+    shape = shape_of((1, *array.shape) if array.ndim == 2 else array.shape, streams)
     require("h", array, np.isfinite(array), "finite")
-    return native_complex(array).reshape(shape), array.ndim == 2
+    return native_complex(array).reshape(shape.channel), shape, array.ndim == 2
 
 
-def checked_precoder(name: str, precoder: ArrayLike, channel: ComplexArray) -> ComplexArray:
-    """As (subbands, antennas, users), for a channel that has been checked."""
-    array, shape = as_array(name, precoder), channel.mT.shape
-    if shape not in (array.shape, (1, *array.shape)):
-        raise ValueError(f"{name} must have shape {shape}, got {array.shape}")
+def checked_precoder(name: str, precoder: ArrayLike, shape: Shape) -> ComplexArray:
+    """With its axis of subbands."""
+    array = as_array(name, precoder)
+    if shape.precoder not in (array.shape, (1, *array.shape)):
+        raise ValueError(f"{name} must have shape {shape.precoder}, got {array.shape}")
     require(name, array, np.isfinite(array), "finite")
-    return native_complex(array).reshape(shape)
+    return native_complex(array).reshape(shape.precoder)
 
 
 def checked_weights(weights: ArrayLike | None, users: int) -> RealArray | None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from cobeam._arrays import BoolArray, IntArray, RealArray, as_array, non_negative, require
+from cobeam._arrays import BoolArray, IntArray, RealArray, as_array, one_or_each, require
 
 MAX_ANTENNAS = 4096
 
@@ -42,7 +42,7 @@ class Network:
         counts = _antennas(antennas)
         fields = {
             "antennas": counts,
-            "power": _power(power, len(counts)),
+            "power": one_or_each("power", power, len(counts), "transmitters"),
             "noise": _noise(noise),
             "cooperation": _cooperation(cooperation, len(counts)),
             "serving": None if serving is None else _serving(serving, len(counts)),
@@ -110,16 +110,6 @@ def _antennas(antennas: ArrayLike) -> IntArray:
             f"antennas must add up to at most the limit of {MAX_ANTENNAS}, got {array.sum()}"
         )
     return _whole("antennas", array, 1, MAX_ANTENNAS)
-
-
-def _power(power: ArrayLike, transmitters: int) -> RealArray:
-    array = non_negative("power", power)
-    if array.shape not in ((), (transmitters,)):
-        raise ValueError(
-            f"power must be one number or one for each of {transmitters} transmitters, "
-            f"got shape {array.shape}"
-        )
-    return np.full(transmitters, array)
 
 
 def _noise(noise: ArrayLike) -> RealArray:

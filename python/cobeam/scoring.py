@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cobeam import _core
-from cobeam._arrays import ComplexArray, RealArray
-from cobeam._problem import checked_channel, checked_precoder, describe
+from cobeam._arrays import ComplexArray, RealArray, as_array
+from cobeam._problem import checked_channel, checked_precoder, describe, shape_of
 from cobeam.network import Network
 
 
@@ -16,23 +16,38 @@ def rates(net: Network, h: ArrayLike, precoder: ArrayLike) -> RealArray:
 
     The precoder is scored as it is, whatever the network's budgets and serving mask.
     """
-    channel, _ = checked_channel(net, h)
-    subbands, users, _ = channel.shape
-    beams = checked_precoder("precoder", precoder, channel)
+    beams = as_array("precoder", precoder)
+    channel, shape, _ = checked_channel(net, h)
+    if shape.rx and beams.ndim == 4:
+        shape = shape_of(shape.channel, beams.shape[-1])
     unlimited = dataclasses.replace(net, power=np.ones(len(net.antennas)), serving=None)
-    return mean_rates(describe(unlimited, subbands, users), channel, beams)
+    beams = checked_precoder("precoder", beams, shape)
+    return mean_rates(describe(unlimited, shape), channel, beams)
 
 
-def mean_rates(problem: _core.Problem, h: ComplexArray, precoder: ComplexArray) -> RealArray:
-    """Per user, for arrays that have been checked, with any axes before the subbands kept."""
-    nats = np.log1p(problem.sinr(h, precoder)).reshape(h.shape[:-1])
-    result: RealArray = nats.mean(axis=-2) / np.log(2)
+def mean_rates(
+    problem: _core.Problem, h: ComplexArray, precoder: ComplexArray, slots: int | None = None
+) -> RealArray:
+    """Per user, for arrays that have been checked; with `slots`, for each along the first axis."""
+    nats = np.log1p(problem.sinr(h, precoder))
+    by_slot = nats if slots is None else nats.reshape(slots, -1, nats.shape[-1])
+    result: RealArray = by_slot.mean(axis=-2) / np.log(2)
+    return result
+
+
+def link_power(net: Network, precoder: ComplexArray) -> RealArray:
+    """(..., transmitters, users) watts of a (..., subbands, antennas, users, streams) precoder."""
+    reals = precoder.view(precoder.real.dtype)
+    merged = reals.reshape(*reals.shape[:-4], reals.shape[-4], -1)
+    energy = np.einsum("...fi,...fi->...i", merged, merged, dtype=np.float64)
+    per_antenna = energy.reshape(*reals.shape[:-4], *reals.shape[-3:]).sum(axis=-1)
+    result: RealArray = np.add.reduceat(per_antenna, np.cumsum(net.antennas) - net.antennas, -2)
     return result
 
 
 def radiated_power(net: Network, precoder: ComplexArray) -> RealArray:
-    """Watts per transmitter of a C-contiguous (..., subbands, antennas, users) precoder."""
-    reals = precoder.view(precoder.real.dtype)
-    per_antenna = np.einsum("...mk,...mk->...m", reals, reals).sum(axis=-2, dtype=np.float64)
-    result: RealArray = np.add.reduceat(per_antenna, np.cumsum(net.antennas) - net.antennas, -1)
+    """Watts per transmitter of one slot's C-contiguous precoder, with its axis of subbands."""
+    reals = precoder.view(precoder.real.dtype).reshape(*precoder.shape[:2], -1)
+    per_antenna = np.einsum("fmk,fmk->fm", reals, reals).sum(axis=0, dtype=np.float64)
+    result: RealArray = np.add.reduceat(per_antenna, np.cumsum(net.antennas) - net.antennas)
     return result

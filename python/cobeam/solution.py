@@ -5,7 +5,9 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from functools import cached_property
 
-from cobeam._arrays import ComplexArray, RealArray
+import numpy as np
+
+from cobeam._arrays import BoolArray, ComplexArray, IntArray, RealArray
 
 
 class Status(StrEnum):
@@ -29,7 +31,10 @@ class Solution:
     """A feasible precoder and what it achieves."""
 
     precoder: ComplexArray = field(repr=False)
-    """(subbands, antennas, users), or (antennas, users) for a 2-D channel. Users get ``h @ v``."""
+    """(subbands, antennas, users), or (antennas, users) for a 2-D channel. Users get ``h @ v``.
+
+    A channel with an axis of receive antennas adds a last axis of streams.
+    """
     power: RealArray = field(repr=False)
     """Watts that each transmitter radiates."""
     status: Status
@@ -45,7 +50,9 @@ class Solution:
     messages: int | None = None
     """From a distributed method: how many its nodes sent each other."""
     bytes_sent: int | None = None
+    _antennas: IntArray = field(repr=False)
     _weights: RealArray | None = field(repr=False)
+    _objective: float | None = field(default=None, repr=False)
     # Deferred where scoring would cost a slot as much as solving.
     _rates: RealArray | Callable[[], RealArray] = field(repr=False)
 
@@ -56,5 +63,26 @@ class Solution:
 
     @property
     def objective(self) -> float:
-        """The weighted sum rate."""
+        """The weighted sum rate, or what another problem optimises in its place."""
+        if self._objective is not None:
+            return self._objective
         return float(self.rates.sum() if self._weights is None else self._weights @ self.rates)
+
+    @property
+    def active(self) -> BoolArray:
+        """Which transmitters radiate anything."""
+        return self.power > 0
+
+    @property
+    def serving(self) -> BoolArray:
+        """(users, transmitters): who sends whom anything. It can be a network's `serving`."""
+        used = self._links().T
+        result: BoolArray = np.logical_or.reduceat(
+            used, np.cumsum(self._antennas) - self._antennas, axis=1
+        )
+        return result
+
+    def _links(self) -> BoolArray:
+        """(antennas, users): where the precoder is not zero."""
+        axes = {2: (), 3: (0,), 4: (0, 3)}[self.precoder.ndim]
+        return np.asarray(self.precoder.any(axis=axes))

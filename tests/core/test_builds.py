@@ -3,7 +3,7 @@ import pytest
 
 import cobeam
 from cobeam import _core
-from cobeam._problem import describe
+from cobeam._problem import describe, shape_of
 from support import assert_feasible, gaussian, python, true_rates
 
 SHOW = "import cobeam; print(cobeam.INSTRUCTION_SET, cobeam._core.Driver.__module__)"
@@ -33,7 +33,10 @@ def test_every_width_and_precision_gives_the_same_rates(core, method, subbands, 
     for width in (16, 64):
         for double in (True, False):
             driver = core.Driver(
-                describe(net, subbands, 5), method, double_precision=double, vector_bytes=width
+                describe(net, shape_of(h.shape)),
+                method,
+                double_precision=double,
+                vector_bytes=width,
             )
             driver.set_limits(4, 0)
             precoder = np.full((subbands, 18, 5), np.nan, complex if double else dtype)

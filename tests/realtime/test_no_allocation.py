@@ -38,6 +38,14 @@ def count():
                             stepper, h.ctypes.data, out.ctypes.data, due
                         )
                 assert out.any()
+    wide = [np.stack([h, h.conj()], axis=2) for h in slots]
+    out = np.empty((20, 12, 5, 2), np.complex64)
+    for method in ("pricing", "wmmse", "rzf"):
+        controller = Controller(net, 5, 20, None, method, rx=2, max_iterations=4)
+        stepper = unwrap(controller._driver.stepper(), b"cobeam.stepper")
+        for h in wide:
+            stepping += counter.allocations_in_step(stepper, h.ctypes.data, out.ctypes.data, 2**62)
+        assert out.any()
     print(json.dumps([setting_up, stepping]))
 
 

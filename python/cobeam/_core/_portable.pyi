@@ -11,6 +11,9 @@ VECTOR_BYTES: int
 def supported_instruction_sets() -> list[str]: ...
 def now() -> int: ...
 
+class Sparsity:
+    def __init__(self, penalty: float, clustering: float, stations: int) -> None: ...
+
 class Problem:
     def __init__(
         self,
@@ -20,7 +23,12 @@ class Problem:
         power: Sequence[float],
         noise: Sequence[float],
         serving: NDArray[np.bool_],
+        rx: int = 1,
+        streams: int = 1,
     ) -> None: ...
+    def select(
+        self, h: ComplexArray, weights: RealArray, sparsity: Sparsity, due: int | None
+    ) -> NDArray[np.bool_]: ...
     def sinr(self, h: ComplexArray, precoder: ComplexArray) -> RealArray: ...
 
 class Driver:
@@ -34,6 +42,8 @@ class Driver:
         vector_bytes: int = 0,
         clock: Callable[[], int] | None = None,
         interruptible: bool = False,
+        sparsity: Sparsity = ...,
+        replan_every: int = 1,
     ) -> None: ...
     def set_limits(
         self,
@@ -43,6 +53,7 @@ class Driver:
         margin: tuple[float, float] = (0, 0),
     ) -> None: ...
     def restart(self, starts: Sequence[int] = ()) -> None: ...
+    def suggest(self, precoder: ComplexArray) -> None: ...
     def appraise(self) -> RealArray: ...
     # status, finish time, stale subbands, history, watts per transmitter, rates from the scored
     # subbands, first unscored subband, unscored subbands
@@ -65,8 +76,63 @@ def woodbury_beams(
 ) -> tuple[ComplexArray, ComplexArray, NDArray[np.floating[Any]], ComplexArray]: ...
 def cholesky(a: ComplexArray) -> ComplexArray: ...
 def diagonalise(a: ComplexArray) -> ComplexArray: ...
-def power_multiplier(energy: RealArray, curvature: RealArray, budget: float) -> float: ...
+def power_multiplier(
+    energy: RealArray, curvature: RealArray, budget: float, penalty: float = 0
+) -> float: ...
 def shrink_into_ball(x: ComplexArray, penalty: float, budget: float) -> bool: ...
 def project_onto_ball(x: ComplexArray, budget: float) -> None: ...
 def project_onto_cone(x: ComplexArray, height: float) -> float: ...
 def project_onto_simplex(x: RealArray, total: float) -> None: ...
+def project_onto_sinr_cone(
+    amplitude: float, leakage: float, target: float
+) -> tuple[float, float]: ...
+
+class Node:
+    peers: list[int]
+    def advance(self) -> bool: ...
+    def message(self) -> RealArray: ...
+    def deliver(self, inbox: Sequence[RealArray]) -> None: ...
+
+# rounds, messages, bytes
+def run_nodes(nodes: Sequence[Node], rounds: int, due: int | None) -> tuple[int, int, int]: ...
+
+class PowerNode(Node):
+    def __init__(
+        self,
+        cell: Problem,
+        h: ComplexArray,
+        targets: Sequence[float],
+        power_cost: float,
+        amplitude_cost: Sequence[float],
+        tolerance: float,
+        number: int,
+        nodes: int,
+    ) -> None: ...
+    # verdict, lower bound, history, strain per user
+    def findings(self) -> tuple[int, float, RealArray, RealArray]: ...
+    def precoder(self) -> ComplexArray: ...
+
+class UnderlayNode(Node):
+    def __init__(
+        self,
+        gram: ComplexArray,
+        frame: ComplexArray,
+        noise: RealArray,
+        reach: RealArray,
+        step: RealArray,
+        price_step: RealArray,
+        entry_step: RealArray,
+        power_step: float,
+        fronthaul_step: float,
+        sparsity: float,
+        fronthaul: float,
+        stations: int,
+        peers: Sequence[int],
+        mixing: RealArray,
+        rounds: int,
+        adaptive: bool,
+        any_fronthaul: bool,
+    ) -> None: ...
+    def covariances(self) -> ComplexArray: ...
+    # of leakage, of the covariances' entries, of power
+    def prices(self) -> tuple[RealArray, ComplexArray, float]: ...

@@ -8,43 +8,55 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from cobeam._arrays import choice
+from cobeam._problem import Shape
 from cobeam.network import Network
 
 if TYPE_CHECKING:
     from cobeam.beamforming.iterative import Iterative
 
 _MOST_GLOBAL_USERS = 8
-# Given the network, users and subbands, what the method needs and does not get.
-Need = Callable[[Network, int, int], str | None]
+# Given the network and the slot's shape, what the method needs and does not get.
+Need = Callable[[Network, Shape], str | None]
 
 
-def _one_subband(net: Network, users: int, subbands: int) -> str | None:
-    return "one subband" if subbands > 1 else None
+def _one_subband(net: Network, shape: Shape) -> str | None:
+    return "one subband" if shape.subbands > 1 else None
 
 
-def _noncoherent(net: Network, users: int, subbands: int) -> str | None:
-    servers = net._mask(users).astype(int) @ np.equal.outer(net.groups, np.unique(net.groups))
+def _one_antenna(net: Network, shape: Shape) -> str | None:
+    return "users of one antenna, without an rx axis" if shape.rx else None
+
+
+def noncoherent(net: Network, shape: Shape) -> str | None:
+    servers = net._mask(shape.users).astype(int) @ np.equal.outer(net.groups, np.unique(net.groups))
     return "noncoherent transmission" if servers.max() > 1 else None
 
 
-def _one_server(net: Network, users: int, subbands: int) -> str | None:
-    return "one serving transmitter per user" if net._mask(users).sum(axis=1).max() != 1 else None
+def _one_server(net: Network, shape: Shape) -> str | None:
+    return (
+        "one serving transmitter per user"
+        if net._mask(shape.users).sum(axis=1).max() != 1
+        else None
+    )
 
 
-def _several(net: Network, users: int, subbands: int) -> str | None:
+def _several(net: Network, shape: Shape) -> str | None:
     return "two or more transmitters" if len(net.antennas) < 2 else None
 
 
-def _few_users(net: Network, users: int, subbands: int) -> str | None:
+def _few_users(net: Network, shape: Shape) -> str | None:
     return (
-        f"at most the limit of {_MOST_GLOBAL_USERS} users" if users > _MOST_GLOBAL_USERS else None
+        f"at most the limit of {_MOST_GLOBAL_USERS} users"
+        if shape.users > _MOST_GLOBAL_USERS
+        else None
     )
 
 
 def _generable(limit: int) -> Need:
     """Near its limit, generating a model takes gigabytes."""
     lack = f"antennas x users^2 within the limit of {limit}"
-    return lambda net, users, _: lack if net.antennas.sum() * users**2 > limit else None
+    return lambda net, shape: lack if shape.antennas * shape.users**2 > limit else None
 
 
 @dataclass(frozen=True)
@@ -57,13 +69,13 @@ class Method:
     python: str | None = None
     needs: tuple[Need, ...] = ()
 
-    def lacks(self, net: Network, users: int, subbands: int) -> list[str]:
-        return [lack for need in self.needs if (lack := need(net, users, subbands))]
+    def lacks(self, net: Network, shape: Shape) -> list[str]:
+        return [lack for need in self.needs if (lack := need(net, shape))]
 
 
-_JOINT = (_one_subband, _noncoherent)
+_JOINT = (_one_antenna, _one_subband, noncoherent)
 _CONES = (*_JOINT, _generable(5000))
-_CELLS = (_one_subband, _one_server, _generable(20_000))
+_CELLS = (_one_antenna, _one_subband, _one_server, _generable(20_000))
 _TABLE = {
     "pricing": Method(300, starts=16),
     "wmmse": Method(500),
@@ -73,23 +85,22 @@ _TABLE = {
     "virtual-sinr": Method(),
     "inap": Method(200, 1e-5, 1, "inap.InnerApproximation", _CONES),
     "inap-admm": Method(200, 1e-5, 1, "inap_admm.InnerApproximationAdmm", (*_CONES, _several)),
-    "frank-wolfe": Method(5000, 1e-4, 1, "frank_wolfe.FrankWolfe"),
+    "frank-wolfe": Method(5000, 1e-4, 1, "frank_wolfe.FrankWolfe", (_one_antenna,)),
     "global": Method(10**6, 5e-3, 1, "branch_and_bound.BranchAndBound", (*_JOINT, _few_users)),
     "gp-socp": Method(200, 1e-5, 1, "gp_socp.GpSocp", _CELLS),
     "primal-decomposition": Method(30, 1e-4, 1, "primal_decomposition.PrimalDecomposition", _CELLS),
+    "sparse-wmmse": Method(300, starts=16),
 }
 
 METHODS = tuple(_TABLE)
 
 
 def look_up(name: str) -> Method:
-    if not isinstance(name, str) or name not in _TABLE:
-        raise ValueError(f"method must be one of {', '.join(METHODS)}, got {name!r}")
-    return _TABLE[name]
+    return _TABLE[choice("method", name, _TABLE)]
 
 
-def covering(net: Network, users: int, subbands: int) -> list[str]:
-    return [name for name, method in _TABLE.items() if not method.lacks(net, users, subbands)]
+def covering(net: Network, shape: Shape) -> list[str]:
+    return [name for name, method in _TABLE.items() if not method.lacks(net, shape)]
 
 
 def refuse_options(name: str, options: dict[str, Any], known: tuple[str, ...] = ()) -> None:
@@ -99,18 +110,16 @@ def refuse_options(name: str, options: dict[str, Any], known: tuple[str, ...] = 
         )
 
 
-def set_up(
-    name: str, net: Network, users: int, subbands: int, options: dict[str, Any]
-) -> "Iterative":
+def set_up(name: str, net: Network, shape: Shape, options: dict[str, Any]) -> "Iterative":
     """A method written in Python, with its solvers still to be prepared."""
     method = look_up(name)
-    if lacks := method.lacks(net, users, subbands):
+    if lacks := method.lacks(net, shape):
         raise ValueError(
             f"method {name} needs {' and '.join(lacks)}; this network is covered by "
-            f"{', '.join(covering(net, users, subbands))}"
+            f"{', '.join(covering(net, shape))}"
         )
     module, class_name = str(method.python).split(".")
     kind = getattr(importlib.import_module(f"cobeam.beamforming.{module}"), class_name)
     refuse_options(name, options, tuple(inspect.signature(kind).parameters)[2:])
-    iterative: Iterative = kind(net, users, **options)
+    iterative: Iterative = kind(net, shape.users, **options)
     return iterative

@@ -1,14 +1,23 @@
 """One slot, solved as well as the method can."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cobeam import _core
-from cobeam._arrays import ComplexArray, RealArray, count, quantity
-from cobeam._problem import checked_channel, checked_precoder, checked_weights, describe
+from cobeam._arrays import ComplexArray, RealArray, count, nanoseconds, quantity
+from cobeam._problem import (
+    Shape,
+    checked_channel,
+    checked_precoder,
+    checked_weights,
+    describe,
+    shape_of,
+)
+from cobeam.activation import sparse_wmmse
 from cobeam.beamforming.methods import look_up, refuse_options, set_up
 from cobeam.network import Network
 from cobeam.scoring import mean_rates, radiated_power
@@ -38,19 +47,22 @@ def solve(
     tolerance: float | None = None,
     starts: int | None = None,
     time_limit: float | None = None,
+    streams: int | None = None,
     **options: Any,
 ) -> Solution:
     """Maximises the weighted sum rate under each transmitter's power budget.
 
     Args:
         net: the network.
-        h: the channel, ``(subbands, users, antennas)`` or ``(users, antennas)``.
+        h: the channel, ``(subbands, users, antennas)``, ``(users, antennas)`` or
+            ``(subbands, users, rx, antennas)``.
         weights: one per user, not negative; all 1 by default.
         method: one of `cobeam.METHODS`.
         max_iterations: the limit for each start.
         tolerance: the relative change of the objective at which to stop.
         starts: how many starting points ``pricing`` tries.
         time_limit: seconds after which to return the best so far.
+        streams: how many each user gets at most; by default as many as it has antennas.
         options: those of the method; see docs/methods.md.
 
     Returns:
@@ -58,29 +70,36 @@ def solve(
     """
     began = _core.now()
     defaults = look_up(method)
-    channel, flat = checked_channel(net, h)
-    subbands, users, _ = channel.shape
-    user_weights = checked_weights(weights, users)
+    channel, shape, flat = checked_channel(net, h, streams)
+    user_weights = checked_weights(weights, shape.users)
     iterations = defaults.max_iterations if max_iterations is None else max_iterations
     iterations = count("max_iterations", iterations, most=MAX_ITERATIONS)
     tolerance = defaults.tolerance if tolerance is None else quantity("tolerance", tolerance)
     starts = defaults.starts if starts is None else count("starts", starts)
     if starts > 1 and defaults.starts == 1:
         raise ValueError(f"starts must be 1 for {method}, which has one start, got {starts}")
-    allowed = None
-    if time_limit is not None:
-        allowed = round(min(quantity("time_limit", time_limit), 1e9) * 1e9)
+    allowed = None if time_limit is None else nanoseconds("time_limit", time_limit)
 
-    problem = describe(net, subbands, users)
+    problem = describe(net, shape)
     findings: dict[str, Any] = {}
     if defaults.python:
         best, findings = _in_python(
             method, net, channel, user_weights, iterations, tolerance, allowed, options
         )
     else:
-        refuse_options(method, options)
         due = None if allowed is None else began + allowed
-        best = _compiled(method, problem, channel, user_weights, iterations, tolerance, starts, due)
+        if method == sparse_wmmse.NAME:  # `pricing` debiases what it selects
+            sparse = sparse_wmmse.select(net, channel, shape, user_weights, due, options)
+            problem, method, options = describe(sparse, shape), "pricing", {}
+        refuse_options(method, options)
+        run = partial(_compiled, problem, channel, shape, user_weights, tolerance, due)
+        if method == "pricing" and shape.rx not in (None, 1):
+            best = run(method, (iterations + 1) // 2, starts)
+            best = _polished(
+                best, run("wmmse", iterations + 1 - len(best.history), 1, best.precoder)
+            )
+        else:
+            best = run(method, iterations, starts)
 
     return Solution(
         precoder=best.precoder[0] if flat else best.precoder,
@@ -88,6 +107,7 @@ def solve(
         status=Status.CUT_SHORT if best.status is Status.LATE else best.status,
         iterations=len(best.history),
         history=best.history,
+        _antennas=net.antennas,
         _weights=user_weights,
         _rates=mean_rates(problem, channel, best.precoder),
         elapsed=(_core.now() - began) * 1e-9,
@@ -109,12 +129,13 @@ def _in_python(
     from cobeam.beamforming.iterative import Case, Search
 
     start, bundle = options.pop("start", None), options.pop("bundle", None)
+    shape = shape_of(channel.shape)
+    method = set_up(name, net, shape, options)
     case = Case(net, channel, weights)
     if start is None:
         opening = case.opening(solve(net, channel, weights, "rzf").precoder)
     else:
-        opening = case.scaled(checked_precoder("start", start, channel))
-    method = set_up(name, net, channel.shape[1], len(channel), options)
+        opening = case.scaled(checked_precoder("start", start, shape))
     method.prepare(bundle)
     began = _core.now()
     search = Search(method, case, opening, tolerance)
@@ -129,23 +150,35 @@ def _in_python(
     return run, method.findings()
 
 
+def _polished(best: _Run, ascent: _Run) -> _Run:
+    """Pricing gives each stream one receive filter, which falls short of joint decoding where
+    several groups send it. WMMSE, whose first iteration only opens, goes on from there.
+    """
+    if len(ascent.history) < 2 or ascent.history[-1] < best.history[-1]:
+        return best
+    return ascent._replace(history=np.append(best.history, ascent.history[1:]))
+
+
 def _compiled(
-    method: str,
     problem: _core.Problem,
     channel: ComplexArray,
+    shape: Shape,
     weights: RealArray | None,
-    iterations: int,
     tolerance: float,
-    starts: int,
     due: int | None,
+    method: str,
+    iterations: int,
+    starts: int,
+    suggestion: ComplexArray | None = None,
 ) -> _Run:
-    subbands, users, antennas = channel.shape
     driver = _core.Driver(problem, method, double_precision=True, interruptible=True)
 
     def run(start: list[int], limit: int, accuracy: float) -> _Run:
         driver.set_limits(limit, accuracy, _PATIENCE)
         driver.restart(start)
-        precoder = np.empty((subbands, antennas, users), np.complex128)
+        if suggestion is not None:
+            driver.suggest(suggestion)
+        precoder = np.empty(shape.precoder, np.complex128)
         code, _, _, history, *_ = driver.step(channel, weights, precoder, due)
         if STATUSES[code] is Status.FALLBACK:
             raise ValueError("h, power and noise must give an SNR that double precision can hold")
@@ -158,7 +191,7 @@ def _compiled(
         best = run([], iterations, tolerance)
     else:
         limits = min(iterations, _TRIAL_ITERATIONS), max(tolerance, _TRIAL_TOLERANCE)
-        best = _best_start(lambda start: run(start, *limits), starts, subbands, out_of_time)
+        best = _best_start(lambda start: run(start, *limits), starts, shape.subbands, out_of_time)
         # The full run retraces the trial, so only the time limit can leave it behind.
         final = None if out_of_time() else run(best.start, iterations, tolerance)
         ahead = final is not None and final.history[-1] >= best.history[-1]

@@ -1,7 +1,9 @@
 """A node says what it sends and whom it waits for; the exchange decides where nodes run."""
 
 from collections import Counter, defaultdict, deque
-from collections.abc import Generator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -60,3 +62,21 @@ class InProcess:
                     self.messages += 1
                     self.bytes_sent += message.nbytes
                     self.traffic[node, peer] += 1
+
+
+_MAKE: ContextVar[Callable[[], Exchange]] = ContextVar("exchange", default=InProcess)
+
+
+def chosen_exchange() -> Exchange:
+    """A new exchange of the kind that `using` has chosen; in this process by default."""
+    return _MAKE.get()()
+
+
+@contextmanager
+def using(make: Callable[[], Exchange]) -> Iterator[None]:
+    """Within it, distributed methods run their nodes on exchanges from `make`."""
+    token = _MAKE.set(make)
+    try:
+        yield
+    finally:
+        _MAKE.reset(token)

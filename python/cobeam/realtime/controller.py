@@ -10,8 +10,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cobeam import _core
-from cobeam._arrays import ComplexArray, RealArray, as_array, count, native_complex, quantity
-from cobeam._problem import antenna_count, checked_weights, describe
+from cobeam._arrays import (
+    ComplexArray,
+    RealArray,
+    as_array,
+    count,
+    nanoseconds,
+    native_complex,
+    quantity,
+)
+from cobeam._problem import Shape, antenna_count, checked_shape, checked_weights, describe, shape_of
+from cobeam.activation import sparse_wmmse
 from cobeam.beamforming.methods import look_up, refuse_options
 from cobeam.beamforming.solve import MAX_ITERATIONS
 from cobeam.network import Network
@@ -21,8 +30,8 @@ if TYPE_CHECKING:
     from cobeam.realtime.planned import PlannedDriver
 
 MAX_THREADS = 64
-# The margin adapts between these seconds, but takes no more than this share of the deadline.
-_LEAST_MARGIN, _MOST_MARGIN, _MARGIN_SHARE = 5e-6, 250e-6, 0.25
+# The margin adapts between these nanoseconds, but takes no more than this share of the deadline.
+_LEAST_MARGIN, _MOST_MARGIN, _MARGIN_SHARE = 5e3, 250e3, 0.25
 _TOLERANCE = 1e-4
 _TYPES = (np.dtype(np.complex64), np.dtype(np.complex128))
 
@@ -36,6 +45,9 @@ class Controller:
         deadline: seconds from the call of `step` to its return, or None for no limit.
         method: one of `cobeam.METHODS`.
         threads: how many threads share the subbands. Helpers spin between slots.
+        rx: the antennas of each user, if the channel has an axis for them. Left out, it is taken
+            from the first channel, which makes that slot slow.
+        streams: how many each user gets at most; by default as many as it has antennas.
         max_iterations: the limit for each slot.
         tolerance: the relative change of the objective at which a slot has converged.
         margin: seconds kept free before the deadline. By default it adapts to the host's jitter.
@@ -52,6 +64,8 @@ class Controller:
         method: str = "pricing",
         threads: int = 1,
         *,
+        rx: int | None = None,
+        streams: int | None = None,
         max_iterations: int = 100,
         tolerance: float | None = None,
         margin: float | None = None,
@@ -60,42 +74,57 @@ class Controller:
     ) -> None:
         in_python = look_up(method).python
         unlimited = deadline is None or deadline == math.inf
-        seconds = math.inf if unlimited else quantity("deadline", deadline)
-        most = min(_MOST_MARGIN, _MARGIN_SHARE * seconds)
-        least = min(_LEAST_MARGIN, most)
+        self._allowed = None if unlimited else nanoseconds("deadline", deadline)
+        most = min(
+            _MOST_MARGIN, _MARGIN_SHARE * (math.inf if self._allowed is None else self._allowed)
+        )
+        margins = min(_LEAST_MARGIN, most), most
         if margin is not None:
-            least = most = quantity("margin", margin)
+            margins = (nanoseconds("margin", margin),) * 2
         max_iterations = count("max_iterations", max_iterations, most=MAX_ITERATIONS)
         default = look_up(method).tolerance if in_python else _TOLERANCE
         tolerance = default if tolerance is None else quantity("tolerance", tolerance)
-        threads = count("threads", threads, most=MAX_THREADS)
         if clock is not None and not callable(clock):
             raise ValueError(f"clock must be a function that returns nanoseconds, got {clock!r}")
-        self._net = net
-        self._problem = describe(net, subbands, users)
-        self._shape = (int(subbands), int(users), antenna_count(net))
-        transposed = (self._shape[0], self._shape[2], self._shape[1])
-        self._precoders = {t.itemsize: _core.Pool(transposed, t) for t in _TYPES}
-        self._channels = {t.itemsize: _core.Pool(self._shape, t) for t in _TYPES}
-        self._allowed = None if unlimited else _nanoseconds(seconds)
-        self._now = clock or _core.now
-        self._findings: dict[str, Any] = {}  # further fields of the last solution
+        self._net, self._method, self._options = net, method, options
+        self._threads = count("threads", threads, most=MAX_THREADS)
+        self._limits = max_iterations, tolerance, 1, margins
+        self._clock, self._now = clock, clock or _core.now
+        self._busy = threading.Lock()
+        self._streams = None if streams is None else count("streams", streams)
+        self._rx_is_open = rx is None
+        self._set_up(
+            checked_shape(subbands, users, antenna_count(net), rx, streams if rx else None)
+        )
+
+    def _set_up(self, shape: Shape) -> None:
+        problem, options = describe(self._net, shape), dict(self._options)
+        findings: dict[str, Any] = {}  # further fields of the last solution
         self._driver: _core.Driver | PlannedDriver
-        if in_python:
+        if look_up(self._method).python:
             from cobeam.realtime import planned, planner
 
-            recipe = planner.Recipe(method, net, self._shape, options.pop("bundle", None), options)
+            bundle = options.pop("bundle", None)
+            recipe = planner.Recipe(self._method, self._net, shape, bundle, options)
             self._driver = planned.PlannedDriver(
-                recipe, self._allowed, self._now, threads, self._findings
+                recipe, self._allowed, self._now, self._threads, findings
             )
         else:
-            refuse_options(method, options)
-            self._driver = _core.Driver(self._problem, method, threads=threads, clock=clock)
-        margins = _nanoseconds(least), _nanoseconds(most)
-        self._driver.set_limits(max_iterations, tolerance, margin=margins)
+            if self._method == sparse_wmmse.NAME:
+                options = sparse_wmmse.live_options(self._net, options)
+            else:
+                refuse_options(self._method, options)
+            self._driver = _core.Driver(
+                problem, self._method, threads=self._threads, clock=self._clock, **options
+            )
+        self._driver.set_limits(*self._limits)
+        self._problem, self._shape, self._findings = problem, shape, findings
+        self._channel_shape = shape.channel
+        self._precoders = {t.itemsize: _core.Pool(shape.precoder, t) for t in _TYPES}
+        self._channels = {t.itemsize: _core.Pool(shape.channel, t) for t in _TYPES}
         self._wrap_up = 0  # nanoseconds from the core's return to the return of `step`
-        self._rates: RealArray | Callable[[], RealArray] = np.zeros(users)  # of the last good slot
-        self._busy = threading.Lock()
+        # Those of the last good slot.
+        self._rates: RealArray | Callable[[], RealArray] = np.zeros(shape.users)
 
     def step(
         self, h: ArrayLike, weights: ArrayLike | None = None, out: ComplexArray | None = None
@@ -103,7 +132,8 @@ class Controller:
         """Returns a feasible precoder for one slot's channel.
 
         Args:
-            h: ``(subbands, users, antennas)``, or ``(users, antennas)`` for one subband.
+            h: ``(subbands, users, antennas)``, ``(users, antennas)`` for one subband, or
+                ``(subbands, users, rx, antennas)``.
                 C-contiguous complex64 or complex128 is read in place; anything else is copied.
             weights: one per user, not negative; all 1 by default.
             out: a C-contiguous complex array to receive the precoder. Without it, the precoder is
@@ -111,12 +141,12 @@ class Controller:
         """
         began = self._now()
         channel = self._checked(h)
-        user_weights = None if weights is None else checked_weights(weights, self._shape[1])
+        user_weights = None if weights is None else checked_weights(weights, self._shape.users)
         if out is None:
             precoder = self._precoders[channel.itemsize].take()
-            precoder = precoder if channel.ndim == 3 else precoder[0]
+            precoder = precoder if channel.ndim > 2 else precoder[0]
         else:
-            precoder = _checked_out(out, channel)
+            precoder = _checked_out(out, channel, self._shape.precoder[channel.ndim == 2 :])
         due = None if self._allowed is None else began + self._allowed - self._wrap_up
 
         self._claim()
@@ -151,6 +181,7 @@ class Controller:
             elapsed=(ended - began) * 1e-9,
             history=history,
             stale_subbands=stale,
+            _antennas=self._net.antennas,
             _weights=user_weights,
             _rates=self._rates,
         )
@@ -159,18 +190,37 @@ class Controller:
     def reset(self) -> None:
         """Forgets earlier slots, so that the next one starts cold."""
         self._claim()
-        self._driver.restart()
-        self._rates = np.zeros(self._shape[1])
-        self._busy.release()
+        try:
+            if self._method == sparse_wmmse.NAME:
+                self._set_up(self._shape)  # its plan is forgotten too
+            self._driver.restart()
+            self._rates = np.zeros(self._shape.users)
+        finally:
+            self._busy.release()
 
     def _checked(self, h: ArrayLike) -> ComplexArray:
         ready = type(h) is np.ndarray and h.dtype in _TYPES and h.flags.carray
         channel: ComplexArray = h if ready else as_array("h", h)  # type: ignore[assignment]
-        if channel.shape != self._shape and (1, *channel.shape) != self._shape:
-            raise ValueError(
-                f"h must have shape {self._shape} (subbands, users, antennas), got {channel.shape}"
+        if self._rx_is_open:
+            self._settle_rx(channel.shape)
+        expected = self._channel_shape
+        if channel.shape != expected and (channel.ndim != 2 or (1, *channel.shape) != expected):
+            axes = (
+                "subbands, users, rx, antennas" if self._shape.rx else "subbands, users, antennas"
             )
+            raise ValueError(f"h must have shape {expected} ({axes}), got {channel.shape}")
+        self._rx_is_open = False
         return channel if ready else native_complex(channel)
+
+    def _settle_rx(self, given: tuple[int, ...]) -> None:
+        if len(given) == 4 and (*given[:2], given[3]) == self._channel_shape:
+            self._claim()
+            try:
+                self._set_up(shape_of(given, self._streams))
+            finally:
+                self._busy.release()
+        else:
+            shape_of(self._channel_shape, self._streams)
 
     def _keep(self, channel: ComplexArray, first: int, count: int) -> ComplexArray:
         """Copies a cyclic range of subbands: the caller may overwrite them once `step` returns."""
@@ -188,12 +238,7 @@ class Controller:
             raise RuntimeError("this controller is in use by another thread; give each its own")
 
 
-def _nanoseconds(seconds: float) -> int:
-    return round(min(seconds, 1e9) * 1e9)
-
-
-def _checked_out(out: object, channel: ComplexArray) -> ComplexArray:
-    shape = channel.mT.shape
+def _checked_out(out: object, channel: ComplexArray, shape: tuple[int, ...]) -> ComplexArray:
     if not isinstance(out, np.ndarray):
         raise ValueError(f"out must be a NumPy array, got {type(out).__name__}")
     if out.shape != shape or out.dtype not in _TYPES:
@@ -212,7 +257,8 @@ def _complete_rates(
     net: Network, scored: RealArray, h: ComplexArray, precoder: ComplexArray, first: int
 ) -> RealArray:
     """Adds the subbands that the slot had no time to score."""
-    beams = precoder.reshape(-1, *precoder.shape[-2:])
-    sinr = describe(net, *h.shape[:2]).sinr(h, beams[(first + np.arange(len(h))) % len(beams)])
+    shape = shape_of(h.shape)
+    beams = precoder.reshape(-1, shape.antennas, shape.users)
+    sinr = describe(net, shape).sinr(h, beams[(first + np.arange(len(h))) % len(beams)])
     result: RealArray = scored + np.log1p(sinr).sum(axis=0) / (np.log(2) * len(beams))
     return result

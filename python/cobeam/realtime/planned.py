@@ -19,6 +19,11 @@ _NO_HISTORY = np.empty(0)
 _HEADROOM = np.sqrt(1 - 2e-6)  # for rounding to single precision
 
 
+def _bounded(taken: float, estimate: float) -> float:
+    """A stall says little about the next run, so it at most doubles the estimate."""
+    return min(taken, 2 * estimate) if estimate else taken
+
+
 class PlannedDriver:
     """Every slot gets RZF or the latest plan, whichever is better on its channel.
 
@@ -38,9 +43,9 @@ class PlannedDriver:
         self._recipe, self._net, self._shape = recipe, recipe.net, recipe.shape
         self._now, self._allowed, self._findings = now, allowed, findings
         self._method = recipe.prepared()
-        self._problem = describe(recipe.net, *recipe.shape[:2])
+        self._problem = describe(recipe.net, recipe.shape)
         self._opening = _core.Driver(self._problem, "rzf", threads=threads)
-        self._equal = np.ones(recipe.shape[1])
+        self._equal = np.ones(recipe.shape.users)
         self._planner: Planner | None = None
         self._cost = self._loading = 0.0  # nanoseconds
         self.set_limits(1, 0)
@@ -51,7 +56,11 @@ class PlannedDriver:
             self._planning_loop()
 
     def set_limits(
-        self, max_iterations: int, tolerance: float, margin: tuple[float, float] = (0, 0)
+        self,
+        max_iterations: int,
+        tolerance: float,
+        patience: int = 1,
+        margin: tuple[float, float] = (0, 0),
     ) -> None:
         self._iterations, self._accuracy, self._margin = max_iterations, tolerance, margin[1]
 
@@ -59,14 +68,14 @@ class PlannedDriver:
         self._opening.restart()
         self._method.forget()
         self._plan: ComplexArray | None = None
-        self._last = np.zeros((self._shape[0], self._shape[2], self._shape[1]), complex)
+        self._last = np.zeros(self._shape.precoder, complex)
         if self._planner:
             self._planner.forget()
 
     def _time_an_iteration(self) -> None:
         """On a made-up channel of moderate SNR, so that the first slot knows where to iterate."""
-        parts = np.random.default_rng(0).standard_normal((*self._shape, 2))
-        noise = self._net._noise_per_user(self._shape[1])[:, None]
+        parts = np.random.default_rng(0).standard_normal((*self._shape.channel, 2))
+        noise = self._net._noise_per_user(self._shape.users)[:, None]
         h = parts.view(complex)[..., 0] * np.sqrt(10 * noise / (self._net.power.max() or 1))
         self._search(h, None, h.conj().mT * np.sqrt(self._net.power.max()) / np.abs(h).max(), None)
 
@@ -84,7 +93,7 @@ class PlannedDriver:
         case = Case(self._net, h, weights)
         search = Search(self._method, case, case.opening(start), self._accuracy)
         marks = [self._now()]
-        self._loading = marks[0] - began
+        self._loading = _bounded(marks[0] - began, self._loading)
 
         def has_time() -> bool:
             return due is None or marks[-1] + _CAUTION * self._cost + self._margin <= due
@@ -94,15 +103,13 @@ class PlannedDriver:
             if len(search.history) < done:
                 break
             marks.append(self._now())
-            # A stall says little about the next iteration, so it at most doubles the estimate.
-            taken = min(marks[-1] - marks[-2], 2 * self._cost or np.inf)
-            self._cost = max(taken, 0.9 * self._cost)
+            self._cost = max(_bounded(marks[-1] - marks[-2], self._cost), 0.9 * self._cost)
         return search
 
     def step(
         self, h: ComplexArray, weights: RealArray | None, out: ComplexArray, due: int | None
     ) -> tuple[int, int, int, RealArray, RealArray, RealArray, int, int]:
-        h, out = h.reshape(self._shape), out.reshape(self._last.shape)
+        h, out = h.reshape(self._shape.channel), out.reshape(self._last.shape)
         self._findings.clear()
         code, _, _, _, power, rates, _, unscored = self._opening.step(h, weights, out, None)
         if STATUSES[code] is Status.FALLBACK:

@@ -17,6 +17,7 @@ import numpy as np
 
 import cobeam
 from cobeam._arrays import ComplexArray, RealArray
+from cobeam._problem import Shape
 from cobeam.beamforming.iterative import Bundle, Case, Iterative, Search
 from cobeam.beamforming.methods import set_up
 from cobeam.network import Network
@@ -29,12 +30,12 @@ class Recipe(NamedTuple):
 
     method: str
     net: Network
-    shape: tuple[int, int, int]
+    shape: Shape
     bundle: Bundle
     options: dict[str, Any]
 
     def prepared(self) -> Iterative:
-        method = set_up(self.method, self.net, self.shape[1], self.shape[0], self.options)
+        method = set_up(self.method, self.net, self.shape, self.options)
         method.prepare(self.bundle)
         return method
 
@@ -101,7 +102,7 @@ def _serve(descriptor: int) -> None:
 
 def _plan(link: Connection, recipe: Recipe) -> None:
     net, shape, method = recipe.net, recipe.shape, recipe.prepared()
-    users = shape[1]
+    users = shape.users
     search, slot = None, b""
     link.send_bytes(b"")  # ready
     while True:
@@ -110,7 +111,7 @@ def _plan(link: Connection, recipe: Recipe) -> None:
         if cold:
             method.forget()
         if search is None or cold or slot[8:] != previous[8:]:
-            h = np.frombuffer(slot, complex, offset=8 * (2 + users)).reshape(shape)
+            h = np.frombuffer(slot, complex, offset=8 * (2 + users)).reshape(shape.channel)
             case = Case(net, h, np.array(weights))
             starts = [case.opening(cobeam.solve(net, h, weights, "rzf").precoder)]
             starts += [case.feasible(search.best)] if search and not cold else []

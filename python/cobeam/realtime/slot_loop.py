@@ -54,16 +54,16 @@ class SlotLoop:
         self, channels: ComplexArray, precoders: ComplexArray, weights: RealArray | None = None
     ) -> Records:
         """Fills `precoders` from `channels`, a slot per row. Skipped rows are left as they were."""
-        subbands, users, antennas = self._controller._shape
+        shape = self._controller._shape
         if (
-            channels.shape[1:] != (subbands, users, antennas)
-            or precoders.shape != (len(channels), subbands, antennas, users)
+            channels.shape[1:] != shape.channel
+            or precoders.shape != (len(channels), *shape.precoder)
             or channels.dtype != precoders.dtype
             or channels.dtype not in (np.complex64, np.complex128)
             or not precoders.flags.carray
         ):
             raise ValueError("channels and precoders must fit the controller and each other")
-        weights = checked_weights(weights, users)
+        weights = checked_weights(weights, shape.users)
         columns = np.zeros((len(channels), len(FIELDS)), np.int64)
         is_double = channels.dtype == np.complex128
         self._controller._claim()

@@ -1,0 +1,109 @@
+// Products and inverses of plain row-major complex matrices in double precision.
+#pragma once
+
+#include <algorithm>
+
+#include "kernels/cholesky.hpp"
+#include "kernels/complex.hpp"
+#include "runtime/buffer.hpp"
+
+namespace cobeam {
+namespace detail {
+
+/// `add_row_product` on as many columns as Vectors vectors of Reals hold, while that many remain.
+template <int Reals, int Vectors, class T>
+COBEAM_INLINE void add_strips(const std::complex<T>* row, const Complex* matrix, Index inner,
+                              Index stride, Index columns, Complex* out, Index& i) noexcept {
+  using V = Vector<double, Reals>;
+  // Sums of re(row) matrix and of im(row) matrix stay in registers, and are put together once.
+  for (; i + Vectors * Reals / 2 <= columns; i += Vectors * Reals / 2) {
+    V by_real[Vectors] = {}, by_imaginary[Vectors] = {};
+    for (Index m = 0; m < inner; ++m) {
+      const double re = row[m].real(), im = row[m].imag();
+      COBEAM_UNROLL
+      for (int j = 0; j < Vectors; ++j) {
+        const V x = load<V>(reinterpret_cast<const double*>(matrix + m * stride + i) + j * Reals);
+        by_real[j] += re * x;
+        by_imaginary[j] += im * x;
+      }
+    }
+    COBEAM_UNROLL
+    for (int j = 0; j < Vectors; ++j) {
+      COBEAM_UNROLL
+      for (int l = 0; l < Reals; l += 2)
+        out[i + (j * Reals + l) / 2] +=
+            Complex(by_real[j][l] - by_imaginary[j][l + 1], by_real[j][l + 1] + by_imaginary[j][l]);
+    }
+  }
+}
+
+}  // namespace detail
+
+/// out += row * matrix, for a matrix of (inner, columns) whose rows are `stride` apart.
+template <class T>
+void add_row_product(const std::complex<T>* row, const Complex* matrix, Index inner, Index stride,
+                     Index columns, Complex* out) noexcept {
+  Index i = 0;
+  detail::add_strips<kWideBytes / 8, 4>(row, matrix, inner, stride, columns, out, i);
+  detail::add_strips<2, 4>(row, matrix, inner, stride, columns, out, i);
+  detail::add_strips<2, 2>(row, matrix, inner, stride, columns, out, i);
+  detail::add_strips<2, 1>(row, matrix, inner, stride, columns, out, i);
+}
+
+/// c += a b, for a of (rows, inner) and b of (inner, columns).
+inline void add_product(const Complex* a, const Complex* b, Index rows, Index inner, Index columns,
+                        Complex* c) noexcept {
+  for (Index r = 0; r < rows; ++r)
+    add_row_product(a + r * inner, b, inner, columns, columns, c + r * columns);
+}
+
+/// c = a b.
+inline void multiply(const Complex* a, const Complex* b, Index rows, Index inner, Index columns,
+                     Complex* c) noexcept {
+  std::fill_n(c, rows * columns, Complex{});
+  add_product(a, b, rows, inner, columns, c);
+}
+
+/// b = a^H, for a of (rows, columns).
+inline void adjoint(const Complex* a, Index rows, Index columns, Complex* b) noexcept {
+  for (Index r = 0; r < rows; ++r)
+    for (Index c = 0; c < columns; ++c) b[c * rows + r] = std::conj(a[r * columns + c]);
+}
+
+/// The sum of a[i] conj(b[i]).
+inline Complex inner_product(const Complex* a, const Complex* b, Index n) noexcept {
+  Complex sum;
+  for (Index i = 0; i < n; ++i) sum += times(a[i], std::conj(b[i]));
+  return sum;
+}
+
+/// Inverts Hermitian positive definite matrices with the lane kernels, the same in each lane.
+class Inverter {
+ public:
+  explicit Inverter(Index largest) : side_(largest | 1), work_(2 * side_ * side_, Pages::kSmall) {}
+
+  /// Replaces `a` by (shift I + a)^-1, reading its lower triangle, and returns the logarithm of the
+  /// determinant of shift I + a. Both are NaN if that is not positive definite.
+  double invert(Complex* a, Index n, double shift = 0) noexcept {
+    const Square<Lane> matrix{work_.data(), side_}, upper{work_.data() + side_ * side_, side_};
+    for (Index i = 0; i < n; ++i) {
+      for (Index j = 0; j <= i; ++j)
+        matrix[i][j] = {splat<Lane>(a[i * n + j].real()), splat<Lane>(a[i * n + j].imag())};
+      matrix[i][i].re += shift;
+    }
+    cholesky(matrix, n);
+    double log_determinant = 0;
+    for (Index i = 0; i < n; ++i) log_determinant -= 2 * std::log(matrix[i][i].re[0]);
+    invert_factor(matrix, n, upper);
+    for (Index i = 0; i < n; ++i)
+      for (Index j = 0; j < n; ++j) a[i * n + j] = {matrix[i][j].re[0], matrix[i][j].im[0]};
+    return log_determinant;
+  }
+
+ private:
+  using Lane = Vector<double, 2>;  // the narrowest that stays in a register
+  Index side_;
+  Buffer<Split<Lane>> work_;
+};
+
+}  // namespace cobeam

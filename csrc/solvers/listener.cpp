@@ -1,0 +1,52 @@
+#include "solvers/listener.hpp"
+
+namespace cobeam {
+
+Listener::Listener(const Problem& problem)
+    : problem_(problem),
+      received_(problem.rx * problem.users * problem.streams),
+      streams_(problem.streams * problem.rx * problem.rx),
+      signal_(problem.rx * problem.rx),
+      interference_(signal_.size()) {
+  for (const auto& members : problem.active_groups()) groups_.push_back(runs_of(problem, members));
+}
+
+const Modes& Listener::hear(Channel h, Index subband, Index user, const Complex* beams) noexcept {
+  const Index rx = problem_.rx, columns = problem_.users * problem_.streams;
+  const Index own = user * problem_.streams, others = own + problem_.streams;
+  const double unit = 1 / problem_.noise[user];
+  for (auto* sums : {&streams_, &signal_, &interference_})
+    std::fill(sums->begin(), sums->end(), Complex{});
+  for (const auto& runs : groups_) {
+    std::fill(received_.begin(), received_.end(), Complex{});
+    h.reals([&](const auto* reals) {
+      const auto* row =
+          as_complex(reals) + (subband * problem_.users + user) * rx * problem_.antennas();
+      for (Index r = 0; r < rx; ++r, row += problem_.antennas())
+        for (const Cluster::Run run : runs)
+          add_row_product(row + run.first, beams + run.first * columns, run.count, columns, columns,
+                          &received_[r * columns]);
+    });
+    add_covariance(received_.data(), rx, columns, 0, own, unit, interference_.data());
+    add_covariance(received_.data(), rx, columns, others, columns, unit, interference_.data());
+    for (Index s = own; s < others; ++s)
+      add_covariance(received_.data(), rx, columns, s, s + 1, unit, &streams_[(s - own) * rx * rx]);
+  }
+  for (Index s = 0; s < problem_.streams; ++s) add_scaled(signal_.data(), 1, stream(s), rx * rx);
+  modes_.find(signal_.data(), interference_.data(), rx);
+  return modes_;
+}
+
+void sinr_of(const Problem& problem, Channel h, Channel precoder, Index count, double* sinr) {
+  Listener listener(problem);
+  std::vector<Complex> beams(problem.precoder_entries());
+  for (Index f = 0; f < count; ++f) {
+    precoder.reals([&](const auto* x) {
+      std::copy_n(as_complex(x) + f * std::ssize(beams), beams.size(), beams.begin());
+    });
+    for (Index user = 0; user < problem.users; ++user)
+      *sinr++ = listener.hear(h, f, user, beams.data()).joint_sinr(problem.rx);
+  }
+}
+
+}  // namespace cobeam

@@ -1,0 +1,62 @@
+"""The options of sparse WMMSE, and the network that it leaves."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from cobeam import _core
+from cobeam._arrays import ComplexArray, RealArray, count, quantity
+from cobeam._problem import Shape, describe
+from cobeam.beamforming.methods import refuse_options
+from cobeam.network import Network
+
+NAME = "sparse-wmmse"
+OPTIONS = ("stations", "penalty", "clustering")
+_REPLAN_EVERY = 100  # slots
+
+
+def _sparsity(
+    net: Network,
+    unit: float,
+    stations: object = None,
+    penalty: object = None,
+    clustering: object = None,
+) -> _core.Sparsity:
+    """With no option at all, half of the stations transmit."""
+    if stations is not None and penalty is not None:
+        raise ValueError("give stations or penalty, not both")
+    if stations is None and penalty is None and clustering is None:
+        stations = (len(net.antennas) + 1) // 2
+    return _core.Sparsity(
+        0 if penalty is None else quantity("penalty", penalty) / unit,
+        0 if clustering is None else quantity("clustering", clustering) / unit,
+        0 if stations is None else count("stations", stations, most=len(net.antennas)),
+    )
+
+
+def select(
+    net: Network,
+    channel: ComplexArray,
+    shape: Shape,
+    weights: RealArray | None,
+    due: int | None,
+    options: dict[str, Any],
+) -> Network:
+    """The network with only the links that are worth their penalties."""
+    refuse_options(NAME, options, OPTIONS)
+    worth = np.ones(shape.users) if weights is None else weights
+    unit = float(worth.max()) or 1.0
+    sparsity = _sparsity(net, unit, **options)
+    serving = describe(net, shape).select(channel, worth / unit, sparsity, due)
+    return dataclasses.replace(net, serving=serving)
+
+
+def live_options(net: Network, options: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of a driver with a planning loop."""
+    refuse_options(NAME, options, (*OPTIONS, "replan_every"))
+    chosen = {name: value for name, value in options.items() if name in OPTIONS}
+    return {
+        "sparsity": _sparsity(net, 1, **chosen),
+        "replan_every": count("replan_every", options.get("replan_every", _REPLAN_EVERY)),
+    }
