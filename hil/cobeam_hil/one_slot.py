@@ -11,7 +11,6 @@ from cobeam._arrays import count
 from cobeam._extras import need
 from cobeam_hil.atomic import replacing
 from cobeam_hil.replay.engine import describe
-from cobeam_hil.source import single_antenna_users
 from cobeam_hil.trace import Trace
 
 RESULT_VERSION = 1
@@ -34,7 +33,7 @@ def solve_slot(
     if taken := {"net", "h", "weights", "method"} & set(options):
         raise ValueError(f"{min(taken)} is not an option of {method}")
     h = trace[count("index", index, least=0, most=len(trace) - 1)]
-    solution = cobeam.solve(single_antenna_users(trace), h, numbers, method, **options)
+    solution = cobeam.solve(trace._network(), h, numbers, method, **options)
     result = {
         "format_version": RESULT_VERSION,
         "method": method,

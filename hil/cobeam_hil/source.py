@@ -148,14 +148,3 @@ def _describe(network: Network) -> str:
         f"taken as {len(network.antennas)} station(s) of {span(network.antennas)} antenna(s) and "
         f"{span(network.power)} W, in {network.groups.max() + 1} sync group(s)"
     )
-
-
-def single_antenna_users(trace: Trace) -> Network:
-    """The network of a trace that the methods can take."""
-    if len(trace.shape) == 4:
-        raise ValueError(
-            f"the users have {trace.shape[2]} antennas each, and the methods take one: "
-            "choose it with --rx 0"
-        )
-    assert trace.network is not None
-    return trace.network

@@ -107,6 +107,11 @@ class Trace(ABC):
     def __repr__(self) -> str:
         return f"<Trace {self.provenance.source}: {len(self)} slots of {self.shape}>"
 
+    def _network(self) -> Network:
+        if self.network is None:
+            raise TraceError(f"{self.provenance.source} does not describe a network")
+        return self.network
+
     def _with(self, **attributes: object) -> Self:
         changed = copy.copy(self)
         vars(changed).update(attributes)

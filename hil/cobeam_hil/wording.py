@@ -86,6 +86,24 @@ def methods_table(report: Report) -> Table:
     return Table("Rate in bit/s/Hz, latency in us", columns, rows)
 
 
+def usage_tables(report: Report) -> list[Table]:
+    """Where stations are selected: that method over time, and then each method's means."""
+    over_time = [m["timeline"] for m in report["methods"] if m["method"] == "sparse-wmmse"]
+    if not over_time:
+        return []
+    keys = ("sum_rate", "active_stations", "total_power", "fronthaul_load")
+    line, count = over_time[0], len(over_time[0]["slot"])
+    rows = [
+        [f"slot {line['slot'][i]}", *(f"{line[key][i]:.4g}" for key in keys)]
+        for i in range(0, count, -(-count // 10))
+    ]
+    rows += [
+        [f"{m['method']}, mean", *(f"{m[key]:.4g}" for key in keys)] for m in report["methods"]
+    ]
+    columns = ("from", "sum rate", "active stations", "watts", "fronthaul")
+    return [Table("Stations in use; rate and fronthaul load in bit/s/Hz", columns, rows)]
+
+
 def users_table(report: Report) -> Table:
     methods = report["methods"]
     rows = [

@@ -3,13 +3,13 @@ from typing import Annotated
 
 import typer
 
+from cobeam._problem import shape_of
 from cobeam.beamforming.bundles import specs_for
 from cobeam_cli import terminal
 from cobeam_cli.options import FileOptions, Json, MethodOptions, Recording, TraceOptions, parsed
 from cobeam_codegen.spec import FORMAT_VERSION
 from cobeam_codegen.store import add_to_bundle
 from cobeam_hil.atomic import make_folder
-from cobeam_hil.source import single_antenna_users
 
 
 def codegen(
@@ -25,7 +25,7 @@ def codegen(
 ) -> None:
     """Generate and compile the solvers for a network's shape into a bundle."""
     trace = given.source(path, file).with_network()
-    specs = specs_for(single_antenna_users(trace), trace.shape[1], method or [], parsed(option))
+    specs = specs_for(trace._network(), shape_of(trace.shape), method or [], parsed(option))
     make_folder(out)
     add_to_bundle(specs, out)
     if json:

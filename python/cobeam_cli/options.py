@@ -45,7 +45,9 @@ def _in(panel: str) -> Callable[..., Any]:
     return lambda text, *names: typer.Option(*names, help=text, rich_help_panel=panel)
 
 
-_file, _trace, _network, _run = map(_in, ("File", "Trace", "Network", "Run"))
+_file, _trace, _network, _run, _select = map(
+    _in, ("File", "Trace", "Network", "Run", "Station selection")
+)
 
 
 @dataclass
@@ -94,10 +96,22 @@ class RunOptions:
     csi_error: Annotated[str | None, _run("Estimation error relative to the channel, dB.")] = None
     fair: Annotated[bool, _run("Use proportional-fair weights.", "--fair")] = False
     fair_window: Annotated[int, _run("Slots over which fair weights remember.")] = 100
+    streams: Annotated[int | None, _run("Streams for each user of several antennas.")] = None
+    active: Annotated[int | None, _select("How many stations may transmit.")] = None
+    penalty: Annotated[float | None, _select("Or what an active one costs, in bit/s/Hz.")] = None
+    clustering: Annotated[float | None, _select("What a link costs at full amplitude.")] = None
+    replan_every: Annotated[int | None, _select("Slots between selections; 100 by default.")] = None
     bundle: Bundle = None
 
     def settings(self, trace: TraceOptions) -> Settings:
-        names = ",".join(self.method or ["pricing"]).split(",")
+        given = {
+            "stations": self.active,
+            "penalty": self.penalty,
+            "clustering": self.clustering,
+            "replan_every": self.replan_every,
+        }
+        selection = {name: value for name, value in given.items() if value is not None}
+        names = ",".join(self.method or ["sparse-wmmse" if selection else "pricing"]).split(",")
         return Settings(
             methods=tuple(name.strip() for name in names),
             slots=trace.slots,
@@ -109,6 +123,8 @@ class RunOptions:
             csi_delay=self.csi_delay,
             csi_error=0 if self.csi_error is None else units.ratio("csi-error", self.csi_error),
             fair_window=self.fair_window if self.fair else None,
+            streams=self.streams,
+            selection=selection,
             seed=trace.seed,
             bundle=None if self.bundle is None else str(self.bundle),
         )

@@ -9,7 +9,6 @@ from cobeam_cli.options import FileOptions, Json, Recording, RunOptions, TraceOp
 from cobeam_hil import wording
 from cobeam_hil.atomic import refuse_overlap
 from cobeam_hil.replay import engine, outputs
-from cobeam_hil.source import single_antenna_users
 
 
 def replay(
@@ -27,10 +26,9 @@ def replay(
     settings = run.settings(given)
     refuse_overlap(path, csv, precoders)
     trace = given.source(path, file).with_network()
-    single_antenna_users(trace)
     with ExitStack() as stack:
         files = [outputs.slot_table(csv, trace)] if csv else []
-        files += [outputs.precoder_file(precoders, trace, settings.methods)] if precoders else []
+        files += [outputs.precoder_file(precoders, trace, settings)] if precoders else []
         observers = [stack.enter_context(output) for output in files]
         total = engine.slot_count(trace, settings)
         advance = stack.enter_context(terminal.stoppable("replay", total))
@@ -39,6 +37,11 @@ def replay(
         terminal.show_json(report)
     else:
         users = [wording.users_table(report)] if run.fair else []
-        terminal.show(wording.about_replay(report), *users, wording.methods_table(report))
+        terminal.show(
+            wording.about_replay(report),
+            *users,
+            *wording.usage_tables(report),
+            wording.methods_table(report),
+        )
     if report["interrupted"]:
         raise typer.Exit(terminal.INTERRUPTED)

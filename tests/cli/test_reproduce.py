@@ -3,7 +3,17 @@ import json
 import numpy as np
 import pytest
 
-from cobeam_hil.experiments import EXPERIMENTS, joint_transmission, multicell, run, setups
+from cobeam_hil.experiments import (
+    EXPERIMENTS,
+    activation,
+    hetnet,
+    joint_transmission,
+    multicell,
+    run,
+    sectors,
+    setups,
+    underlay,
+)
 from cobeam_hil.experiments.outcome import Claim
 from support import cli, cli_json
 
@@ -25,6 +35,12 @@ def test_each_experiment_runs_on_a_small_network(name, tmp_path, monkeypatch):
     monkeypatch.setattr(multicell, "_CLAIMED", {2: (0.12, 0.99)})
     monkeypatch.setattr(multicell, "_COORDINATIONS", 5)
     monkeypatch.setattr(multicell, "_WINDOWS", (1, 2, 3))
+    for_power, for_rate = hetnet.for_power, hetnet.for_rate
+    monkeypatch.setattr(activation, "_CELLS", (1, 2))
+    monkeypatch.setattr(hetnet, "for_power", lambda *given: for_power(*given, 6, 2))
+    monkeypatch.setattr(hetnet, "for_rate", lambda *given: for_rate(*given, 4, 2))
+    monkeypatch.setattr(underlay, "sectors", lambda seed, *_: sectors.sectors(seed, 1, 2))
+    monkeypatch.setattr(underlay, "_ITERATIONS", 20)
     report = run.reproduce(name, 1, 5, tmp_path, lambda _: False)
     assert (report["draws"], report["interrupted"]) == (1, True)
     assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")

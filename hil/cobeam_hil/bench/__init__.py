@@ -19,6 +19,9 @@ SECTIONS = {
     "optimum": "papers.against_global",
     "distributed": "papers.distributed",
     "generated": "papers.generated",
+    "least-power": "activation.least_power",
+    "sparse": "activation.sparse",
+    "underlay": "activation.underlay",
 }
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _SLOW_NUMPY = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")

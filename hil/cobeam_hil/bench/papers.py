@@ -11,6 +11,7 @@ import numpy as np
 
 from cobeam._arrays import ComplexArray
 from cobeam._extras import need
+from cobeam._problem import shape_of
 from cobeam.beamforming.bundles import specs_for
 from cobeam_codegen.store import locate
 from cobeam_hil.bench.figure import Figure, Plan
@@ -79,7 +80,7 @@ def _generation(setup: Setup) -> Iterator[Figure]:
     with tempfile.TemporaryDirectory() as empty:
         os.environ.update(COBEAM_CACHE=empty, COBEAM_BUNDLE="")
         began = time.perf_counter()
-        locate(specs_for(setup.net, len(setup.weights), ["inap", "inap-admm"], {}))
+        locate(specs_for(setup.net, shape_of(setup.h.shape), ["inap", "inap-admm"], {}))
         yield Figure(
             "generating inap and inap-admm: seconds", time.perf_counter() - began, at_most=60
         )

@@ -1,6 +1,10 @@
 """The papers' experiments, run again on synthetic channels."""
 
-from cobeam_hil.experiments import joint_transmission, multicell
+from cobeam_hil.experiments import activation, joint_transmission, multicell, underlay
 from cobeam_hil.experiments.outcome import Experiment
 
-EXPERIMENTS: dict[str, Experiment] = joint_transmission.EXPERIMENTS | multicell.EXPERIMENTS
+EXPERIMENTS: dict[str, Experiment] = {
+    name: experiment
+    for paper in (joint_transmission, multicell, activation, underlay)
+    for name, experiment in paper.EXPERIMENTS.items()
+}

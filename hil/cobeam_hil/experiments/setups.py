@@ -7,6 +7,7 @@ import numpy as np
 
 import cobeam
 from cobeam._arrays import BoolArray, ComplexArray, RealArray
+from cobeam._problem import shape_of
 from cobeam.beamforming.iterative import Case, Search
 from cobeam.beamforming.methods import look_up, set_up
 from cobeam_hil.scenarios import synthesize
@@ -39,7 +40,7 @@ class Setup(NamedTuple):
         self, method: str, iterations: int, tolerance: float | None = None, **options: Any
     ) -> Iterator[Search]:
         """The search from the random start, after each iteration."""
-        iterative, case = set_up(method, self.net, len(self.weights), 1, options), self.case()
+        iterative, case = set_up(method, self.net, shape_of(self.h.shape), options), self.case()
         iterative.prepare(None)
         accuracy = look_up(method).tolerance if tolerance is None else tolerance
         search = Search(iterative, case, case.scaled(self.random_start()), accuracy)

@@ -14,7 +14,6 @@ from cobeam_hil.formats.native import network_fields
 from cobeam_hil.replay.run import Batch, Run
 from cobeam_hil.replay.settings import Settings
 from cobeam_hil.scenarios import DEFAULT_SLOT
-from cobeam_hil.source import single_antenna_users
 from cobeam_hil.trace import Trace
 
 REPORT_VERSION = 1
@@ -34,18 +33,20 @@ def replay(
     clock: Any = None,
 ) -> Report:
     """`advance` hears of each batch, and ends the replay by returning false."""
-    network, slot = single_antenna_users(trace), trace.slot or DEFAULT_SLOT
-    runs = [Run(name, network, trace.shape, slot, settings, clock) for name in settings.methods]
+    network, slot = trace._network(), trace.slot or DEFAULT_SLOT
+    total, done = slot_count(trace, settings), 0
+    runs = [
+        Run(name, network, trace.shape, slot, settings, total, clock) for name in settings.methods
+    ]
     baseline = None
     if settings.baseline:
         ideal = replace(settings, iterations=1, threads=1, profile=False)
-        baseline = Run("rzf", network, trace.shape, 1e-9, ideal)
+        baseline = Run("rzf", network, trace.shape, 1e-9, ideal, total)
     size = min(trace._chunk() // len(runs), math.ceil(_BATCH_SECONDS / slot), 4096)
     # Fair weights depend on the rates just delivered, so those are scored after every slot.
     step = 1 if settings.fair_window else max(size, 1)
     size = max(size, step)
     random = np.random.default_rng([settings.seed, 1])
-    total, done = slot_count(trace, settings), 0
     with pinned(settings.cpu):
         while done < total:
             stop = min(done + size, total)

@@ -1,16 +1,19 @@
 """Per-slot results and precoders, written as a replay goes."""
 
 import csv
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 
 from cobeam._extras import need
+from cobeam._problem import shape_of
 from cobeam_hil.atomic import replacing
 from cobeam_hil.formats import native
+from cobeam_hil.replay import usage
 from cobeam_hil.replay.run import STATUS_NAMES, Batch
+from cobeam_hil.replay.settings import Settings
 from cobeam_hil.trace import Trace
 
 CSV_VERSION = PRECODERS_VERSION = 1
@@ -29,7 +32,7 @@ def slot_table(path: Path, trace: Trace) -> Iterator[Observer]:
         users = [f"{name}_{i}" for i, name in enumerate(users)]
     with replacing(path) as temporary, temporary.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
-        writer.writerow([*_COLUMNS, *_COLUMNS_AFTER, *users, "format_version"])
+        writer.writerow([*_COLUMNS, *_COLUMNS_AFTER, *users, "format_version", *usage.NAMES])
 
         def observe(batch: Batch) -> None:
             for i, (record, rates) in enumerate(zip(batch.records, batch.rates, strict=True)):
@@ -37,16 +40,15 @@ def slot_table(path: Path, trace: Trace) -> Iterator[Observer]:
                 counts = int(batch.missed[i]), record["iterations"], record["stale_subbands"]
                 times = record["woke"] / 1e3, record["finished"] / 1e3
                 row = (batch.first + i, batch.method, status, *counts, *times, rates.sum(), *rates)
-                writer.writerow([*row, CSV_VERSION])
+                writer.writerow([*row, CSV_VERSION, *batch.usage[i]])
 
         yield observe
 
 
 @contextmanager
-def precoder_file(path: Path, trace: Trace, methods: Sequence[str]) -> Iterator[Observer]:
-    """What was transmitted, as (slots, subbands, antennas, users)."""
-    subbands, users, antennas = trace.shape
-    shape = (subbands, antennas, users)
+def precoder_file(path: Path, trace: Trace, settings: Settings) -> Iterator[Observer]:
+    """What was transmitted, as (slots, subbands, antennas, users), and streams if there are rx."""
+    shape, methods = shape_of(trace.shape, settings.streams).precoder, settings.methods
     if path.suffix.lower() in (".h5", ".hdf5"):
         h5py = need("h5py", "traces", "writing HDF5")
         with replacing(path) as temporary, h5py.File(temporary, "w") as file:

@@ -9,10 +9,13 @@ import numpy as np
 
 from cobeam import Controller, Network
 from cobeam._arrays import BoolArray, ComplexArray, RealArray
+from cobeam._problem import shape_of
+from cobeam.activation import sparse_wmmse
 from cobeam.beamforming.methods import look_up
 from cobeam.realtime.slot_loop import Records, SlotLoop
-from cobeam.scoring import mean_rates, radiated_power
+from cobeam.scoring import link_power, mean_rates
 from cobeam.solution import STATUSES
+from cobeam_hil.replay import usage
 from cobeam_hil.replay.settings import Settings
 
 STATUS_NAMES = (*(str(status) for status in STATUSES), "skipped")  # -1 is the last
@@ -31,6 +34,8 @@ class Batch:
     """Those transmitted. Valid until the next batch."""
     rates: RealArray
     """(slots, users); NaN where the true channel is not finite."""
+    usage: RealArray
+    """(slots, usage.NAMES)."""
 
 
 class Run:
@@ -41,10 +46,12 @@ class Run:
         shape: tuple[int, ...],
         slot: float,
         settings: Settings,
+        slots: int,
         clock: Any = None,
     ) -> None:
         """`clock` has `now` and `wait`, and replaces the monotonic one in tests."""
-        subbands, users, _ = shape
+        self._shape = shape_of(shape, settings.streams)
+        subbands, users, _, rx, streams = self._shape
         self.method, self._network, self._settings = method, network, settings
         self._timeless = settings.iterations is not None
         limits: dict[str, Any] = {"margin": settings.margin, "clock": clock and clock.now}
@@ -52,9 +59,19 @@ class Run:
             limits["max_iterations"] = settings.iterations
         if settings.bundle and look_up(method).python:
             limits["bundle"] = settings.bundle
+        if method == sparse_wmmse.NAME:
+            limits |= settings.selection
         deadline = None if self._timeless else slot
         self._controller = Controller(
-            network, users, subbands, deadline, method, settings.threads, **limits
+            network,
+            users,
+            subbands,
+            deadline,
+            method,
+            settings.threads,
+            rx=rx,
+            streams=streams,
+            **limits,
         )
         wait: Callable[[int], int] | None = clock and clock.wait
         self.loop = SlotLoop(
@@ -64,6 +81,7 @@ class Run:
         self._rates, self._power = np.zeros(users), np.zeros(len(network.antennas))
         self._recent = np.ones(users)
         self._statuses: Counter[str] = Counter()
+        self._timeline = usage.Timeline(slots)
         self._iterations = self._stale = 0
         # The first two rows carry the last two precoders over from the batch before.
         self._precoders: ComplexArray | None = None
@@ -73,7 +91,7 @@ class Run:
         """Computes on `estimates` against the clock, then scores on `channels` off it."""
         slots = len(channels)
         if self._precoders is None:
-            self._precoders = np.empty((2 + slots, *channels[0].mT.shape), channels.dtype)
+            self._precoders = np.empty((2 + slots, *self._shape.precoder), channels.dtype)
             self._precoders.fill(0)  # so that no slot pays for a page fault
         else:
             self._precoders[:2] = self._precoders[self._carried]
@@ -82,9 +100,12 @@ class Run:
             weights = 1 / np.maximum(self._recent, _LEAST_RATE)
         records = self.loop.run(estimates, self._precoders[2 : 2 + slots], weights)
         sent = self._transmitted(self._precoders, records)
-        rates = mean_rates(self._controller._problem, channels, sent)
+        rates = mean_rates(self._controller._problem, channels, sent, slots)
         rates[~np.isfinite(channels).reshape(slots, -1).all(axis=1)] = np.nan
-        batch = Batch(self.method, self.slots, records, self.loop.missed(records), sent, rates)
+        links = link_power(self._network, self._shape.by_stream(sent))
+        self._power += links.sum(axis=(0, 2))
+        missed, used = self.loop.missed(records), usage.per_slot(links, rates)
+        batch = Batch(self.method, self.slots, records, missed, sent, rates, used)
         self._add(batch)
         return batch
 
@@ -106,7 +127,7 @@ class Run:
         self.slots += len(batch.rates)
         self.scored += len(usable)
         self._rates += usable.sum(axis=0)
-        self._power += radiated_power(self._network, batch.precoders).sum(axis=0)
+        self._timeline.add(batch.first, batch.rates, batch.usage)
         self._statuses.update(STATUS_NAMES[code] for code in batch.records["status"].tolist())
         self._iterations += int(batch.records["iterations"].sum())
         self._stale += int(batch.records["stale_subbands"].sum())
@@ -128,5 +149,6 @@ class Run:
             "latency_us": self.loop.latency.summary(),
             "statuses": {name: self._statuses[name] for name in STATUS_NAMES},
             "iterations_per_slot": self._iterations / slots,
-            "stale_subband_share": self._stale / (slots * self._controller._shape[0]),
+            "stale_subband_share": self._stale / (slots * self._shape.subbands),
+            **self._timeline.summary(),
         }

@@ -1,8 +1,9 @@
 """How a replay runs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from cobeam._arrays import count
+from cobeam.activation import sparse_wmmse
 from cobeam.beamforming.methods import look_up
 
 
@@ -23,6 +24,10 @@ class Settings:
     """Power of the estimation error relative to the channel's."""
     fair_window: int | None = None
     """Slots over which proportional-fair weights remember; None for equal weights."""
+    streams: int | None = None
+    """For each user of several antennas; as many as those by default."""
+    selection: dict[str, float] = field(default_factory=dict)
+    """The options of ``sparse-wmmse``."""
     seed: int = 0
     bundle: str | None = None
     profile: bool = False
@@ -34,6 +39,10 @@ class Settings:
             look_up(method)
         if len(set(self.methods)) != len(self.methods):
             raise ValueError(f"method must name each once, got {', '.join(self.methods)}")
+        if self.selection and sparse_wmmse.NAME not in self.methods:
+            raise ValueError(
+                f"stations are selected only by the method {sparse_wmmse.NAME}; add it"
+            )
         for name in ("slots", "iterations", "fair_window"):
             if getattr(self, name) is not None:
                 count(name, getattr(self, name))

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from cobeam._arrays import count, quantity
-from cobeam._problem import check_size
+from cobeam._problem import checked_shape
 from cobeam.network import MAX_ANTENNAS
 from cobeam_hil.scenarios.fading import FadingTrace
 from cobeam_hil.scenarios.layouts import Layout, Size, cell_free, multicell, small_cell
@@ -45,10 +45,10 @@ def synthesize(
         default.users if users is None else users,
         default.subbands if subbands is None else subbands,
     )
-    check_size(size.subbands, size.users, size.stations)
+    checked_shape(size.subbands, size.users, size.stations)
     random = np.random.default_rng(count("seed", seed, least=0, most=2**63))
     layout = place(random, size, quantity("speed", speed))
-    check_size(size.subbands, size.users, int(layout.network.antennas.sum()))
+    checked_shape(size.subbands, size.users, int(layout.network.antennas.sum()))
     return FadingTrace(
         scenario,
         layout.network,
