@@ -5,7 +5,7 @@ keeps global state: python -m cobeam_codegen.generate MODEL SHAPE FOLDER OBJECTS
 import hashlib
 import importlib.metadata
 import json
-import re
+import math
 import shlex
 import shutil
 import subprocess
@@ -16,36 +16,31 @@ from typing import Any
 
 from cvxpygen import cpg
 
-from cobeam_codegen import models
-from cobeam_codegen.spec import FORMAT_VERSION, Spec
+from cobeam_codegen import back_ends, models
+from cobeam_codegen.spec import FORMAT_VERSION, QUADRATIC, Spec
 from cobeam_codegen.store import LIBRARY, MANIFEST, TOOLS, compiler, made_once, platform_tag
-
-_SOLVER_FOLDERS = ("src", "algebra/builtin", "lib/amd", "lib/qdldl/src")
-_INCLUDES = ("include", "algebra", "algebra/builtin", "lib/amd", "lib/qdldl/include")
-_SYSTEM = "macos" if sys.platform == "darwin" else "linux"
-# What CMake would fill in; a server that generates needs only a C compiler.
-_CONFIGURED = {
-    "QDLDL_INT_TYPE": "int",
-    "QDLDL_INT_TYPE_MAX": "INT_MAX",
-    "QDLDL_FLOAT_TYPE": "double",
-    "QDLDL_BOOL_TYPE": "unsigned char",
-}
 
 
 def generate(spec: Spec, folder: Path, objects: Path) -> None:
-    """Fills `folder`. `objects` keeps QOCO itself compiled, which is the same for every model."""
+    """Fills `folder`. `objects` keeps each solver itself compiled, which all its models share."""
     problem = getattr(models, spec.model)(**spec.shape)
+    back_end = back_ends.OSQP if spec.model in QUADRATIC else back_ends.QOCO
+    outputs = {leaf.name(): (leaf.shape, f"CPG_Prim.{leaf.name()}") for leaf in problem.variables()}
+    if spec.model in QUADRATIC:  # the multipliers of the first constraint
+        outputs["prices"] = problem.constraints[0].shape, "CPG_Dual.d0"
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
         code = Path(scratch, "code")
-        cpg.generate_code(problem, code_dir=str(code), solver="QOCO", wrapper=False)
+        cpg.generate_code(problem, code_dir=str(code), solver=back_end.name, wrapper=False)
         solver = code / "c/solver_code"
-        _configure(solver)
-        includes = [code / "c/include", *(solver / name for name in _INCLUDES)]
+        shared = back_end.prepare(solver)
+        includes = [code / "c/include", *(solver / name for name in back_end.includes)]
         command = [*compiler(), "-fPIC", "-fvisibility=hidden", "-w", *(f"-I{p}" for p in includes)]
-        made_once(objects, lambda to: _run([*command, "-O3", "-c", *_solver_sources(solver)], to))
+        objects /= back_end.name.lower()
+        made_once(objects, lambda to: _run([*command, "-O3", "-c", *shared], to))
         entry = code / "entry.c"
-        entry.write_text(_entry_point(problem))
+        entry.write_text(_entry_point(problem, outputs, back_end))
         sources = [entry, code / "c/src/cpg_solve.c", code / "c/src/cpg_workspace.c"]
+        sources += [solver / name for name in back_end.own_sources]
         linked = [*sources, *sorted(objects.glob("*.o")), "-lm", "-o", folder / LIBRARY]
         _run([*command, "-O1", "-shared", *linked], code)
         for licence in code.rglob("LICENSE*"):
@@ -57,48 +52,35 @@ def generate(spec: Spec, folder: Path, objects: Path) -> None:
         "platform": platform_tag(),
         "sha256": hashlib.sha256((folder / LIBRARY).read_bytes()).hexdigest(),
         "parameters": {leaf.name(): leaf.shape for leaf in problem.parameters()},
-        "variables": {leaf.name(): leaf.shape for leaf in problem.variables()},
+        "variables": {name: shape for name, (shape, _) in outputs.items()},
         "generated_with": {tool: importlib.metadata.version(tool) for tool in TOOLS},
     }
     (folder / MANIFEST).write_text(json.dumps(manifest, indent=1))
 
 
-def _configure(solver: Path) -> None:
-    for template in solver.rglob("*.h.in"):
-        text = re.sub(r"@(\w+)@", lambda m: _CONFIGURED.get(m[1], "0"), template.read_text())
-        text = text.replace(f"#cmakedefine IS_{_SYSTEM.upper()}", f"#define IS_{_SYSTEM.upper()}")
-        (solver / "include" / template.stem).write_text(re.sub("#cmakedefine.*", "", text))
+def _entry_point(problem: Any, outputs: dict[str, Any], back_end: back_ends.BackEnd) -> str:
+    """One call takes all parameters and gives all outputs, each flattened by columns.
 
-
-def _solver_sources(solver: Path) -> list[Path]:
-    sources = (path for name in _SOLVER_FOLDERS for path in (solver / name).glob("*.c"))
-    return [p for p in sources if not p.stem.startswith("timer_") or p.stem == f"timer_{_SYSTEM}"]
-
-
-def _entry_point(problem: Any) -> str:
-    """One call takes all parameters and gives all variables, each flattened by columns."""
-    lines = []
+    Only parameters that have changed are passed on, since a new matrix costs a factorisation.
+    """
+    lines = [f"static double last[{sum(leaf.size for leaf in problem.parameters())}];"]
+    lines += ["static int warm;", "double* old = last;"]
     for leaf in problem.parameters():
-        index = "i, " if leaf.size > 1 else ""
-        lines.append(
-            f"for (int i = 0; i < {leaf.size}; ++i) cpg_update_{leaf.name()}({index}*in++);"
-        )
-    lines += ["cpg_set_solver_abstol(1e-6);", "cpg_set_solver_reltol(1e-6);"]
-    lines += ["cpg_set_solver_bisect_iters(10);"]  # the default of 5 makes its steps short
-    lines += ["cpg_set_solver_max_iters(80);", "cpg_set_solver_ruiz_iters(careful ? 10 : 0);"]
-    lines += ["cpg_set_solver_iter_ref_iters(careful ? 5 : 1);", "cpg_solve();"]
-    for leaf in problem.variables():
-        index = "[i]" if leaf.size > 1 else ""
-        lines.append(
-            f"for (int i = 0; i < {leaf.size}; ++i) *out++ = CPG_Prim.{leaf.name()}{index};"
-        )
+        update = f"cpg_update_{leaf.name()}({'i, ' if leaf.size > 1 else ''}*old = *in);"
+        lines.append(f"for (int i = 0; i < {leaf.size}; ++i, ++in, ++old)")
+        lines.append(f"  if (!warm || *old != *in) {update}")
+    lines += ["warm = 1;", *(f"cpg_set_solver_{setting};" for setting in back_end.settings)]
+    lines += ["cpg_solve();"]
+    for shape, source in outputs.values():
+        size = math.prod(shape)
+        lines.append(f"for (int i = 0; i < {size}; ++i) *out++ = {source}{'[i]' * (size > 1)};")
     return (
         '#include "cpg_solve.h"\n#include "cpg_workspace.h"\n'
         '#define EXPORT __attribute__((visibility("default")))\n'
         "EXPORT int cobeam_solve(const double* in, double* out, int careful) {\n"
         + "\n".join(lines)
-        + "\nreturn CPG_Info.status;\n}\n"
-        "EXPORT void cobeam_release(void) { if (qoco_solver) qoco_cleanup(qoco_solver); }\n"
+        + f"\nreturn {back_end.status};\n}}\n"
+        f"EXPORT void cobeam_release(void) {{ {back_end.release} }}\n"
     )
 
 

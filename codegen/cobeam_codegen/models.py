@@ -9,6 +9,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cobeam_codegen.spec import INNER_WEIGHT
+
 Expression = Any  # cvxpy's operators are not typed
 
 
@@ -113,3 +115,26 @@ def power_reduction(antennas: list[int], station: list[int], victims: int) -> cp
         own = [size[j] * beams[j] for j in range(users) if station[j] == b]
         constraints.append(cp.norm(cp.hstack(own)) <= shrink)
     return cp.Problem(cp.Minimize(shrink), constraints)
+
+
+def zone_flows(ends: list[list[int]], inner: int, nodes: int, commodities: int) -> cp.Problem:
+    """The conserved flows and rate that are nearest to a target, within the inner capacities.
+
+    `ends` holds each link's tail and head, with `nodes` for any node outside the zone.
+    """
+    flows = cp.Variable((len(ends), commodities), name="flows")
+    rate = cp.Variable(1, name="rate")
+    tails, heads = np.eye(nodes + 1)[:nodes, np.array(ends).T].swapaxes(0, 1)
+    weights = np.where(np.arange(len(ends)) < inner, INNER_WEIGHT, 1)[:, None] * np.ones(
+        flows.shape
+    )
+    pull = cp.multiply(weights, cp.multiply(cp.Parameter(flows.shape, name="target"), flows))
+    squares = cp.sum(cp.multiply(weights, cp.square(flows))) + cp.sum_squares(rate)
+    constraints = [
+        cp.sum(flows[:inner], axis=1) <= cp.Parameter(inner, name="capacity"),
+        (tails - heads) @ flows == cp.Parameter((nodes, commodities), name="demand") * rate[0],
+        flows >= 0,
+        rate >= 0,
+    ]
+    cost = squares / 2 - cp.sum(pull) - cp.Parameter(1, name="target_rate") @ rate
+    return cp.Problem(cp.Minimize(cost), constraints)

@@ -8,6 +8,9 @@ from typing import Any
 # Of a solver's folder: its manifest, its C entry point and the meaning of every model's parameters.
 # A model that changes takes a new name, so that older bundles stay valid.
 FORMAT_VERSION = 1
+# The models that are quadratic programs for OSQP; the others are cone programs for QOCO.
+QUADRATIC = ("zone_flows",)
+INNER_WEIGHT = 0.1  # in `zone_flows`, of a step of an inner link's flow against a border link's
 
 
 class BundleError(ValueError):

@@ -96,9 +96,10 @@ def _in_cache(spec: Spec) -> Path:
             "or pass a bundle made by cobeam codegen"
         )
     versions = [importlib.metadata.version(tool) for tool in TOOLS]
-    sources = [Path(__file__).with_name(name).read_text() for name in ("models.py", "generate.py")]
+    names = "models.py", "generate.py", "back_ends.py"
+    sources = [Path(__file__).with_name(name).read_text() for name in names]
     root = cache_folder() / digest(repr((FORMAT_VERSION, platform_tag(), versions, sources)))
-    return made_once(root / spec.name, lambda to: _generate(spec, to, root / "qoco"))
+    return made_once(root / spec.name, lambda to: _generate(spec, to, root))
 
 
 def _installed(module: str) -> bool:

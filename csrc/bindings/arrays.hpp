@@ -36,6 +36,12 @@ std::vector<T> vector_of(const Array<T>& array, Index count) {
   return {array.data(), array.data() + count};
 }
 
+/// A copy of an array that is an attribute of `owner`.
+template <class T>
+std::vector<T> field(const py::handle& owner, const char* name, Index count) {
+  return vector_of(owner.attr(name).cast<Array<T>>(), count);
+}
+
 template <class Range>
 auto copy_of(const Range& values) {
   Array<typename Range::value_type> result(std::ssize(values));
@@ -45,6 +51,8 @@ auto copy_of(const Range& values) {
 
 void bind_kernels(py::module_& module);
 void bind_driver(py::module_& module);
+void bind_flows(py::module_& module);
+void bind_multicast(py::module_& module);
 void bind_nodes(py::module_& module);
 void bind_pool(py::module_& module);
 void bind_target_test(py::module_& module);

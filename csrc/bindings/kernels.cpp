@@ -129,14 +129,32 @@ void bind_kernels(py::module_& module) {
       "project_onto_cone",
       [](Array<Complex> x, double height) { return project_onto_cone(entries(x), height); },
       in_place("x"), "height"_a);
+  module.def(
+      "project_onto_capacities",
+      [](Array<double> rows, const Array<double>& capacity) {
+        if (rows.shape(0) != capacity.size()) throw py::value_error("expected one per row");
+        Array<double> multipliers(capacity.size());
+        for (Index l = 0, width = rows.shape(1); l < capacity.size(); ++l) {
+          const auto row = entries(rows).subspan(l * width, width);
+          double total = 0;
+          for (double& x : row) total += x = std::max(x, 0.0);
+          multipliers.mutable_at(l) = project_onto_capacity(row, total, capacity.at(l));
+        }
+        return multipliers;
+      },
+      in_place("rows"), "capacity"_a);
   module.def("project_onto_sinr_cone", [](double amplitude, double leakage, double target) {
     const ConePoint point = project_onto_sinr_cone({amplitude, leakage}, target);
     return py::make_tuple(point.amplitude, point.leakage);
   });
   module.def(
       "project_onto_simplex",
-      [](Array<double> x, double total) { project_onto_simplex(entries(x), total); }, in_place("x"),
-      "total"_a);
+      [](Array<double> x, double total, Array<double> reach) {
+        if (reach.size() != 0 && reach.size() != x.size())
+          throw py::value_error("expected equal lengths");
+        project_onto_simplex(entries(x), total, entries(reach));
+      },
+      in_place("x"), "total"_a, "reach"_a = Array<double>(0));
 }
 
 }  // namespace cobeam::bindings

@@ -41,8 +41,8 @@ COBEAM_INLINE void add_strips(const std::complex<T>* row, const Complex* matrix,
 
 /// out += row * matrix, for a matrix of (inner, columns) whose rows are `stride` apart.
 template <class T>
-void add_row_product(const std::complex<T>* row, const Complex* matrix, Index inner, Index stride,
-                     Index columns, Complex* out) noexcept {
+inline void add_row_product(const std::complex<T>* row, const Complex* matrix, Index inner,
+                            Index stride, Index columns, Complex* out) noexcept {
   Index i = 0;
   detail::add_strips<kWideBytes / 8, 4>(row, matrix, inner, stride, columns, out, i);
   detail::add_strips<2, 4>(row, matrix, inner, stride, columns, out, i);

@@ -46,20 +46,31 @@ inline ConePoint project_onto_sinr_cone(ConePoint from, double target) noexcept 
   return {edge(r), r};
 }
 
-/// Onto the simplex x >= 0, sum(x) = total, for total >= 0.
-inline void project_onto_simplex(std::span<double> x, double total) noexcept {
+/// Onto the simplex x >= 0, sum(x) = total, for total >= 0. With a positive `reach` per entry, the
+/// distance is sum(change^2 / reach). Returns the multiplier of the sum.
+inline double project_onto_simplex(std::span<double> x, double total,
+                                   std::span<const double> reach = {}) noexcept {
+  const auto reach_of = [&](std::size_t i) { return reach.empty() ? 1 : reach[i]; };
   // The threshold rises to the mean excess of the entries above it, until none drops out.
   double threshold = -std::numeric_limits<double>::infinity();
   for (std::size_t before = x.size() + 1;;) {
-    double sum = 0;
+    double sum = 0, weight = 0;
     std::size_t above = 0;
-    for (const double value : x)
-      if (value > threshold) sum += value, ++above;
+    for (std::size_t i = 0; i < x.size(); ++i)
+      if (x[i] > threshold * reach_of(i)) sum += x[i], weight += reach_of(i), ++above;
     if (above == 0 || above >= before) break;
-    threshold = (sum - total) / static_cast<double>(above);
+    threshold = (sum - total) / weight;
     before = above;
   }
-  for (double& value : x) value = std::max(0.0, value - threshold);
+  for (std::size_t i = 0; i < x.size(); ++i) x[i] = std::max(0.0, x[i] - threshold * reach_of(i));
+  return threshold;
+}
+
+/// Onto sum(x) <= capacity, for an x >= 0 whose sum is `total`. Returns the multiplier.
+inline double project_onto_capacity(std::span<double> x, double total, double capacity) noexcept {
+  if (total <= capacity) return 0;
+  const double threshold = project_onto_simplex(x, capacity);
+  return std::max(threshold, 0.0);
 }
 
 }  // namespace cobeam

@@ -3,7 +3,7 @@
 The names in ``__all__`` are the public interface; the modules behind them are private.
 """
 
-from cobeam import underlay
+from cobeam import routing, swipt, underlay
 from cobeam._core import INSTRUCTION_SET
 from cobeam.activation.power import minimize_power
 from cobeam.beamforming.methods import METHODS
@@ -26,6 +26,8 @@ __all__ = [
     "Status",
     "minimize_power",
     "rates",
+    "routing",
     "solve",
+    "swipt",
     "underlay",
 ]

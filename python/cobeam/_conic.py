@@ -15,8 +15,19 @@ class Found(NamedTuple):
     infeasible: bool
     value: float
     dual_value: float
+    iterations: int
     seconds: float
     """In the solver, with its own set-up."""
+
+
+def real_form(h: ComplexArray) -> RealArray:
+    """The real matrix that acts on (re v, im v) as `h` acts on v."""
+    top, bottom = np.hstack([h.real, -h.imag]), np.hstack([h.imag, h.real])
+    return np.vstack([top, bottom])
+
+
+def from_real_form(x: RealArray) -> ComplexArray:
+    return x[: len(x) // 2] + 1j * x[len(x) // 2 :]
 
 
 def hermitian_basis(n: int) -> ComplexArray:
@@ -85,7 +96,8 @@ class Program:
         self.add(self._cone("PSDTriangleConeT", np.zeros(len(row)), real.shape[-1]), x, -packed.T)
 
     def solve(self, seconds: float | None = None) -> Found:
-        sparse = need("scipy.sparse", "solvers", "an interior-point method")
+        from scipy import sparse
+
         rows, columns, values = map(np.concatenate, zip(*self._entries, strict=True))
         settings = self._clarabel.DefaultSettings()
         settings.verbose, settings.max_threads = False, 1
@@ -105,5 +117,6 @@ class Program:
             status.endswith("PrimalInfeasible"),
             result.obj_val,
             result.obj_val_dual,
+            result.iterations,
             result.solve_time,
         )

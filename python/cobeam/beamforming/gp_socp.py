@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from cobeam._arrays import BoolArray, ComplexArray, IntArray, RealArray
+from cobeam._conic import from_real_form, real_form
 from cobeam.beamforming.geometric import allocate_power
-from cobeam.beamforming.iterative import Bundle, Case, Iterative, from_real_form, real_form
+from cobeam.beamforming.iterative import Bundle, Case, Iterative
 from cobeam.network import Network
 from cobeam_codegen.solver import Solver, load
 from cobeam_codegen.spec import Spec

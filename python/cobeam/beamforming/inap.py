@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from cobeam._arrays import BoolArray, ComplexArray, RealArray
-from cobeam.beamforming.iterative import Bundle, Case, Iterative, from_real_form, real_form, split
+from cobeam._conic import from_real_form, real_form
+from cobeam.beamforming.iterative import Bundle, Case, Iterative, split
 from cobeam_codegen.solver import Solver, load
 from cobeam_codegen.spec import Spec
 

@@ -85,16 +85,6 @@ def split(power: RealArray) -> tuple[RealArray, RealArray]:
     return power[..., own], np.where(own, 0, power).sum(axis=-1)
 
 
-def real_form(h: ComplexArray) -> RealArray:
-    """The real matrix that acts on (re v, im v) as `h` acts on v."""
-    top, bottom = np.hstack([h.real, -h.imag]), np.hstack([h.imag, h.real])
-    return np.vstack([top, bottom])
-
-
-def from_real_form(x: RealArray) -> ComplexArray:
-    return x[: len(x) // 2] + 1j * x[len(x) // 2 :]
-
-
 class Iterative(ABC):
     """Set up once for a network, loaded with a slot, and stepped.
 

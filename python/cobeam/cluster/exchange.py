@@ -1,23 +1,31 @@
 """A node says what it sends and whom it waits for; the exchange decides where nodes run."""
 
+import threading
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from cobeam._arrays import RealArray
 
+T = TypeVar("T")
 Messages = Mapping[int, RealArray]  # by the other node's number
 
 
 class Turn(NamedTuple):
-    """Sends, then waits for one message from each of `receive`."""
+    """Sends, then waits for one message from each of `receive`.
+
+    It also takes one from each of `if_there` that has sent one, and waits for the first of those if
+    there is nothing else to wait for.
+    """
 
     send: Messages
     receive: Sequence[int] = ()
+    if_there: Sequence[int] = ()
 
 
 # One step of a node: `inbox = yield Turn(...)`.
@@ -31,45 +39,103 @@ class Exchange(Protocol):
     def run(self, programs: Mapping[int, Program]) -> None:
         """Runs each node's program to its end. Messages between two nodes keep their order."""
 
+    def collect(self, read: Callable[[int], T], nodes: int) -> list[T]:
+        """`read` of each node, called where that node runs. It is not counted as traffic."""
 
-class InProcess:
-    """All nodes in turn on the calling thread."""
+
+class Mailboxes:
+    """The messages that have arrived for some nodes, and a count of those that were sent."""
 
     def __init__(self) -> None:
         self.messages = self.bytes_sent = 0
         self.traffic: Counter[tuple[int, int]] = Counter()  # messages by (sender, receiver)
+        self._queues: defaultdict[tuple[int, int], deque[RealArray]] = defaultdict(deque)
+
+    def collect(self, read: Callable[[int], T], nodes: int) -> list[T]:
+        return [read(node) for node in range(nodes)]
+
+    def _post(self, node: int, turn: Turn) -> None:
+        for peer, content in turn.send.items():
+            message = np.array(content, np.float64)  # a copy, as a network would make
+            self._deliver(node, peer, message)
+            self.messages += 1
+            self.bytes_sent += message.nbytes
+            self.traffic[node, peer] += 1
+
+    def _deliver(self, node: int, peer: int, message: RealArray) -> None:
+        self._queues[node, peer].append(message)
+
+    def _can_go_on(self, node: int, turn: Turn) -> bool:
+        if turn.receive or not turn.if_there:
+            return all(self._queues[peer, node] for peer in turn.receive)
+        return any(self._queues[peer, node] for peer in turn.if_there)
+
+    def _take(self, node: int, turn: Turn) -> Messages:
+        queues = {peer: self._queues[peer, node] for peer in (*turn.receive, *turn.if_there)}
+        return {peer: queue.popleft() for peer, queue in queues.items() if queue}
+
+    def _advance(self, waiting: dict[int, Turn | None], programs: Mapping[int, Program]) -> bool:
+        """Gives each node that can go on one turn. False if none could."""
+        ready = [n for n, turn in waiting.items() if turn is None or self._can_go_on(n, turn)]
+        for node in ready:
+            last = waiting.pop(node)
+            with suppress(StopIteration):
+                program = programs[node]
+                turn = next(program) if last is None else program.send(self._take(node, last))
+                waiting[node] = turn
+                self._post(node, turn)
+        return bool(ready)
+
+
+class InProcess(Mailboxes):
+    """All nodes in turn on the calling thread."""
 
     def run(self, programs: Mapping[int, Program]) -> None:
-        queues: defaultdict[tuple[int, int], deque[RealArray]] = defaultdict(deque)
-        waiting: dict[int, Sequence[int] | None] = dict.fromkeys(programs)
+        waiting: dict[int, Turn | None] = dict.fromkeys(programs)
         while waiting:
-            ready = [n for n, peers in waiting.items() if all(queues[p, n] for p in peers or ())]
-            if not ready:
-                raise RuntimeError(f"nodes wait for messages that nobody sends: {waiting}")
-            for node in ready:
-                peers = waiting.pop(node)
-                try:
-                    if peers is None:
-                        turn = next(programs[node])
-                    else:
-                        turn = programs[node].send({p: queues[p, node].popleft() for p in peers})
-                except StopIteration:
-                    continue
-                waiting[node] = turn.receive
-                for peer, content in turn.send.items():
-                    message = np.array(content, np.float64)  # a copy, as a network would make
-                    queues[node, peer].append(message)
-                    self.messages += 1
-                    self.bytes_sent += message.nbytes
-                    self.traffic[node, peer] += 1
+            if not self._advance(waiting, programs):
+                raise RuntimeError(f"nodes wait for messages that nobody sends: {list(waiting)}")
 
 
-_MAKE: ContextVar[Callable[[], Exchange]] = ContextVar("exchange", default=InProcess)
+class Threads(Mailboxes):
+    """A thread for each node, so that a slow one holds up only those that wait for it."""
+
+    def run(self, programs: Mapping[int, Program]) -> None:
+        lock, failed = threading.Lock(), threading.Event()
+        bells = {node: threading.Condition(lock) for node in programs}
+
+        def work(node: int) -> None:
+            with suppress(StopIteration):
+                turn = next(programs[node])
+                while True:
+                    with lock:
+                        self._post(node, turn)
+                        for peer in turn.send:
+                            bells[peer].notify()
+                        while not (failed.is_set() or self._can_go_on(node, turn)):
+                            bells[node].wait()
+                        if failed.is_set():
+                            return
+                        inbox = self._take(node, turn)
+                    turn = programs[node].send(inbox)
+
+        with ThreadPoolExecutor(len(programs)) as pool:
+            try:
+                for finished in as_completed([pool.submit(work, node) for node in programs]):
+                    finished.result()
+            finally:  # an error or Ctrl-C ends the others too
+                with lock:
+                    failed.set()
+                    for bell in bells.values():
+                        bell.notify()
 
 
-def chosen_exchange() -> Exchange:
+_MAKE: ContextVar[Callable[[], Exchange] | None] = ContextVar("exchange", default=None)
+
+
+def chosen_exchange(concurrent: bool = False) -> Exchange:
     """A new exchange of the kind that `using` has chosen; in this process by default."""
-    return _MAKE.get()()
+    return (_MAKE.get() or (Threads if concurrent else InProcess))()
 
 
 @contextmanager

@@ -1,0 +1,65 @@
+"""The linear program, with a variable per link and commodity, on HiGHS."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cobeam._arrays import RealArray
+from cobeam.routing.topology import Topology
+
+
+class Exact(NamedTuple):
+    flows: RealArray
+    prices: RealArray
+    shares: RealArray
+    iterations: int
+
+
+def incidence(nodes: int, pairs: Any) -> Any:
+    """Sparse (nodes, pairs): 1 where a pair starts and -1 where it ends."""
+    from scipy import sparse
+
+    columns = np.arange(len(pairs)).repeat(2)
+    return sparse.csr_array(
+        (np.tile([1.0, -1.0], len(pairs)), (pairs.ravel(), columns)), (nodes, len(pairs))
+    )
+
+
+def linear_program(
+    topology: Topology,
+    unit: float,
+    algorithm: str = "highs-ipm",
+    seconds: float | None = None,
+    conflicts: Any = None,
+) -> Exact | None:
+    """`unit` is near the least rate. None if it stopped without an answer.
+
+    With `conflicts`, the last links get a share of time each, and conflicts @ shares <= 1.
+    """
+    from scipy import sparse
+    from scipy.optimize import linprog
+
+    links, width, nodes = len(topology.links), len(topology.commodities), len(topology.nodes)
+    conflicts = sparse.csr_array((0, 0) if conflicts is None else conflicts, dtype=float)
+    shared = conflicts.shape[1]
+    # No link carries more than every commodity's rate, which is at most links x width x unit.
+    capacity = np.minimum(topology.capacity / unit, np.inf if shared else 2.0 * links**2 * width**2)
+    demand = incidence(nodes, topology.commodities).toarray().reshape(-1, 1)
+    conservation = sparse.kron(incidence(nodes, topology.links), sparse.eye_array(width))
+    carried = sparse.kron(sparse.eye_array(links), np.ones((1, width)))
+    turns = sparse.eye_array(links, shared, k=shared - links) * capacity[links - shared :]
+    found = linprog(
+        np.append(-1.0, np.zeros(links * width + shared)),
+        sparse.block_array([[np.zeros((links, 1)), carried, -turns], [None, None, conflicts]]),
+        np.concatenate([capacity[: links - shared], np.zeros(shared), np.ones(conflicts.shape[0])]),
+        sparse.hstack(
+            [sparse.csr_array(-demand), conservation, sparse.csr_array((len(demand), shared))]
+        ),
+        np.zeros(len(demand)),
+        method=algorithm,
+        options={} if seconds is None else {"time_limit": seconds},
+    )
+    if not found.success:
+        return None
+    flows, shares = np.split(found.x[1:].clip(0), [links * width])
+    return Exact(flows * unit, (-found.ineqlin.marginals[:links]).clip(0), shares, found.nit)

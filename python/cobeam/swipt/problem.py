@@ -1,0 +1,133 @@
+"""The problem with noise and every budget scaled to 1, and the true worth of a design."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from cobeam._arrays import BoolArray, ComplexArray, IntArray, RealArray
+
+HEADROOM = 1 - 1e-10
+
+
+class Design(NamedTuple):
+    beams: ComplexArray
+    """(messages, antennas, streams)."""
+    hub_beams: ComplexArray
+    """(hub antennas, heads, streams)."""
+
+
+class Reception(NamedTuple):
+    """For own amplitudes Y in interference and noise J: Y^H J^-1, and I + Y^H J^-1 Y."""
+
+    filters: ComplexArray
+    gain: ComplexArray
+
+    @property
+    def nats(self) -> RealArray:
+        return np.asarray(np.linalg.slogdet(self.gain).logabsdet).clip(0)
+
+
+def _reception(own: ComplexArray, others: ComplexArray) -> Reception:
+    """Through the singular values, which keep a strong interferer from drowning the noise."""
+    rx = own.shape[1]
+    padded = np.concatenate([others, np.zeros((len(own), rx, rx))], axis=2)
+    vectors, values, _ = np.linalg.svd(padded, full_matrices=False)
+    whiten = vectors.conj().mT / np.sqrt(1 + values**2)[..., None]
+    white = whiten @ own
+    return Reception(white.conj().mT @ whiten, np.eye(own.shape[2]) + white.conj().mT @ white)
+
+
+@dataclass(frozen=True)
+class Problem:
+    channels: ComplexArray
+    """(receivers, rx, antennas): each user once for the broadcast and once for its group."""
+    message: IntArray
+    """Of each receiver, in rising order."""
+    fronthaul: ComplexArray
+    """(heads, head antennas, hub antennas)."""
+    energy: ComplexArray
+    """(harvesters, rx, antennas), scaled so that each must receive 1."""
+    head: IntArray
+    """Of each antenna."""
+    weights: RealArray
+    allowed: BoolArray
+    """(heads, messages)."""
+
+    @cached_property
+    def _interferes(self) -> BoolArray:
+        """(receivers, messages). The broadcast is decoded first, and then taken out."""
+        messages = np.arange(len(self.weights))
+        result: BoolArray = (messages != self.message[:, None]) & (messages > 0)
+        return result
+
+    def air(self, beams: ComplexArray) -> Reception:
+        heard = self.channels[:, None] @ beams
+        others = (heard * self._interferes[..., None, None]).swapaxes(1, 2)
+        own = heard[np.arange(len(heard)), self.message]
+        return _reception(own, others.reshape(*others.shape[:2], beams[:, 0].size))
+
+    def links(self, hub_beams: ComplexArray) -> Reception:
+        heads = np.arange(len(self.fronthaul))
+        heard = np.tensordot(self.fronthaul, hub_beams, 1)
+        own = heard[heads, :, heads]
+        heard[heads, :, heads] = 0
+        return _reception(own, heard.reshape(*heard.shape[:2], -1))
+
+    def air_rates(self, nats: RealArray) -> RealArray:
+        """Each message's worst receiver; infinite for a message that has none."""
+        rates = np.full(len(self.weights), np.inf)
+        np.minimum.at(rates, self.message, nats)
+        return rates
+
+    def link_powers(self, beams: ComplexArray) -> RealArray:
+        """(heads, messages)."""
+        first = np.flatnonzero(np.diff(self.head, prepend=-1))
+        result: RealArray = np.add.reduceat((np.abs(beams) ** 2).sum(axis=2).T, first)
+        return result
+
+    def masked(self, beams: ComplexArray, association: BoolArray) -> ComplexArray:
+        result: ComplexArray = beams * association.T[:, self.head, None]
+        return result
+
+    def within_budgets(self, beams: ComplexArray) -> ComplexArray:
+        load = self.link_powers(beams).sum(axis=1)
+        result: ComplexArray = beams / np.sqrt(np.maximum(load / HEADROOM, 1))[self.head, None]
+        return result
+
+    def received(self, beams: ComplexArray) -> RealArray:
+        result: RealArray = (np.abs(self.energy[:, None] @ beams) ** 2).sum(axis=(1, 2, 3))
+        return result
+
+    def energy_gradients(self, beams: ComplexArray) -> ComplexArray:
+        """(harvesters, messages, antennas, streams): re <gradient, beams> is twice `received`."""
+        result: ComplexArray = 2 * self.energy.conj().mT[:, None] @ (self.energy[:, None] @ beams)
+        return result
+
+    def rates(self, design: Design) -> RealArray:
+        """The best nats per message that the air and the fronthaul carry, with true indicators."""
+        air = self.air_rates(self.air(design.beams).nats)
+        carried = self.link_powers(design.beams) > 0
+        return best_rates(
+            self.weights, air, carried.astype(float), self.links(design.hub_beams).nats
+        )
+
+
+def best_rates(
+    weights: RealArray, air: RealArray, share: RealArray, capacity: RealArray
+) -> RealArray:
+    """Maximises weights @ rates, with rates <= air and share @ rates <= capacity."""
+    from scipy.optimize import linprog
+
+    with np.errstate(divide="ignore", invalid="ignore"):
+        alone = np.where(share > 0, capacity[:, None] / share, np.inf).min(axis=0)
+    most = np.where(weights > 0, np.minimum(air, alone), 0)
+    rates: RealArray = most
+    if (share @ most > capacity * (1 + 1e-12)).any():
+        tight = share @ most > capacity
+        rows = share[tight] * most / capacity[tight, None]
+        worth = weights * most
+        part = linprog(-worth / worth.max(), rows, np.ones(len(rows)), bounds=(0, 1)).x.clip(0, 1)
+        rates = most * part / max((rows @ part).max(), 1)
+    return rates * HEADROOM
