@@ -141,30 +141,3 @@ def verdict(report: Report) -> str:
     if not report["sweep"]:
         return "The deadline was not swept."
     return f"This machine holds no slot up to {report['sweep'][-1]['slot_us']:g} us ({rule})."
-
-
-def about_solution(result: Report) -> list[str | Table]:
-    trace = result["trace"]
-    users = zip(trace["user_names"], result["weights"], result["rates"], strict=True)
-    stations = zip(trace["station_names"], result["power"], trace["network"]["power"], strict=True)
-    return [
-        f"{result['method']} on slot {result['index']}: weighted sum rate "
-        f"{result['objective']:.4f} bit/s/Hz, {result['status']} after "
-        f"{result['iterations']} iteration(s), {result['elapsed'] * 1e3:.1f} ms.",
-        *([f"No precoder exceeds {result['upper_bound']:.4f}."] if "upper_bound" in result else []),
-        *(
-            [f"{result['messages']} messages, {result['bytes_sent']} bytes."]
-            if "messages" in result
-            else []
-        ),
-        Table(
-            "Users",
-            ("user", "weight", "bit/s/Hz"),
-            [(n, f"{w:g}", f"{r:.3f}") for n, w, r in users],
-        ),
-        Table(
-            "Stations",
-            ("station", "watts", "budget"),
-            [(n, f"{p:.4g}", f"{b:.4g}") for n, p, b in stations],
-        ),
-    ]

@@ -5,11 +5,22 @@ import typer
 
 from cobeam._problem import shape_of
 from cobeam.beamforming.bundles import specs_for
+from cobeam.routing.zone_solver import zone_specs
 from cobeam_cli import terminal
-from cobeam_cli.options import FileOptions, Json, MethodOptions, Recording, TraceOptions, parsed
+from cobeam_cli.options import (
+    Commodities,
+    FileOptions,
+    Json,
+    MethodOptions,
+    Recording,
+    TraceOptions,
+    Zones,
+    parsed,
+)
 from cobeam_codegen.spec import FORMAT_VERSION
 from cobeam_codegen.store import add_to_bundle
 from cobeam_hil.atomic import make_folder
+from cobeam_hil.problems.choose import Goal, routing_arguments
 
 
 def codegen(
@@ -21,11 +32,17 @@ def codegen(
         list[str] | None, typer.Option(help="Repeat for several. Default: all that apply.")
     ] = None,
     option: MethodOptions = None,
+    commodities: Commodities = None,
+    zones: Zones = None,
     json: Json = False,
 ) -> None:
     """Generate and compile the solvers for a network's shape into a bundle."""
-    trace = given.source(path, file).with_network()
-    specs = specs_for(trace._network(), shape_of(trace.shape), method or [], parsed(option))
+    source = given.source(path, file)
+    if routing := routing_arguments(source, Goal(commodities=commodities, zones=zones), "bsum-m"):
+        specs = zone_specs(**routing[0])
+    else:
+        trace = source.with_network()
+        specs = specs_for(trace._network(), shape_of(trace.shape), method or [], parsed(option))
     make_folder(out)
     add_to_bundle(specs, out)
     if json:

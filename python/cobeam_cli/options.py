@@ -80,6 +80,26 @@ class TraceOptions:
         return Source(path=path, **vars(self), **vars(file or FileOptions()))
 
 
+_slot, _routing = _in("One slot"), _in("Routing")
+Commodities = Annotated[
+    str | None, _routing("A CSV file, pairs as in a:b,c:d, or a scenario's count.")
+]
+Zones = Annotated[str | None, _routing("A CSV file of node and zone, or a GraphML attribute.")]
+
+
+@dataclass
+class GoalOptions:
+    index: Annotated[int, _slot("Which slot, from 0.")] = 0
+    sinr: Annotated[str | None, _slot("Least power for this SINR in dB, or one per user.")] = None
+    select: Annotated[bool, _slot("With --sinr: from as few stations as will do.", "--select")] = (
+        False
+    )
+    leakage: Annotated[str | None, _slot("Underlay, with this limit, such as -10dBm.")] = None
+    commodities: Commodities = None
+    zones: Zones = None
+    draw: Annotated[Path | None, _routing("Draw the loads to .png, .svg or .pdf.")] = None
+
+
 @dataclass
 class RunOptions:
     method: Annotated[

@@ -24,7 +24,7 @@ def reproduce(
         if json:
             terminal.show_json({"experiments": titles})
         else:
-            terminal.show(f"{known:14} {title}" for known, title in titles.items())
+            terminal.show(f"{known:16} {title}" for known, title in titles.items())
         return
     total = run.look_up(name).draws if draws is None else draws
     with terminal.stoppable(name, total) as advance:

@@ -8,24 +8,30 @@ from cobeam_cli import terminal
 from cobeam_cli.options import (
     Bundle,
     FileOptions,
+    GoalOptions,
     Json,
     MethodOptions,
     Recording,
     TraceOptions,
     parsed,
 )
-from cobeam_hil import units, wording
+from cobeam_hil import units
 from cobeam_hil.atomic import refuse_overlap
-from cobeam_hil.one_slot import solve_slot
+from cobeam_hil.problems import choose
+from cobeam_hil.problems.task import Task, check_output, numbers, save
+
+_METHODS = f"For sum rate, one of {', '.join(METHODS)}; the docs list the other problems' own."
 
 
 def solve(
     file: FileOptions,
     given: TraceOptions,
+    goal: GoalOptions,
     path: Recording = None,
-    method: Annotated[str, typer.Option(help=f"One of {', '.join(METHODS)}.")] = "pricing",
-    index: Annotated[int, typer.Option(help="Which slot, from 0.")] = 0,
-    weights: Annotated[str | None, typer.Option(help="One per user, between commas.")] = None,
+    method: Annotated[str | None, typer.Option(help=_METHODS, show_default="pricing")] = None,
+    weights: Annotated[
+        str | None, typer.Option(help="One per user or message, between commas.")
+    ] = None,
     iterations: Annotated[int | None, typer.Option(help="Most iterations.")] = None,
     time_limit: Annotated[str | None, typer.Option(help="Stop after this, such as 2s.")] = None,
     out: Annotated[Path | None, typer.Option("--out", "-o", help="Save to .npz or .mat.")] = None,
@@ -33,13 +39,19 @@ def solve(
     bundle: Bundle = None,
     json: Json = False,
 ) -> None:
-    """Solve one slot with any method."""
-    refuse_overlap(path, out)
+    """Solve one slot, or a multicast or routing problem.
+
+    Those come from a file, or from --scenario swipt, backhaul or backhaul-radio.
+    """
+    refuse_overlap(path, out, goal.draw)
+    check_output(out)
     limit = None if time_limit is None else units.seconds("time-limit", time_limit, most=1e6)
-    trace = given.source(path, file).with_network()
     options = {"max_iterations": iterations, "time_limit": limit} | parsed(option, bundle)
-    result = solve_slot(trace, index, weights, method, out, options)
+    task = Task(method, numbers("weights", weights), options)
+    outcome = choose.solve(given.source(path, file), choose.Goal(**vars(goal)), task)
+    if out is not None:
+        save(out, outcome)
     if json:
-        terminal.show_json(result)
+        terminal.show_json(outcome.fields)
     else:
-        terminal.show(wording.about_trace(result["trace"]), *wording.about_solution(result))
+        terminal.show(*outcome.text)

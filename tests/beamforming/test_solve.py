@@ -1,5 +1,6 @@
 import _thread
 import importlib.util
+import signal
 import threading
 
 import numpy as np
@@ -198,6 +199,7 @@ def test_limits_cut_a_solve_short():
 
 def test_ctrl_c_ends_a_long_solve():
     trace = synthesize(subbands=8)
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     threading.Timer(0.3, _thread.interrupt_main).start()
     with pytest.raises(KeyboardInterrupt):
         solve(trace.network, trace[0], method="wmmse", max_iterations=10**6, tolerance=0)

@@ -8,13 +8,16 @@ from cobeam_hil.experiments import (
     activation,
     hetnet,
     joint_transmission,
+    multicast,
     multicell,
+    routing,
     run,
     sectors,
     setups,
     underlay,
 )
 from cobeam_hil.experiments.outcome import Claim
+from cobeam_hil.scenarios import backhaul
 from support import cli, cli_json
 
 
@@ -41,6 +44,21 @@ def test_each_experiment_runs_on_a_small_network(name, tmp_path, monkeypatch):
     monkeypatch.setattr(hetnet, "for_rate", lambda *given: for_rate(*given, 4, 2))
     monkeypatch.setattr(underlay, "sectors", lambda seed, *_: sectors.sectors(seed, 1, 2))
     monkeypatch.setattr(underlay, "_ITERATIONS", 20)
+    for attribute, value in {
+        "_HEADS": (4, 5),
+        "_TIMED": (4,),
+        "_OUTER": 4,
+        "_TIMED_OUTER": 1,
+    }.items():
+        monkeypatch.setattr(multicast, attribute, value)
+    for attribute, value in {
+        "_USERS": (1, 2),
+        "_WIRED": (3,),
+        "_ZONED": (30,),
+        "_PACE": 0.01,
+    }.items():
+        monkeypatch.setattr(routing, attribute, value)
+    monkeypatch.setattr(routing, "zoned", lambda *given: backhaul.zoned(*given, side=2))
     report = run.reproduce(name, 1, 5, tmp_path, lambda _: False)
     assert (report["draws"], report["interrupted"]) == (1, True)
     assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")

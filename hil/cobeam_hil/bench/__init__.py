@@ -22,6 +22,10 @@ SECTIONS = {
     "least-power": "activation.least_power",
     "sparse": "activation.sparse",
     "underlay": "activation.underlay",
+    "swipt": "multicast.measure",
+    "routing": "routing.against_highs",
+    "n-maxmin": "routing.joint",
+    "zones": "routing.semi_asynchronous",
 }
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _SLOW_NUMPY = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")

@@ -6,9 +6,8 @@ import numpy as np
 
 import cobeam
 from cobeam._arrays import ComplexArray
-from cobeam._conic import Found, Program
+from cobeam._conic import Found, Program, real_form
 from cobeam._problem import checked_channel
-from cobeam.beamforming.iterative import real_form
 from cobeam.underlay.central import Central
 from cobeam.underlay.solver import checked_problem
 from cobeam_hil.bench.figure import Figure, Plan

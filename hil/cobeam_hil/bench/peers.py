@@ -4,7 +4,6 @@ import numpy as np
 
 from cobeam import Network
 from cobeam._arrays import ComplexArray, RealArray
-from cobeam._extras import need
 
 
 def plain_rzf(net: Network, h: ComplexArray) -> ComplexArray:
@@ -68,7 +67,8 @@ def gradient_ascent(
         return scale * (weights * np.log(total / rest)).sum(), scale * gradient.ravel().view(float)
 
     x = np.ascontiguousarray(start / unit[:, None], complex).ravel().view(float)
-    minimize = need("scipy.optimize", "bench", "the reference solver").minimize
+    from scipy.optimize import minimize
+
     return -float(
         minimize(loss, x, jac=True, method="L-BFGS-B", options={"maxiter": iterations}).fun
     )

@@ -7,7 +7,6 @@ import numpy as np
 
 import cobeam
 from cobeam._arrays import ComplexArray, RealArray
-from cobeam._extras import need
 from cobeam_hil.bench.figure import Figure, Plan
 from cobeam_hil.bench.peers import gradient_ascent
 from cobeam_hil.scenarios import SCENARIOS, synthesize
@@ -65,7 +64,9 @@ def _reference_cases(data: Path) -> Iterator[Figure]:
                 path.name, [cobeam.solve(net, h, w).objective / b for h, w, b in draws]
             )
     if (path := data / "traces/two-cell-miso/channel.mat").exists():
-        stored = need("scipy.io", "bench", "the two-cell case").loadmat(path)["channel"][0]
+        from scipy.io import loadmat
+
+        stored = loadmat(path)["channel"][0]
         net = cobeam.Network([8, 8], 10**1.2, 1, "noncoherent", [0, 0, 1, 1])
         rate = cobeam.solve(net, stored.transpose(1, 2, 0).reshape(4, 16)).objective
         yield Figure("two-cell-miso: bit/s/Hz", rate, at_least=27.64)

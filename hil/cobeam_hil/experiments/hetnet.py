@@ -6,21 +6,11 @@ import numpy as np
 
 from cobeam import Network
 from cobeam._arrays import ComplexArray
+from cobeam_hil.scenarios.fading import rayleigh
+from cobeam_hil.scenarios.layouts import hexagon_centres
 
 TARGET = 10**1.5  # the SINR of every user
 _SPACING = 2000.0  # metres between the centres of cells
-
-
-def hexagon_centres(count: int) -> ComplexArray:
-    """The points of a triangular grid of unit spacing that are nearest to the origin."""
-    steps = np.arange(-count, count + 1)
-    grid: ComplexArray = (steps[:, None] + steps * np.exp(1j * np.pi / 3)).ravel()
-    return grid[np.lexsort((np.angle(grid).round(9), np.abs(grid).round(9)))[:count]]
-
-
-def rayleigh(random: np.random.Generator, *shape: int) -> ComplexArray:
-    fading: ComplexArray = random.standard_normal((*shape, 2)).view(complex)[..., 0] / np.sqrt(2)
-    return fading
 
 
 def _hetnet(

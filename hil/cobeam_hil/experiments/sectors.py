@@ -5,7 +5,8 @@ import numpy as np
 from cobeam import Network
 from cobeam._arrays import BoolArray, ComplexArray
 from cobeam.underlay import nearest_neighbours
-from cobeam_hil.experiments.hetnet import hexagon_centres, rayleigh
+from cobeam_hil.scenarios.fading import rayleigh
+from cobeam_hil.scenarios.layouts import hexagon_centres
 
 LEAKAGE = 1e-4
 _STATIONS = np.sqrt(3) * hexagon_centres(7)  # in sector radii

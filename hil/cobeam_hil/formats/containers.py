@@ -35,7 +35,6 @@ def open_container(path: Path) -> Container:
     if head[512:].startswith(b"\x89HDF"):
         return _hdf5(path, matlab=head.startswith(b"MATLAB"))
     if head.startswith(b"MATLAB") and head[126:128] in (b"IM", b"MI") and b"7.3" not in head[:16]:
-        need("scipy.io", "traces", "reading MAT files")
         arrays = call_isolated(_load_mat, path)
         return Container("MAT v5", {name: Stored.of(array) for name, array in arrays.items()})
     if path.suffix.lower() in (".npy", ".npz") and not head.startswith(b"\x89HDF"):
@@ -45,6 +44,8 @@ def open_container(path: Path) -> Container:
 
 def _load_mat(path: Path) -> dict[str, NDArray[Any]]:
     """Numeric variables, and the fields of single structs as "struct.field"."""
+    from scipy.io import loadmat
+
     found = {}
 
     def add(name: str, value: object) -> None:
@@ -56,19 +57,20 @@ def _load_mat(path: Path) -> dict[str, NDArray[Any]]:
         elif value.dtype.kind in "iufc":
             found[name] = value
 
-    for name, value in need("scipy.io", "traces", "reading MAT files").loadmat(path).items():
+    for name, value in loadmat(path).items():
         if not name.startswith("__"):
             add(name, value)
     return found
 
 
 def _netcdf(path: Path) -> Container:
+    from scipy.io import netcdf_file
+
     arrays = {}
     file = OnDemand.of(path)
-    scipy_io = need("scipy.io", "traces", "reading NetCDF")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # that views of its memory map outlive the file
-        with scipy_io.netcdf_file(path, mmap=True) as dataset:
+        with netcdf_file(path, mmap=True) as dataset:
             for name, variable in dataset.variables.items():
                 data = whole = variable.data
                 while isinstance(whole.base, np.ndarray):

@@ -1,10 +1,8 @@
 """A TOML file that composes recordings into one network; docs/traces.md has the format."""
 
-import difflib
-import tomllib
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, get_args
+from typing import get_args
 
 import numpy as np
 
@@ -15,20 +13,18 @@ from cobeam_hil.calibrate import with_snr
 from cobeam_hil.compose import Link, compose
 from cobeam_hil.formats import csi_tool, load_trace, reader_of
 from cobeam_hil.formats.request import Request, naming_errors
-from cobeam_hil.formats.text import read_text
+from cobeam_hil.formats.toml_tables import NAME, NUMBER, Keys, Table, check_keys, located, read_toml
 from cobeam_hil.reshape import group_tones, offset_users, pick_antennas, pick_rx
 from cobeam_hil.trace import Origin, Trace, TraceError
 
 VERSION = 1
-Table = dict[str, Any]
-_NUMBER, _NAME = (int, float, str), (str, int)
-_KEYS: dict[str, dict[str, type | tuple[type, ...]]] = {
+_KEYS: dict[str, Keys] = {
     "the file": {
         "version": int,
-        "slot": _NUMBER,
-        "noise": _NUMBER,
-        "snr": _NUMBER,
-        "power": _NUMBER,
+        "slot": NUMBER,
+        "noise": NUMBER,
+        "snr": NUMBER,
+        "power": NUMBER,
         "cooperation": str,
         "subbands": int,
         "origin": str,
@@ -37,12 +33,12 @@ _KEYS: dict[str, dict[str, type | tuple[type, ...]]] = {
         "user": list,
         "recording": list,
     },
-    "station": {"name": _NAME, "antennas": int, "power": _NUMBER, "group": _NAME},
-    "user": {"name": _NAME, "noise": _NUMBER, "served_by": list},
+    "station": {"name": NAME, "antennas": int, "power": NUMBER, "group": NAME},
+    "user": {"name": NAME, "noise": NUMBER, "served_by": list},
     "recording": {
         "file": str,
-        "station": _NAME,
-        "user": _NAME,
+        "station": NAME,
+        "user": NAME,
         "key": str,
         "axes": str,
         "offsets": str,
@@ -63,42 +59,24 @@ def read(request: Request) -> Trace:
 
 
 def _parse(path: Path) -> Table:
-    try:
-        scenario = tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
-        raise ValueError(
-            f"not valid TOML: {error}. Put a value with a unit or a decimal comma in straight "
-            "quotes, and a path with backslashes in single quotes"
-        ) from None
-    version = scenario.get("version", 1)
-    if version != VERSION:
-        raise ValueError(f"version must be {VERSION}, unquoted, for this cobeam, got {version!r}")
-    _check("the file", scenario)
+    scenario = read_toml(path, VERSION)
+    if "problem" in scenario:
+        raise ValueError("it states a problem for cobeam solve, and is not a trace")
+    check_keys("the file", scenario, _KEYS["the file"])
     for kind in ("station", "user", "recording"):
         for table in scenario.setdefault(kind, []):
-            _check(kind, table)
+            check_keys(kind, table, _KEYS[kind])
     if not scenario["recording"] or not all("file" in r for r in scenario["recording"]):
         raise ValueError("it needs at least one [[recording]], each with a file")
     return scenario
 
 
-def _check(kind: str, table: object) -> None:
-    if not isinstance(table, dict):
-        raise ValueError(f"each {kind} must be a [[{kind}]] table, got {table!r}")
-    for key, value in table.items():
-        if key not in _KEYS[kind]:
-            close = difflib.get_close_matches(key.lower(), _KEYS[kind], 1)
-            hint = f"did you mean {close[0]}?" if close else f"known: {', '.join(_KEYS[kind])}"
-            raise ValueError(f"{kind} has the unknown key {key!r}; {hint}")
-        if not isinstance(value, _KEYS[kind][key]):
-            raise ValueError(f"{key} in {kind} has the wrong type: {value!r}")
-
-
 def _open(folder: Path, recording: Table, subbands: int | None) -> Trace:
-    def located(name: str) -> Path:
-        return folder / name.strip().replace("\\", "/")
-
-    path, key, axes = located(recording["file"]), recording.get("key"), recording.get("axes")
+    path, key, axes = (
+        located(folder, recording["file"]),
+        recording.get("key"),
+        recording.get("axes"),
+    )
     with naming_errors(path):
         reader = reader_of(path)
         if reader == "scenario_file":
@@ -106,7 +84,7 @@ def _open(folder: Path, recording: Table, subbands: int | None) -> Trace:
         if recording.get("rescale"):
             trace = csi_tool.read(Request(path, key, axes), received_power=True)
         else:
-            offsets = located(recording["offsets"]) if "offsets" in recording else None
+            offsets = located(folder, recording["offsets"]) if "offsets" in recording else None
             trace = load_trace(path, key, axes, offsets=offsets)
     if "rx" in recording:
         trace = pick_rx(trace, recording["rx"])

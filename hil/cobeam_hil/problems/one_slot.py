@@ -1,64 +1,74 @@
-"""Solves one slot of a trace and saves the result."""
+"""One slot of a trace: the best weighted sum rate, the least power, or underlay."""
 
-import json
-from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 import cobeam
 from cobeam._arrays import count
-from cobeam._extras import need
-from cobeam_hil.atomic import replacing
+from cobeam_hil import units, wording
+from cobeam_hil.problems.task import Outcome, Task, common_fields, ending
 from cobeam_hil.replay.engine import describe
 from cobeam_hil.trace import Trace
 
-RESULT_VERSION = 1
+_MORE = ("power", "upper_bound", "lower_bound", "relaxed_objective", "messages", "bytes_sent")
+_OBJECTIVES = {
+    "sum-rate": "weighted sum rate {:.4f} bit/s/Hz",
+    "least-power": "{:.4g} W in all",
+    "underlay": "{:.4g} W received, less penalties",
+}
 
 
-def solve_slot(
-    trace: Trace,
-    index: int,
-    weights: str | None,
-    method: str,
-    out: Path | None,
-    options: dict[str, Any],
-) -> dict[str, Any]:
-    if out is not None and out.suffix.lower() not in (".npz", ".mat"):
-        raise ValueError(f"the output must end in .npz or .mat, got {out}")
-    try:
-        numbers = None if weights is None else [float(part) for part in weights.split(",")]
-    except ValueError:
-        raise ValueError(f"weights must be numbers between commas, got {weights!r}") from None
-    if taken := {"net", "h", "weights", "method"} & set(options):
-        raise ValueError(f"{min(taken)} is not an option of {method}")
+def solve(
+    trace: Trace, index: int, task: Task, sinr: str | None, select: bool, leakage: str | None
+) -> Outcome:
     h = trace[count("index", index, least=0, most=len(trace) - 1)]
-    solution = cobeam.solve(trace._network(), h, numbers, method, **options)
-    result = {
-        "format_version": RESULT_VERSION,
-        "method": method,
+    arguments: dict[str, Any] = {"net": trace._network(), "h": h}
+    if (sinr is not None and leakage is not None) or (select and sinr is None):
+        raise ValueError("give --sinr, with or without --select, or --leakage")
+    if sinr is not None:
+        targets = [units.ratio("sinr", part) for part in sinr.split(",")]
+        arguments |= {"sinr": targets[0] if len(targets) == 1 else targets, "select": select}
+        problem, method = "least-power", "admm"
+        solution = task.call(cobeam.minimize_power, arguments, arguments)
+    elif leakage is not None:
+        arguments["leakage"] = units.watts("leakage", leakage)
+        problem, method = "underlay", "consensus"
+        solution = task.call(cobeam.underlay.solve, arguments, arguments)
+    else:
+        problem, method = "sum-rate", "pricing"
+        solution = task.call(cobeam.solve, arguments, arguments)
+    fields = common_fields(problem, task.method or method, solution, *_MORE) | {
         "index": index,
-        "weights": numbers or [1.0] * trace.shape[1],
-        "objective": solution.objective,
+        "weights": task.weights or [1.0] * trace.shape[1],
         "sum_rate": float(solution.rates.sum()),
-        "rates": solution.rates.tolist(),
-        "power": solution.power.tolist(),
-        "status": str(solution.status),
-        "iterations": solution.iterations,
-        "elapsed": solution.elapsed,
+        "active": solution.active.tolist(),
+        "trace": describe(trace),
     }
-    for name in ("upper_bound", "messages", "bytes_sent"):
-        if (value := getattr(solution, name)) is not None:
-            result[name] = value
-    if out is not None:
-        arrays = {"precoder": solution.precoder, "h": h, "history": solution.history}
-        _save(out, result | arrays | {"trace": json.dumps(describe(trace))})
-    return result | {"trace": describe(trace)}
+    arrays = {"precoder": solution.precoder, "h": h, "history": solution.history}
+    return Outcome(fields, arrays, _text(fields))
 
 
-def _save(path: Path, fields: dict[str, Any]) -> None:
-    with replacing(path) as temporary, temporary.open("wb") as file:
-        if path.suffix.lower() == ".mat":
-            need("scipy.io", "traces", "writing MAT files").savemat(file, fields)
-        else:
-            np.savez(file, **fields)
+def _text(result: dict[str, Any]) -> list[str | wording.Table]:
+    trace, worth = result["trace"], _OBJECTIVES[result["problem"]].format(result["objective"])
+    users = zip(trace["user_names"], result["weights"], result["rates"], strict=True)
+    stations = zip(trace["station_names"], result["power"], trace["network"]["power"], strict=True)
+    lines = [
+        *wording.about_trace(trace),
+        f"{result['method']} on slot {result['index']}: {worth}, {ending(result)}.",
+    ]
+    if "upper_bound" in result:
+        lines.append(f"No precoder exceeds {result['upper_bound']:.6g}.")
+    if result.get("messages"):
+        lines.append(f"{result['messages']} messages, {result['bytes_sent']} bytes.")
+    return [
+        *lines,
+        wording.Table(
+            "Users",
+            ("user", "weight", "bit/s/Hz"),
+            [(n, f"{w:g}", f"{r:.3f}") for n, w, r in users],
+        ),
+        wording.Table(
+            "Stations",
+            ("station", "watts", "budget"),
+            [(n, f"{p:.4g}", f"{b:.4g}") for n, p, b in stations],
+        ),
+    ]

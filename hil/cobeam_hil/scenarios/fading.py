@@ -12,6 +12,11 @@ _PATHS = 12
 _WAVELENGTH = 299_792_458 / 3.5e9
 
 
+def rayleigh(random: np.random.Generator, *shape: int) -> ComplexArray:
+    fading: ComplexArray = random.standard_normal((*shape, 2)).view(complex)[..., 0] / np.sqrt(2)
+    return fading
+
+
 class FadingTrace(Trace):
     """Each coefficient is a sum of paths with Gaussian gains; a user's paths have Clarke's Doppler.
 

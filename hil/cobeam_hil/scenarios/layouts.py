@@ -21,6 +21,13 @@ class Layout(NamedTuple):
     """Seconds to power gains, as (times, users, transmitters)."""
 
 
+def hexagon_centres(count: int) -> ComplexArray:
+    """The points of a triangular grid of unit spacing that are nearest to the origin."""
+    steps = np.arange(-count, count + 1)
+    grid: ComplexArray = (steps[:, None] + steps * np.exp(1j * np.pi / 3)).ravel()
+    return grid[np.lexsort((np.angle(grid).round(9), np.abs(grid).round(9)))[:count]]
+
+
 def _in_ring(random: np.random.Generator, points: int, inner: float, outer: float) -> ComplexArray:
     radius = np.sqrt(random.uniform(inner**2, outer**2, points))
     places: ComplexArray = radius * np.exp(2j * np.pi * random.random(points))

@@ -1,0 +1,84 @@
+"""Routing against HiGHS, the heuristics of N-MaxMin, and synchronous zones."""
+
+import time
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+
+import numpy as np
+
+from cobeam import routing
+from cobeam.routing import admm
+from cobeam.routing.result import Best
+from cobeam.routing.topology import checked_topology
+from cobeam_hil.bench.figure import Figure, Plan
+from cobeam_hil.experiments import racing
+from cobeam_hil.scenarios.backhaul import wired, with_radio, zoned
+
+
+def _resident(field: str) -> float:
+    """Kilobytes, as Linux counts them."""
+    return float(Path("/proc/self/status").read_text().split(f"{field}:")[1].split()[0])
+
+
+def _cost(commodities: int, iterations: int) -> tuple[float, float]:
+    """Seconds and added memory of a fixed number of iterations with their checks."""
+    network = zoned(0, commodities)
+    best = Best(
+        checked_topology(network["links"], network["capacity"], network["commodities"]), 0, None
+    )
+    before, began = _resident("VmRSS"), time.perf_counter()
+    admm.run(best, None, iterations, 1)
+    return (time.perf_counter() - began) / best.iterations, _resident("VmHWM") - before + 1
+
+
+def against_highs(plan: Plan) -> Iterator[Figure]:
+    for commodities, draws in [(5, 1)] if plan.quick else [(100, 2), (300, 1)]:
+        shares, speed = [], []
+        for seed in range(draws):
+            network = wired(seed, commodities)
+            optimum, seconds = racing.highs(network)
+            found = routing.max_min_flow(**network)
+            shares.append(found.min_rate / optimum)
+            speed.append(seconds / found.elapsed)
+        yield Figure(
+            f"{commodities} commodities: of the optimum, worst", min(shares), at_least=0.99
+        )
+        yield Figure(
+            f"{commodities} commodities: times faster than HiGHS, worst", min(speed), at_least=5
+        )
+    few = plan.size(300, 5)
+    with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as fresh:
+        small, large = (
+            fresh.submit(_cost, n, plan.size(500, 10)).result() for n in (few, 10 * few)
+        )
+    yield Figure(f"time per iteration, {10 * few} commodities over {few}", large[0] / small[0])
+    yield Figure("memory, likewise", large[1] / small[1])
+
+
+def joint(plan: Plan) -> Iterator[Figure]:
+    for power in (0, 20):
+        rates = np.zeros(3)
+        for seed in range(plan.size(5, 1)):
+            network = with_radio(seed, plan.size(20, 2), power)
+            rates += [
+                routing.max_min_joint(**network, method=m).min_rate for m in routing.joint.METHODS
+            ]
+        yield Figure(f"{power} dB: N-MaxMin over greedy", rates[0] / rates[1], at_least=2)
+        yield Figure(f"{power} dB: N-MaxMin over orthogonal", rates[0] / rates[2], at_least=2)
+
+
+def semi_asynchronous(plan: Plan) -> Iterator[Figure]:
+    seconds = np.zeros(2)
+    for seed in range(plan.size(10, 1)):
+        network = zoned(seed, 30, side=plan.size(3, 2))
+        seconds += [
+            taken
+            for taken, _ in racing.to_near_optimum(
+                network, seed, 0.01 if plan.quick else 1
+            ).values()
+        ]
+    yield Figure(
+        "semi-async: times sooner than bsum-m at 0.99", seconds[0] / seconds[1], at_least=1.5
+    )

@@ -1,0 +1,55 @@
+"""Times the routing methods against each other."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from cobeam import _core, routing
+from cobeam.routing import zones
+from cobeam.routing.exact import linear_program
+from cobeam.routing.result import Best
+from cobeam.routing.topology import checked_topology
+
+DELAYS = "Each answer of a zone is held up by an exponential time, with means from 20 to 100 ms."
+
+
+def highs(network: dict[str, Any]) -> tuple[float, float]:
+    """The optimum, and the seconds of the faster of HiGHS's interior-point and simplex methods."""
+    topology = checked_topology(network["links"], network["capacity"], network["commodities"])
+    best, fastest = Best(topology, 0, None), None
+    unit = best.routes.rate
+    for algorithm in ("highs-ipm", "highs-ds"):
+        began = time.perf_counter()
+        if found := linear_program(topology, unit, algorithm, fastest):
+            fastest = min(time.perf_counter() - began, fastest or np.inf)
+            best.offer(found.flows, balance=False)
+    return best.routes.rate, fastest or np.inf
+
+
+def _delays(seed: int, means: Any) -> Callable[[int], float]:
+    draws = [np.random.default_rng([seed, zone]) for zone in range(len(means))]
+    return lambda zone: float(draws[zone].exponential(means[zone]))
+
+
+def to_near_optimum(
+    network: dict[str, Any], seed: int, pace: float = 1
+) -> dict[str, tuple[float, int]]:
+    """Seconds and master's updates until each zoned method's feasible rate is 0.99 of the optimum.
+
+    Both meet the same delays. Setting up the zones' solvers is not timed.
+    """
+    unzoned: dict[str, Any] = network | {"zones": None}
+    optimum = routing.max_min_flow(**unzoned, tolerance=1e-4).upper_bound or np.inf
+    topology = checked_topology(network["links"], network["capacity"], network["commodities"])
+    zone, found = network["zones"], {}
+    means = pace * np.geomspace(0.02, 0.1, zone.max() + 1)
+    for method, bound in (("bsum-m", 1), ("semi-async", zones.default_delay(zone))):
+        best = Best(topology, 1 / 0.99 - 1, None)
+        best.upper = optimum
+        programs = zones.programs(best, zone, None, 100_000, bound, _delays(seed, means), None)
+        began = _core.now()
+        zones.run(best, programs)
+        found[method] = max(best.found_at - began, 1) * 1e-9, best.iterations
+    return found

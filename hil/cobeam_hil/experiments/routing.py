@@ -1,0 +1,180 @@
+"""Liao, chapters 3 and 4: routing with the radio, and among zones."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cobeam import routing
+from cobeam_hil.experiments import racing
+from cobeam_hil.experiments.outcome import Claim, Draw, Experiment, Findings, Panel, mean
+from cobeam_hil.scenarios.backhaul import wired, with_radio, zoned
+
+_USERS, _POWERS, _WIRED, _ZONED = (5, 10, 20, 30), (0, 10, 20), (50, 100, 300), (100, 200)
+_ITERATIONS, _PACE = 40, 2.0
+_RATE = "least rate, Mbit/s"
+
+
+def _schemes(seed: int) -> Draw:
+    return {
+        (method, power): [
+            routing.max_min_joint(**with_radio(seed, users, power), method=method).min_rate / 1e6
+            for users in _USERS
+        ]
+        for power in _POWERS
+        for method in routing.joint.METHODS
+    }
+
+
+def _figure_5(draws: Sequence[Draw]) -> Findings:
+    panels, claims = [Panel(f"{power} dB", "commodities", _RATE) for power in _POWERS], []
+    for panel, power in zip(panels, _POWERS, strict=True):
+        joint, *others = (mean(draws, (method, power)) for method in routing.joint.METHODS)
+        for method, curve in zip(routing.joint.METHODS, (joint, *others), strict=True):
+            panel.add(method, curve, _USERS)
+        lead = joint / np.max(others, axis=0)
+        ours = f"{_listed(list(lead))} times for {_listed(_USERS)} commodities"
+        claims.append(
+            Claim(f"{power} dB: over twice either heuristic", "yes", ours, lead.min() > 2)
+        )
+    return panels, claims
+
+
+def _courses(seed: int) -> Draw:
+    draw: Draw = {}
+    for power in _POWERS[1:]:
+        for users in _USERS[1:]:
+            found = routing.max_min_joint(
+                **with_radio(seed, users, power, 800), tolerance=0, max_iterations=_ITERATIONS
+            )
+            for name, course in (
+                ("rate", found.history[:-1] / 1e6),
+                ("inner", found.inner_iterations),
+            ):
+                draw[name, power, users] = np.pad(course, (0, _ITERATIONS - len(course)), "edge")
+    return draw
+
+
+def _figure_6(draws: Sequence[Draw]) -> Findings:
+    panels, claims = [], []
+    for power in _POWERS[1:]:
+        for name, axis in (("rate", _RATE), ("inner", "ADMM iterations")):
+            panels.append(Panel(f"{power} dB", "iterations of N-MaxMin", axis))
+            for users in _USERS[1:]:
+                panels[-1].add(f"{users} commodities", mean(draws, (name, power, users)))
+        rate, inner = (
+            np.array([mean(draws, (name, power, n)) for n in _USERS[1:]])
+            for name in ("rate", "inner")
+        )
+        share, later = (rate[:, 9] / rate[:, -1]).min(), inner[:, 10:].mean()
+        claims += [
+            Claim(
+                f"{power} dB: it settles in about 10 iterations",
+                "yes",
+                f"{share:.0%} of the 40th",
+                share > 0.95,
+            ),
+            Claim(
+                f"{power} dB: ADMM iterations after that", "under 100", f"{later:.0f}", later < 100
+            ),
+        ]
+    return panels, claims
+
+
+def _wired_times(seed: int) -> Draw:
+    draw: Draw = {name: [] for name in ("one thread", "two threads", "HiGHS")}
+    for commodities in _WIRED:
+        network = wired(seed, commodities)
+        for name, threads in (("one thread", 1), ("two threads", 2)):
+            draw[name].append(routing.max_min_flow(**network, threads=threads).elapsed)
+        draw["HiGHS"].append(racing.highs(network)[1])
+    return draw
+
+
+def _listed(values: Sequence[float]) -> str:
+    return ", ".join(f"{value:.3g}" for value in values)
+
+
+def _table_3(draws: Sequence[Draw]) -> Findings:
+    panel = Panel("Routing only", "commodities", "seconds", log="y")
+    for name in draws[0]:
+        panel.add(name, mean(draws, name), _WIRED)
+    one, two, peer = (mean(draws, name) for name in draws[0])
+    return [panel], [
+        Claim(
+            "times faster than an LP solver",
+            "1.0, 1.7, 2.3 (9 cores, Gurobi)",
+            f"{_listed(list(peer / two))} (2 threads, HiGHS)",
+            (peer / two)[-1] > 1,
+        ),
+        Claim(
+            "times faster in parallel",
+            "5.2, 5.5, 7.8 (9 cores)",
+            f"{_listed(list(one / two))} (2 threads)",
+            None,
+        ),
+    ]
+
+
+def _zoned_times(seed: int) -> Draw:
+    return {
+        (method, commodities): outcome
+        for commodities in _ZONED
+        for method, outcome in racing.to_near_optimum(zoned(seed, commodities), seed, _PACE).items()
+    }
+
+
+def _figure_8(draws: Sequence[Draw]) -> Findings:
+    panels, claims = [Panel(f"{n} commodities", "seconds", "share of draws") for n in _ZONED], []
+    for panel, commodities in zip(panels, _ZONED, strict=True):
+        times = [
+            [draw[method, commodities][0] for draw in draws] for method in routing.wired.METHODS[2:]
+        ]
+        for method, samples in zip(routing.wired.METHODS[2:], times, strict=True):
+            panel.add_distribution(method, samples)
+        waiting, free = np.std(times, axis=1)
+        claims.append(
+            Claim(
+                f"{commodities} commodities: semi-async varies less",
+                "yes",
+                f"{free:.2f} s against {waiting:.2f} s",
+                free < waiting,
+            )
+        )
+    return panels, claims
+
+
+def _table_43(draws: Sequence[Draw]) -> Findings:
+    claims = []
+    for commodities, sooner, updates in zip(_ZONED, (1.87, 1.82), (8.4, 8.1), strict=False):
+        waiting, free = (mean(draws, (method, commodities)) for method in routing.wired.METHODS[2:])
+        gain, more = waiting[0] / free[0], free[1] / max(waiting[1], 1)
+        claims += [
+            Claim(
+                f"{commodities} commodities: semi-async is sooner",
+                f"{sooner} times",
+                f"{gain:.2f} times",
+                gain > 1.5,
+            ),
+            Claim(
+                f"{commodities} commodities: its master updates more often",
+                f"{updates} times",
+                f"{more:.1f} times",
+                more > 1,
+            ),
+        ]
+    return _figure_8(draws)[0], claims
+
+
+_TOPOLOGY = "The topology is generated with the dissertation's counts and capacities."
+_RACE = f"{_TOPOLOGY} Times are to 0.99 of the optimum. {racing.DELAYS} Here those are doubled."
+EXPERIMENTS = {
+    "liao-3.5": Experiment("N-MaxMin against two heuristics", 3, _schemes, _figure_5, _TOPOLOGY),
+    "liao-3.6": Experiment("Convergence of N-MaxMin", 3, _courses, _figure_6, _TOPOLOGY),
+    "liao-table-3.3": Experiment(
+        "Routing time against an LP solver", 1, _wired_times, _table_3, _TOPOLOGY
+    ),
+    "liao-4.8": Experiment("Spread of the time among zones", 6, _zoned_times, _figure_8, _RACE),
+    "liao-table-4.3": Experiment(
+        "Semi-asynchronous against synchronous zones", 6, _zoned_times, _table_43, _RACE
+    ),
+}

@@ -1,0 +1,109 @@
+"""A TOML file that states a problem of `cobeam.swipt`; docs/swipt.md has the format."""
+
+from pathlib import Path
+from typing import Any
+
+from cobeam import Network
+from cobeam.swipt import Harvester
+from cobeam_hil import units
+from cobeam_hil.formats.complex_arrays import find_channel
+from cobeam_hil.formats.containers import open_container
+from cobeam_hil.formats.request import naming_errors
+from cobeam_hil.formats.toml_tables import NUMBER, Keys, Table, check_keys, located, read_toml
+from cobeam_hil.trace import TraceError
+
+VERSION = 1
+_LEVELS = ("power", "noise", "fronthaul_power", "fronthaul_noise")
+_KEYS: Keys = {
+    "version": int,
+    "problem": str,
+    "channels": str,
+    "origin": str,
+    "antennas": (int, list),
+    "groups": list,
+    "weights": list,
+    "streams": int,
+    "fronthaul_streams": int,
+    "harvester": dict,
+    **dict.fromkeys((*_LEVELS, "energy_min"), (*NUMBER, list)),
+}
+_HARVESTER: Keys = {
+    "saturation": NUMBER,
+    "sensitivity": NUMBER,
+    "steepness": (int, float),
+    "offset": (int, float),
+}
+
+
+def describes_multicast(path: Path) -> bool:
+    try:
+        return path.suffix.lower() == ".toml" and "problem" in read_toml(path, VERSION)
+    except (OSError, ValueError):
+        return False  # the reader of scenario files will name the cause
+
+
+def read(path: Path) -> tuple[dict[str, Any], str]:
+    """The arguments of `swipt.solve`, and a description."""
+    with naming_errors(path):
+        try:
+            table = read_toml(path, VERSION)
+            arguments = _arguments(path.parent, table)
+        except ValueError as error:
+            raise TraceError(str(error)) from None
+    origin = table.get("origin")
+    kind = (
+        f"{origin} channels"
+        if origin
+        else "it does not say if its channels are measured or synthetic"
+    )
+    return arguments, f"{path.name}: {kind}."
+
+
+def _watts(name: str, value: Any) -> float | list[float]:
+    return (
+        [units.watts(name, part) for part in value]
+        if isinstance(value, list)
+        else units.watts(name, value)
+    )
+
+
+def _arguments(folder: Path, table: Table) -> dict[str, Any]:
+    check_keys("the file", table, _KEYS)
+    if table["problem"] != "swipt":
+        raise ValueError(f'problem must be "swipt", got {table["problem"]!r}')
+    if table.get("origin", "measured") not in ("measured", "synthetic"):
+        raise ValueError(f"origin must be measured or synthetic, got {table['origin']!r}")
+    if missing := [key for key in ("channels", "groups", *_LEVELS) if key not in table]:
+        raise ValueError(f"it lacks {', '.join(missing)}")
+    circuit = table.get("harvester", {})
+    check_keys("harvester", circuit, _HARVESTER)
+    circuit |= {
+        key: units.watts(key, circuit[key])
+        for key in circuit.keys() & {"saturation", "sensitivity"}
+    }
+
+    arguments = _channels(located(folder, table["channels"]), "energy_min" in table)
+    heads, antennas = len(arguments["fronthaul_channels"]), arguments["h"].shape[-1]
+    counts = table.get("antennas", antennas // max(heads, 1))
+    levels = {key: _watts(key, table[key]) for key in (*_LEVELS, "energy_min") if key in table}
+    net = Network(
+        [counts] * heads if isinstance(counts, int) else counts,
+        levels.pop("power"),
+        levels.pop("noise"),
+    )
+    plain = {
+        key: table[key]
+        for key in ("groups", "weights", "streams", "fronthaul_streams")
+        if key in table
+    }
+    return arguments | levels | plain | {"net": net, "harvester": Harvester(**circuit)}
+
+
+def _channels(path: Path, has_demands: bool) -> dict[str, Any]:
+    with naming_errors(path):
+        arrays = open_container(path).arrays
+        wanted = ["h", "fronthaul_channels"] + ["energy_channels"] * (
+            has_demands or "energy_channels" in arrays
+        )
+        found = {name: find_channel(arrays, name, 3)[1] for name in wanted}
+        return {name: array.whole() for name, array in found.items()}

@@ -1,0 +1,1 @@
+"""What `cobeam solve` runs: one problem of any family, from a file or a scenario."""
