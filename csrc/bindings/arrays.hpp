@@ -51,6 +51,7 @@ auto copy_of(const Range& values) {
 
 void bind_kernels(py::module_& module);
 void bind_driver(py::module_& module);
+void bind_counters(py::module_& module);
 void bind_flows(py::module_& module);
 void bind_multicast(py::module_& module);
 void bind_nodes(py::module_& module);

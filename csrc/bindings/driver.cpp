@@ -124,6 +124,17 @@ class BoundDriver {
 
   void suggest(const py::array& precoder) { driver.suggest(complex_view(precoder, outputs_)); }
 
+  void hear(const Array<double>& outside) {
+    if (outside.size() != 2 * subbands_ * users_ + 1) throw py::value_error("expected a whole share");
+    driver.hear(outside.data());
+  }
+
+  Array<double> share() {
+    std::vector<double> own(2 * subbands_ * users_ + 1);
+    driver.share(own.data());
+    return copy_of(own);
+  }
+
   Array<double> appraise() const {
     std::vector<double> values(subbands_);
     driver.appraise(values.data());
@@ -192,6 +203,8 @@ void bind_driver(py::module_& module) {
           "max_iterations"_a, "tolerance"_a, "patience"_a = 1, "margin"_a = std::pair(0.0, 0.0))
       .def("restart", &BoundDriver::restart, "starts"_a = std::vector<int>{})
       .def("suggest", &BoundDriver::suggest, "precoder"_a)
+      .def("hear", &BoundDriver::hear, "outside"_a)
+      .def("share", &BoundDriver::share)
       .def("appraise", &BoundDriver::appraise)
       .def("step", &BoundDriver::step, "h"_a, "weights"_a, "out"_a, "due"_a)
       .def("stepper", &BoundDriver::stepper);

@@ -25,6 +25,7 @@ PYBIND11_MODULE(COBEAM_MODULE, module) {
   module.attr("VECTOR_BYTES") = cobeam::kWideBytes;
   cobeam::bindings::bind_kernels(module);
   cobeam::bindings::bind_driver(module);
+  cobeam::bindings::bind_counters(module);
   cobeam::bindings::bind_flows(module);
   cobeam::bindings::bind_multicast(module);
   cobeam::bindings::bind_nodes(module);

@@ -73,6 +73,11 @@ class Method {
   /// Offers a feasible precoder to start the next slot from.
   virtual void suggest(Channel /*precoder*/) noexcept {}
 
+  /// For a method that runs on several servers: takes the sum of the others' shares, and writes its
+  /// own. A share is (signal and interference, users, subbands), and then the sum of power prices.
+  virtual void hear(const double* /*outside*/) noexcept {}
+  virtual void share(double* /*own*/) noexcept {}
+
   /// Writes a value per subband by which to compare the last iterate with other starts'.
   virtual void appraise(std::span<const double> /*weights*/, double* /*values*/) const noexcept {}
 

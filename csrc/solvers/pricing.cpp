@@ -13,6 +13,8 @@ constexpr double kBasePace = 0.6, kPaceGrowth = 1.3, kMaxPace = 8;
 constexpr double kGroupFloor = 1e-4, kNetworkFloor = 1e-6;
 // Share of an even split of power with which a silent user starts.
 constexpr double kSeed = 0.01;
+// How fast the servers' steady prices are drawn back to a sum of 1.
+constexpr double kUnitPull = 0.1;
 // Slots that converge, for each one that goes on to try another start.
 constexpr std::uint32_t kExploreEvery = 3;
 
@@ -41,6 +43,29 @@ class Pricing final : public Method {
     std::copy(starts.begin(), starts.end(), opening_.starts.begin());
     warm_ = false;
     converged_slots_ = 0;
+  }
+
+  void hear(const double* outside) noexcept override {
+    const Index subbands = sweep_.problem().subbands;
+    for (double* rows : {sweep_.outside().signal, sweep_.outside().interference})
+      for (Index k = 0; k < users_; ++k, outside += subbands)
+        std::copy_n(outside, subbands, rows + k * sweep_.padded());
+    outside_price_ = *outside;
+    if (warm_) add_up();
+  }
+
+  void share(double* own) noexcept override {
+    const Index subbands = sweep_.problem().subbands, cells = users_ * subbands;
+    std::fill_n(own, 2 * cells + 1, 0.0);
+    for (Index g = 0; g < groups_; ++g) {
+      const Delivered part = sweep_.delivered(g);
+      for (Index i = 0; i < cells; ++i) {
+        const Index at = i / subbands * sweep_.padded() + i % subbands;
+        own[i] += scale_[g] * part.signal[at];
+        own[cells + i] += scale_[g] * part.interference[at];
+      }
+      for (const Index b : sweep_.groups()[g].transmitters) own[2 * cells] += power_price_[b] / price_unit_;
+    }
   }
 
   /// Each subband's share of the Lagrangian. At a stationary point the priced power that a subband
@@ -103,6 +128,7 @@ class Pricing final : public Method {
   /// Visits each group in turn, with the prices that the groups before it left.
   Iteration pass(const Slot& slot, bool first, bool warm, const Deadline& deadline) noexcept {
     if (!warm) open(slot);
+    if (warm && !alone()) follow_others(slot);
     const std::vector<double>& prices = warm ? power_price_ : opening_price_;
     sweep_.begin(slot, first, deadline);
     saved_level_ = level_;
@@ -125,11 +151,12 @@ class Pricing final : public Method {
       }
       for (const Index b : sweep_.groups()[g].transmitters) spent += prices[b] * sweep_.load()[b];
       // A lone group always gains from spending its budget; one of several may do harm by it.
-      level_[g] = std::min(spent > 0 ? budget / spent : 1, groups_ == 1 ? 1e12 : 1);
+      level_[g] = std::min(spent > 0 ? budget / spent : 1, lone_group() ? 1e12 : 1);
       if (warm && g + 1 < groups_) replace(g);
     }
     if (!warm) {
       power_price_ = opening_price_;
+      price_unit_ = opening_price_.front() * static_cast<double>(groups_) / (alone() ? 1 : outside_price_);
       reset_pace();
     }
     add_up();
@@ -142,6 +169,9 @@ class Pricing final : public Method {
     return result;
   }
 
+  bool alone() const noexcept { return outside_price_ == 0; }
+  bool lone_group() const noexcept { return groups_ == 1 && alone(); }
+
   void reset_pace() noexcept {
     std::fill(pace_.begin(), pace_.end(), kBasePace);
     std::fill(last_error_.begin(), last_error_.end(), 0.0);
@@ -151,6 +181,7 @@ class Pricing final : public Method {
   void add_up() noexcept {
     std::fill(signal_.begin(), signal_.end(), 0.0);
     std::fill(disturbance_.begin(), disturbance_.end(), 1.0);
+    if (!alone()) add(sweep_.outside(), 1);
     for (Index g = 0; g < groups_; ++g) add(sweep_.delivered(g), level_[g]);
   }
 
@@ -174,6 +205,7 @@ class Pricing final : public Method {
       scale_[g] = 1 / std::max(load, 1.0);
       highest = std::max(highest, load * scale_[g]);
     }
+    if (!alone()) return;
     for (double& scale : scale_) scale /= std::max(highest, 1e-12);
   }
 
@@ -195,7 +227,7 @@ class Pricing final : public Method {
     const double renewed = sweep_.renewed_share();
     for (Index g = 0; g < groups_; ++g)
       for (const Index b : sweep_.groups()[g].transmitters) {
-        const double load = sweep_.load()[b] * (groups_ == 1 ? level_[g] : 1);
+        const double load = sweep_.load()[b] * (lone_group() ? level_[g] : 1);
         sum += power_price_[b];
         gap += power_price_[b] * std::abs(load - 1);
         overload = std::max(overload, load - 1);
@@ -211,7 +243,7 @@ class Pricing final : public Method {
     const double imbalance = std::max(overload, sum > 0 ? gap / sum : 0);
     sum = 0;
     for (const Group& group : sweep_.groups()) {
-      double floor = kNetworkFloor * highest;
+      double floor = kNetworkFloor * std::max(highest, outside_price_ * price_unit_);
       for (const Index b : group.transmitters)
         floor = std::max(floor, kGroupFloor * power_price_[b]);
       for (const Index b : group.transmitters)
@@ -220,8 +252,25 @@ class Pricing final : public Method {
     const double total = total_price(slot.weights);
     warm_ = total > 1e-150 && sum > 0;
     if (!warm_) return 0;
-    for (double& price : power_price_) price *= total / sum;
+    scale_prices(total, sum);
     return imbalance;
+  }
+
+  /// Makes the power prices of all servers add up to `total`, where this one's add up to `sum`.
+  /// That total swings widely, so servers tell each other their prices in a steady unit instead.
+  void scale_prices(double total, double sum) noexcept {
+    const double steady_sum = sum / price_unit_ + outside_price_;
+    const double factor = total / (steady_sum * price_unit_);
+    for (double& price : power_price_) price *= factor;
+    price_unit_ *= factor * (alone() ? steady_sum : std::pow(steady_sum, kUnitPull));
+  }
+
+  /// The others' beams have changed the interference prices since this server's last pass.
+  void follow_others(const Slot& slot) noexcept {
+    double sum = 0;
+    for (const Group& group : sweep_.groups())
+      for (const Index b : group.transmitters) sum += power_price_[b];
+    if (const double total = total_price(slot.weights); total > 1e-150) scale_prices(total, sum);
   }
 
   void open(const Slot& slot) noexcept {
@@ -248,7 +297,7 @@ class Pricing final : public Method {
   std::vector<double> level_, saved_level_, scale_;                      // per group
   std::vector<double> power_price_, opening_price_, pace_, last_error_;  // per transmitter
   bool warm_ = false;
-  double objective_ = 0;
+  double objective_ = 0, outside_price_ = 0, price_unit_ = 1;
   std::uint32_t converged_slots_ = 0;
   struct {
     std::vector<double> deliveries, level, power_price;

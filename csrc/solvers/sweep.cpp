@@ -32,6 +32,7 @@ Sweep::Sweep(const Problem& problem, const Options& options)
       best_side_(blocks_),
       delivered_(groups_.size() * 2 * problem.users * padded_),
       previous_(delivered_.size()),
+      outside_(2 * problem.users * padded_),
       load_(problem.transmitters()),
       amplitude_(problem.transmitters()),
       rates_(problem.users),
@@ -161,8 +162,10 @@ double Sweep::score(std::span<const double> scale) noexcept {
   const Index subbands = problem_.subbands;
   double objective = 0;
   for (Index k = 0; k < problem_.users; ++k) {
-    std::fill(signal_.begin(), signal_.end(), 0.0);
-    std::fill(disturbance_.begin(), disturbance_.end(), 1.0);
+    for (Index f = 0; f < padded_; ++f) {
+      signal_[f] = outside().signal[k * padded_ + f];
+      disturbance_[f] = 1 + outside().interference[k * padded_ + f];
+    }
     for (Index g = 0; g < std::ssize(groups_); ++g) {
       const Delivered part = delivered(g);
       const double factor = scale[g] * headroom_;

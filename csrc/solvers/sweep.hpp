@@ -35,6 +35,8 @@ class Sweep {
   /// What a group's latest beams deliver, and what they did at `begin`; neither is scaled.
   Delivered delivered(Index group) noexcept { return view(delivered_, group); }
   Delivered previous(Index group) noexcept { return view(previous_, group); }
+  /// What users receive from other servers.
+  Delivered outside() noexcept { return view(outside_, 0); }
   /// All of `delivered`, to save and restore.
   std::vector<double>& deliveries() noexcept { return delivered_; }
   /// Share of each transmitter's budget that the latest beams use, unscaled.
@@ -69,6 +71,7 @@ class Sweep {
   std::vector<std::uint8_t> best_side_;          // per block
   std::vector<std::vector<std::uint8_t>> hard_;  // per group, (blocks, clusters)
   std::vector<double> delivered_, previous_;     // (groups, 2, users, padded)
+  std::vector<double> outside_;
   std::vector<double> load_, amplitude_, rates_, scored_rates_, signal_, disturbance_;
   Answer answer_;
   bool holds_beams_ = false;

@@ -97,6 +97,10 @@ class Source:
             trace = trace._with(provenance=replace(trace.provenance, origin=stated))
         return trace
 
+    def only(self, kind: str, *names: str) -> None:
+        """Refuses every option but these and the seed."""
+        self._refuse(kind, *(name for name in vars(self) if name not in (*names, "seed")))
+
     def _refuse(self, kind: str, *names: str) -> None:
         for name in names:
             if getattr(self, name) is not None:

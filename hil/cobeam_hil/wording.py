@@ -60,6 +60,16 @@ def about_replay(report: Report) -> list[str]:
             "are counted, but still transmit their own precoder."
         )
     for method in report["methods"]:
+        if "service_us" in method:
+            lines.append(
+                f"Latency is end to end; the service took {method['service_us']:.0f} us of it on "
+                f"average, and {method['statuses']['skipped']} slot(s) got no answer."
+            )
+        if "quantisation_loss" in method:
+            lines.append(
+                f"{settings['encoding']} costs {method['method']} "
+                f"{method['quantisation_loss']:.2%} of its rate."
+            )
         if method["stale_subband_share"] > 0.005:
             lines.append(
                 f"{method['method']} kept earlier beams on {method['stale_subband_share']:.0%} "
@@ -141,3 +151,11 @@ def verdict(report: Report) -> str:
     if not report["sweep"]:
         return "The deadline was not swept."
     return f"This machine holds no slot up to {report['sweep'][-1]['slot_us']:g} us ({rule})."
+
+
+def about_cluster(report: Report) -> list[str]:
+    return [
+        f"{report['method']} on {report['servers']} servers over {report['transport']}: "
+        f"{report['sum_rate']:.2f} bit/s/Hz, {report['share_of_centralized']:.3f} of one server's.",
+        f"{report['messages']} messages, {report['bytes_sent']} bytes, {report['slots']} slot(s).",
+    ]

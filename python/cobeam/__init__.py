@@ -3,7 +3,7 @@
 The names in ``__all__`` are the public interface; the modules behind them are private.
 """
 
-from cobeam import routing, swipt, underlay
+from cobeam import edge, routing, swipt, underlay
 from cobeam._core import INSTRUCTION_SET
 from cobeam.activation.power import minimize_power
 from cobeam.beamforming.methods import METHODS
@@ -24,6 +24,7 @@ __all__ = [
     "Network",
     "Solution",
     "Status",
+    "edge",
     "minimize_power",
     "rates",
     "routing",

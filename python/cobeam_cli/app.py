@@ -5,7 +5,20 @@ from typing import Annotated
 import typer
 
 import cobeam
-from cobeam_cli import bench, codegen, convert, inspect, profile, replay, reproduce, solve, synth
+from cobeam_cli import (
+    bench,
+    cluster,
+    codegen,
+    convert,
+    inspect,
+    keys,
+    profile,
+    replay,
+    reproduce,
+    serve,
+    solve,
+    synth,
+)
 from cobeam_cli.options import expanded
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -19,6 +32,9 @@ for command in (
     profile.profile,
     bench.bench,
     codegen.codegen,
+    serve.serve,
+    keys.keys,
+    cluster.cluster,
     reproduce.reproduce,
 ):
     app.command()(expanded(command))

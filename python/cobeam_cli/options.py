@@ -12,7 +12,9 @@ from typing import Annotated, Any
 import typer
 
 from cobeam import METHODS
+from cobeam.edge.encoder import FORMATS
 from cobeam_hil import SCENARIOS, units
+from cobeam_hil.replay.radio import Faults
 from cobeam_hil.replay.settings import Settings
 from cobeam_hil.source import Source
 
@@ -147,6 +149,37 @@ class RunOptions:
             selection=selection,
             seed=trace.seed,
             bundle=None if self.bundle is None else str(self.bundle),
+        )
+
+
+_radio, _fronthaul = _in("Radio in the loop"), _in("Fronthaul")
+Keys = Annotated[Path | None, typer.Option(help="A folder of CURVE keys, made by cobeam keys.")]
+
+
+@dataclass
+class LinkOptions:
+    connect: Annotated[str | None, _radio("Be the radio of the service at this address.")] = None
+    keys: Keys = None
+    loss: Annotated[float, _radio("The share of messages to lose, each way.")] = 0.0
+    delay: Annotated[str, _radio("Hold each message up by this, such as 100us.")] = "0"
+    jitter: Annotated[str, _radio("And by up to this much more.")] = "0"
+    reorder: Annotated[float, _radio("The share of messages that the next overtakes.")] = 0.0
+    encoding: Annotated[str | None, _fronthaul(f"Round the weights: {', '.join(FORMATS)}.")] = None
+    bits: Annotated[int, _fronthaul("Of an O-RAN mantissa.")] = 9
+    prbs: Annotated[int, _fronthaul("Resource blocks in a subband.")] = 4
+
+    def added_to(self, settings: Settings) -> Settings:
+        delay, jitter = (
+            units.seconds(name, getattr(self, name), 0) for name in ("delay", "jitter")
+        )
+        return dataclasses.replace(
+            settings,
+            connect=self.connect,
+            keys=None if self.keys is None else str(self.keys),
+            faults=Faults(loss=self.loss, delay=delay, jitter=jitter, reorder=self.reorder),
+            encoding=self.encoding,
+            bits=self.bits,
+            prbs=self.prbs,
         )
 
 

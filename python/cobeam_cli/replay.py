@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from cobeam_cli import terminal
-from cobeam_cli.options import FileOptions, Json, Recording, RunOptions, TraceOptions
+from cobeam_cli.options import FileOptions, Json, LinkOptions, Recording, RunOptions, TraceOptions
 from cobeam_hil import wording
 from cobeam_hil.atomic import refuse_overlap
 from cobeam_hil.replay import engine, outputs
@@ -15,20 +15,23 @@ def replay(
     file: FileOptions,
     given: TraceOptions,
     run: RunOptions,
+    link: LinkOptions,
     path: Recording = None,
     csv: Annotated[Path | None, typer.Option(help="Write a row per slot and method.")] = None,
     precoders: Annotated[
         Path | None, typer.Option(help="Write what was transmitted (.h5 or .npy).")
     ] = None,
+    pcap: Annotated[Path | None, typer.Option(help="Write the messages of --encoding.")] = None,
     json: Json = False,
 ) -> None:
     """Play channels through the controller in real time; report rate and latency."""
-    settings = run.settings(given)
-    refuse_overlap(path, csv, precoders)
+    settings = link.added_to(run.settings(given))
+    refuse_overlap(path, csv, precoders, pcap)
     trace = given.source(path, file).with_network()
     with ExitStack() as stack:
         files = [outputs.slot_table(csv, trace)] if csv else []
         files += [outputs.precoder_file(precoders, trace, settings)] if precoders else []
+        files += [outputs.capture(pcap, trace, settings)] if pcap else []
         observers = [stack.enter_context(output) for output in files]
         total = engine.slot_count(trace, settings)
         advance = stack.enter_context(terminal.stoppable("replay", total))

@@ -1,3 +1,5 @@
+import sys
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated
 
@@ -14,9 +16,14 @@ def reproduce(
     out: Annotated[
         Path, typer.Option("--out", "-o", help="Folder for the plot, the table and the numbers.")
     ] = Path("cobeam-figures"),
+    ranks: Annotated[
+        int | None, typer.Option(help="Spread the draws over local MPI ranks.")
+    ] = None,
     json: Json = False,
 ) -> None:
     """Run a paper's experiment again, and set its claims beside our figures."""
+    from cobeam.cluster import mpi
+    from cobeam_hil import cluster
     from cobeam_hil.experiments import EXPERIMENTS, run
 
     if name is None:
@@ -27,8 +34,15 @@ def reproduce(
             terminal.show(f"{known:16} {title}" for known, title in titles.items())
         return
     total = run.look_up(name).draws if draws is None else draws
-    with terminal.stoppable(name, total) as advance:
-        report = run.reproduce(name, seed, total, out, advance)
+    if ranks is not None and not mpi.is_launched():
+        raise typer.Exit(cluster.launch(ranks, sys.argv[1:]))
+    with (
+        cluster.together() if mpi.is_launched() else nullcontext() as world,
+        terminal.stoppable(name, total) as advance,
+    ):
+        report = run.reproduce(name, seed, total, out, advance, world)
+    if report is None:
+        return
     if json:
         terminal.show_json(report)
     else:

@@ -33,6 +33,9 @@ def test_an_edge_list_as_people_save_it(tmp_path, text, encoding):
     ("text", "message"),
     [
         ("a,b,1\n", "header row"),
+        ("source,destination,capacity\n", "no links"),
+        (EDGES.replace("core,b,1", "Core,b,1"), "'core' and 'Core' look alike"),
+        (EDGES.replace("2.5", "n/a"), "line 2: expected a capacity"),
         (EDGES.replace("2.5", "2,5"), "line 2 has more cells"),
         (EDGES.replace("2.5", "fast"), "line 2: expected a number"),
         (EDGES.replace("core,b,1", "core,,1"), "line 3 has no destination"),

@@ -26,6 +26,9 @@ SECTIONS = {
     "routing": "routing.against_highs",
     "n-maxmin": "routing.joint",
     "zones": "routing.semi_asynchronous",
+    "transports": "edge.transports",
+    "servers": "edge.servers",
+    "soak": "edge.soak",
 }
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _SLOW_NUMPY = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")

@@ -23,6 +23,11 @@ def peak(who: int = resource.RUSAGE_SELF) -> float:
     return resource.getrusage(who).ru_maxrss * unit / 1e6
 
 
+def resident(field: str, process: int | str = "self") -> float:
+    """Megabytes, from Linux's VmRSS or VmHWM."""
+    return float(Path(f"/proc/{process}/status").read_text().split(f"{field}:")[1].split()[0]) / 1e3
+
+
 def million_slots(plan: Plan) -> Iterator[Figure]:
     slots = plan.size(1_000_000, 2000)
     trace = synthesize(stations=2, users=4, subbands=4, slots=slots, slot=20e-6)

@@ -4,7 +4,6 @@ import time
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
-from pathlib import Path
 
 import numpy as np
 
@@ -13,13 +12,9 @@ from cobeam.routing import admm
 from cobeam.routing.result import Best
 from cobeam.routing.topology import checked_topology
 from cobeam_hil.bench.figure import Figure, Plan
+from cobeam_hil.bench.memory import resident
 from cobeam_hil.experiments import racing
 from cobeam_hil.scenarios.backhaul import wired, with_radio, zoned
-
-
-def _resident(field: str) -> float:
-    """Kilobytes, as Linux counts them."""
-    return float(Path("/proc/self/status").read_text().split(f"{field}:")[1].split()[0])
 
 
 def _cost(commodities: int, iterations: int) -> tuple[float, float]:
@@ -28,9 +23,9 @@ def _cost(commodities: int, iterations: int) -> tuple[float, float]:
     best = Best(
         checked_topology(network["links"], network["capacity"], network["commodities"]), 0, None
     )
-    before, began = _resident("VmRSS"), time.perf_counter()
+    before, began = resident("VmRSS"), time.perf_counter()
     admm.run(best, None, iterations, 1)
-    return (time.perf_counter() - began) / best.iterations, _resident("VmHWM") - before + 1
+    return (time.perf_counter() - began) / best.iterations, resident("VmHWM") - before + 1e-3
 
 
 def against_highs(plan: Plan) -> Iterator[Figure]:

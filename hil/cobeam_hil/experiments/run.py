@@ -23,17 +23,30 @@ def look_up(name: str) -> Experiment:
 
 
 def reproduce(
-    name: str, seed: int, draws: int, folder: Path, advance: Callable[[int], bool]
-) -> dict[str, Any]:
-    """Draw i has the seed `seed + i`. If `advance` turns false, the draws so far are reported."""
+    name: str,
+    seed: int,
+    draws: int,
+    folder: Path,
+    advance: Callable[[int], bool],
+    ranks: Any = None,
+) -> dict[str, Any] | None:
+    """Draw i has the seed `seed + i`. If `advance` turns false, the draws so far are reported.
+
+    `ranks` is an MPI communicator over which to spread them; only its first rank reports.
+    """
     experiment, figures = look_up(name), need("matplotlib.figure", "report", "plotting")
     seeds = range(count("seed", seed, least=0), seed + count("draws", draws))
     make_folder(folder)
-    found = []
-    for each in seeds:
-        found.append(experiment.draw(each))
+    drawn = {}
+    for each in seeds if ranks is None else seeds[ranks.rank :: ranks.size]:
+        drawn[each] = experiment.draw(each)
         if not advance(1):
             break
+    if ranks is not None:
+        if (parts := ranks.gather(drawn)) is None:
+            return None
+        drawn = {each: draw for part in parts for each, draw in part.items()}
+    found = [drawn[each] for each in sorted(drawn)]
     panels, claims = experiment.summarise(found)
     verdicts = [None if c.reproduced is None else bool(c.reproduced) for c in claims]
     files = [folder / f"{name}{suffix}" for suffix in (".png", ".md", ".json")]

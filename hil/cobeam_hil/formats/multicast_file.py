@@ -9,7 +9,16 @@ from cobeam_hil import units
 from cobeam_hil.formats.complex_arrays import find_channel
 from cobeam_hil.formats.containers import open_container
 from cobeam_hil.formats.request import naming_errors
-from cobeam_hil.formats.toml_tables import NUMBER, Keys, Table, check_keys, located, read_toml
+from cobeam_hil.formats.toml_tables import (
+    NUMBER,
+    Keys,
+    Table,
+    check_keys,
+    levels,
+    located,
+    read_toml,
+    require_keys,
+)
 from cobeam_hil.trace import TraceError
 
 VERSION = 1
@@ -59,22 +68,13 @@ def read(path: Path) -> tuple[dict[str, Any], str]:
     return arguments, f"{path.name}: {kind}."
 
 
-def _watts(name: str, value: Any) -> float | list[float]:
-    return (
-        [units.watts(name, part) for part in value]
-        if isinstance(value, list)
-        else units.watts(name, value)
-    )
-
-
 def _arguments(folder: Path, table: Table) -> dict[str, Any]:
     check_keys("the file", table, _KEYS)
     if table["problem"] != "swipt":
         raise ValueError(f'problem must be "swipt", got {table["problem"]!r}')
     if table.get("origin", "measured") not in ("measured", "synthetic"):
         raise ValueError(f"origin must be measured or synthetic, got {table['origin']!r}")
-    if missing := [key for key in ("channels", "groups", *_LEVELS) if key not in table]:
-        raise ValueError(f"it lacks {', '.join(missing)}")
+    require_keys(table, "channels", "groups", *_LEVELS)
     circuit = table.get("harvester", {})
     check_keys("harvester", circuit, _HARVESTER)
     circuit |= {
@@ -85,18 +85,18 @@ def _arguments(folder: Path, table: Table) -> dict[str, Any]:
     arguments = _channels(located(folder, table["channels"]), "energy_min" in table)
     heads, antennas = len(arguments["fronthaul_channels"]), arguments["h"].shape[-1]
     counts = table.get("antennas", antennas // max(heads, 1))
-    levels = {key: _watts(key, table[key]) for key in (*_LEVELS, "energy_min") if key in table}
+    watts = {key: levels(key, table[key]) for key in (*_LEVELS, "energy_min") if key in table}
     net = Network(
         [counts] * heads if isinstance(counts, int) else counts,
-        levels.pop("power"),
-        levels.pop("noise"),
+        watts.pop("power"),
+        watts.pop("noise"),
     )
     plain = {
         key: table[key]
         for key in ("groups", "weights", "streams", "fronthaul_streams")
         if key in table
     }
-    return arguments | levels | plain | {"net": net, "harvester": Harvester(**circuit)}
+    return arguments | watts | plain | {"net": net, "harvester": Harvester(**circuit)}
 
 
 def _channels(path: Path, has_demands: bool) -> dict[str, Any]:

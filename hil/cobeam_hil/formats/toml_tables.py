@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from cobeam_hil import units
 from cobeam_hil.formats.text import read_text
 
 Table = dict[str, Any]
@@ -40,3 +41,17 @@ def check_keys(kind: str, table: object, keys: Keys) -> None:
 
 def located(folder: Path, name: str) -> Path:
     return folder / name.strip().replace("\\", "/")
+
+
+def require_keys(table: Table, *keys: str) -> None:
+    if missing := [key for key in keys if key not in table]:
+        raise ValueError(f"it lacks {', '.join(missing)}")
+
+
+def levels(name: str, value: Any) -> float | list[float]:
+    """Watts, from one level or a list of them."""
+    return (
+        [units.watts(name, part) for part in value]
+        if isinstance(value, list)
+        else units.watts(name, value)
+    )

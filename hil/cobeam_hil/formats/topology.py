@@ -1,7 +1,9 @@
 """Backhaul networks from GraphML or a CSV edge list, and their commodities and zones."""
 
+import math
 import os
 import re
+import unicodedata
 from pathlib import Path
 from typing import Any
 
@@ -54,14 +56,30 @@ def load_topology(path: str | os.PathLike[str]) -> Any:
             for line, (tail, head, value) in rows:
                 graph.add_edge(tail, head, capacity=_number(numbers, value, f"line {line}"))
         numbers.check_consistent()
+        _check_names(graph)
     return graph
+
+
+def _check_names(graph: Any) -> None:
+    """A slip in one name would quietly split a node in two."""
+    if not graph.number_of_edges():
+        raise TraceError("it has no links")
+    seen: dict[str, str] = {}
+    for name in graph:
+        plain = "".join(filter(str.isprintable, unicodedata.normalize("NFKC", name))).casefold()
+        if (other := seen.setdefault(plain.rstrip(". "), name)) != name:
+            raise TraceError(
+                f"nodes {other!r} and {name!r} look alike; spell them the same, or tell them apart"
+            )
 
 
 def _number(numbers: Numbers, cell: str, where: str) -> float:
     try:
-        return numbers.real(cell)
+        if math.isnan(value := numbers.real(cell)):
+            raise ValueError(f"expected a capacity, got {cell!r}")
     except ValueError as error:
         raise TraceError(f"{where}: {error}") from None
+    return value
 
 
 def commodities(given: str) -> list[tuple[str, ...]]:

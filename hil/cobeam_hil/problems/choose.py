@@ -100,10 +100,7 @@ def _scenario(source: Source) -> str | None:
 
 def _given(source: Source, kind: str, **names: str) -> dict[str, Any]:
     """The seed, and those of `names` that the source gives, renamed. It must give no others."""
-    for name, value in vars(source).items():
-        named = name in ("scenario", "path") and "path" not in names
-        if name not in (*names, "seed") and value is not None and not named:
-            raise ValueError(f"--{name} does not apply to {kind}")
+    source.only(kind, *names, *(() if "path" in names else ("scenario", "path")))
     values = {new: getattr(source, name) for name, new in names.items()}
     return {"seed": source.seed} | {
         name: value for name, value in values.items() if value is not None

@@ -9,6 +9,7 @@ import numpy as np
 
 from cobeam import INSTRUCTION_SET
 from cobeam._arrays import ComplexArray
+from cobeam.edge import Client
 from cobeam.realtime.slot_loop import pinned
 from cobeam_hil.formats.native import network_fields
 from cobeam_hil.replay.run import Batch, Run
@@ -33,14 +34,29 @@ def replay(
     clock: Any = None,
 ) -> Report:
     """`advance` hears of each batch, and ends the replay by returning false."""
+    if settings.connect is None:
+        return _replay(trace, settings, observers, advance, clock, None)
+    with Client(settings.connect, settings.keys, spin=settings.spin) as client:
+        return _replay(trace, settings, observers, advance, clock, client)
+
+
+def _replay(
+    trace: Trace,
+    settings: Settings,
+    observers: Sequence[Callable[[Batch], None]],
+    advance: Callable[[int], bool],
+    clock: Any,
+    client: Client | None,
+) -> Report:
     network, slot = trace._network(), trace.slot or DEFAULT_SLOT
     total, done = slot_count(trace, settings), 0
     runs = [
-        Run(name, network, trace.shape, slot, settings, total, clock) for name in settings.methods
+        Run(name, network, trace.shape, slot, settings, total, clock, client)
+        for name in settings.methods
     ]
     baseline = None
     if settings.baseline:
-        ideal = replace(settings, iterations=1, threads=1, profile=False)
+        ideal = replace(settings, iterations=1, threads=1, profile=False, encoding=None)
         baseline = Run("rzf", network, trace.shape, 1e-9, ideal, total)
     size = min(trace._chunk() // len(runs), math.ceil(_BATCH_SECONDS / slot), 4096)
     # Fair weights depend on the rates just delivered, so those are scored after every slot.

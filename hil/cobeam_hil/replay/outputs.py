@@ -1,6 +1,7 @@
 """Per-slot results and precoders, written as a replay goes."""
 
 import csv
+import itertools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,6 +15,7 @@ from cobeam_hil.formats import native
 from cobeam_hil.replay import usage
 from cobeam_hil.replay.run import STATUS_NAMES, Batch
 from cobeam_hil.replay.settings import Settings
+from cobeam_hil.scenarios import DEFAULT_SLOT
 from cobeam_hil.trace import Trace
 
 CSV_VERSION = PRECODERS_VERSION = 1
@@ -49,6 +51,7 @@ def slot_table(path: Path, trace: Trace) -> Iterator[Observer]:
 def precoder_file(path: Path, trace: Trace, settings: Settings) -> Iterator[Observer]:
     """What was transmitted, as (slots, subbands, antennas, users), and streams if there are rx."""
     shape, methods = shape_of(trace.shape, settings.streams).precoder, settings.methods
+    methods = ("service",) if settings.connect else methods
     if path.suffix.lower() in (".h5", ".hdf5"):
         h5py = need("h5py", "traces", "writing HDF5")
         with replacing(path) as temporary, h5py.File(temporary, "w") as file:
@@ -73,3 +76,16 @@ def precoder_file(path: Path, trace: Trace, settings: Settings) -> Iterator[Obse
 
         write_header(0)
         yield observe
+
+
+@contextmanager
+def capture(path: Path, trace: Trace, settings: Settings) -> Iterator[Observer]:
+    """The fronthaul's messages, as a pcap file."""
+    encoder = settings.encoder(trace._network(), trace.slot or DEFAULT_SLOT)
+    if encoder is None or len(settings.methods) > 1:
+        raise ValueError("pcap needs --encoding, and one method")
+    with replacing(path) as temporary, temporary.open("wb") as file:
+        file.write(encoder.pcap_header())
+        yield lambda batch: file.writelines(
+            map(encoder.pcap, batch.unrounded, itertools.count(batch.first))
+        )

@@ -9,13 +9,15 @@ import numpy as np
 
 from cobeam import Controller, Network
 from cobeam._arrays import BoolArray, ComplexArray, RealArray
-from cobeam._problem import shape_of
+from cobeam._problem import describe, shape_of
 from cobeam.activation import sparse_wmmse
 from cobeam.beamforming.methods import look_up
+from cobeam.edge import Client
 from cobeam.realtime.slot_loop import Records, SlotLoop
 from cobeam.scoring import link_power, mean_rates
 from cobeam.solution import STATUSES
 from cobeam_hil.replay import usage
+from cobeam_hil.replay.radio import RadioLoop
 from cobeam_hil.replay.settings import Settings
 
 STATUS_NAMES = (*(str(status) for status in STATUSES), "skipped")  # -1 is the last
@@ -36,6 +38,8 @@ class Batch:
     """(slots, users); NaN where the true channel is not finite."""
     usage: RealArray
     """(slots, usage.NAMES)."""
+    unrounded: ComplexArray
+    """The precoders before the fronthaul's encoding."""
 
 
 class Run:
@@ -48,35 +52,25 @@ class Run:
         settings: Settings,
         slots: int,
         clock: Any = None,
+        client: Client | None = None,
     ) -> None:
         """`clock` has `now` and `wait`, and replaces the monotonic one in tests."""
         self._shape = shape_of(shape, settings.streams)
-        subbands, users, _, rx, streams = self._shape
         self.method, self._network, self._settings = method, network, settings
-        self._timeless = settings.iterations is not None
-        limits: dict[str, Any] = {"margin": settings.margin, "clock": clock and clock.now}
-        if self._timeless:
-            limits["max_iterations"] = settings.iterations
-        if settings.bundle and look_up(method).python:
-            limits["bundle"] = settings.bundle
-        if method == sparse_wmmse.NAME:
-            limits |= settings.selection
-        deadline = None if self._timeless else slot
-        self._controller = Controller(
-            network,
-            users,
-            subbands,
-            deadline,
-            method,
-            settings.threads,
-            rx=rx,
-            streams=streams,
-            **limits,
+        self._timeless, self._problem = (
+            settings.iterations is not None,
+            describe(network, self._shape),
         )
-        wait: Callable[[int], int] | None = clock and clock.wait
-        self.loop = SlotLoop(
-            self._controller, slot, spin=settings.spin, profile=settings.profile, wait=wait
-        )
+        self.loop: SlotLoop | RadioLoop
+        if client is None:
+            self.loop = self._own_loop(slot, clock)
+        else:
+            self.method = "service"
+            self.loop = RadioLoop(
+                client, self._shape, slot, settings.faults, settings.seed, self._timeless
+            )
+        self._encoder = settings.encoder(network, slot)
+        self._unrounded, users = 0.0, self._shape.users
         self.slots = self.scored = 0
         self._rates, self._power = np.zeros(users), np.zeros(len(network.antennas))
         self._recent = np.ones(users)
@@ -86,6 +80,30 @@ class Run:
         # The first two rows carry the last two precoders over from the batch before.
         self._precoders: ComplexArray | None = None
         self._ready = np.array([-2, -1])  # when those were finished, from the next slot's start
+
+    def _own_loop(self, slot: float, clock: Any) -> SlotLoop:
+        (subbands, users, _, rx, streams), settings = self._shape, self._settings
+        limits: dict[str, Any] = {"margin": settings.margin, "clock": clock and clock.now}
+        if self._timeless:
+            limits["max_iterations"] = settings.iterations
+        if settings.bundle and look_up(self.method).python:
+            limits["bundle"] = settings.bundle
+        if self.method == sparse_wmmse.NAME:
+            limits |= settings.selection
+        deadline = None if self._timeless else slot
+        controller = Controller(
+            self._network,
+            users,
+            subbands,
+            deadline,
+            self.method,
+            settings.threads,
+            rx=rx,
+            streams=streams,
+            **limits,
+        )
+        wait: Callable[[int], int] | None = clock and clock.wait
+        return SlotLoop(controller, slot, spin=settings.spin, profile=settings.profile, wait=wait)
 
     def advance(self, estimates: ComplexArray, channels: ComplexArray) -> Batch:
         """Computes on `estimates` against the clock, then scores on `channels` off it."""
@@ -100,18 +118,26 @@ class Run:
             weights = 1 / np.maximum(self._recent, _LEAST_RATE)
         records = self.loop.run(estimates, self._precoders[2 : 2 + slots], weights)
         sent = self._transmitted(self._precoders, records)
-        rates = mean_rates(self._controller._problem, channels, sent, slots)
-        rates[~np.isfinite(channels).reshape(slots, -1).all(axis=1)] = np.nan
+        usable = np.isfinite(channels).reshape(slots, -1).all(axis=1)
+        rates, computed = mean_rates(self._problem, channels, sent, slots), sent
+        if self._encoder is not None:
+            self._unrounded += float(rates[usable].sum())
+            sent = np.array([self._encoder.quantise(precoder) for precoder in sent], sent.dtype)
+            rates = mean_rates(self._problem, channels, sent, slots)
+        rates[~usable] = np.nan
         links = link_power(self._network, self._shape.by_stream(sent))
         self._power += links.sum(axis=(0, 2))
         missed, used = self.loop.missed(records), usage.per_slot(links, rates)
-        batch = Batch(self.method, self.slots, records, missed, sent, rates, used)
+        batch = Batch(self.method, self.slots, records, missed, sent, rates, used, computed)
         self._add(batch)
         return batch
 
     def _transmitted(self, precoders: ComplexArray, records: Records) -> ComplexArray:
         """For each slot, the newest precoder that was finished by its deadline."""
         slots, period = len(records), self.loop.period
+        if isinstance(self.loop, RadioLoop):
+            self._carried = np.array([slots, slots + 1])
+            return precoders[2 : 2 + slots]
         starts = np.arange(slots) * period
         computed = np.flatnonzero(records["status"] >= 0)
         finished = starts + (1 if self._timeless else records["finished"])
@@ -139,7 +165,15 @@ class Run:
         slots = max(self.slots, 1)
         rates = self._rates / max(self.scored, 1)
         squares = len(rates) * (rates**2).sum()
-        return {
+        more: dict[str, float] = {}
+        if self._encoder is not None:
+            whole = more["unquantised_sum_rate"] = self._unrounded / max(self.scored, 1)
+            more["quantisation_loss"] = 1 - float(rates.sum()) / whole if whole else 0.0
+        if isinstance(self.loop, RadioLoop):
+            more["service_us"] = (
+                self.loop.service_time / 1e3 / max(slots - self._statuses["skipped"], 1)
+            )
+        return more | {
             "method": self.method,
             "sum_rate": float(rates.sum()),
             "user_rates": rates.tolist(),

@@ -2,9 +2,12 @@
 
 from dataclasses import dataclass, field
 
+from cobeam import Network
 from cobeam._arrays import count
 from cobeam.activation import sparse_wmmse
 from cobeam.beamforming.methods import look_up
+from cobeam.edge import Encoder
+from cobeam_hil.replay.radio import Faults
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,6 +31,14 @@ class Settings:
     """For each user of several antennas; as many as those by default."""
     selection: dict[str, float] = field(default_factory=dict)
     """The options of ``sparse-wmmse``."""
+    connect: str | None = None
+    """The address of a service, which then takes the place of the methods."""
+    keys: str | None = None
+    faults: Faults = field(default_factory=Faults)
+    encoding: str | None = None
+    """The fronthaul's format, to which precoders are rounded before they are scored."""
+    bits: int = 9
+    prbs: int = 4
     seed: int = 0
     bundle: str | None = None
     profile: bool = False
@@ -43,8 +54,19 @@ class Settings:
             raise ValueError(
                 f"stations are selected only by the method {sparse_wmmse.NAME}; add it"
             )
+        if self.connect is None and (self.keys or self.faults != Faults()):
+            raise ValueError("keys, loss, delay, jitter and reorder need --connect")
+        if self.connect and (self.methods != ("pricing",) or self.threads > 1 or self.profile):
+            raise ValueError("with --connect the service chooses the method and its threads")
         for name in ("slots", "iterations", "fair_window"):
             if getattr(self, name) is not None:
                 count(name, getattr(self, name))
         count("csi_delay", self.csi_delay, least=0)
         count("seed", self.seed, least=0, most=2**63)
+
+    def encoder(self, network: Network, slot: float) -> Encoder | None:
+        return (
+            None
+            if self.encoding is None
+            else Encoder(network, self.encoding, self.bits, self.prbs, slot)
+        )

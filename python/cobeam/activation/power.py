@@ -70,9 +70,10 @@ class _Search:
         )
         compiled.run(self.exchange, nodes, most + 2, self.due)
         precoder = np.zeros(self.shape.precoder, complex)
-        for node, own in zip(nodes, columns, strict=True):
-            precoder[:, own] = node.precoder().reshape(subbands, -1, users)
-        return _Outcome(*nodes[0].findings(), precoder)
+        parts = self.exchange.collect(lambda n: nodes[n].precoder(), range(len(nodes)))
+        for part, own in zip(parts, columns, strict=True):
+            precoder[:, own] = part.reshape(subbands, -1, users)
+        return _Outcome(*self.exchange.collect(lambda n: nodes[n].findings(), [0])[0], precoder)
 
     def select(self, best: _Outcome, reweightings: int, counts: list[int]) -> _Outcome:
         """Minimises the count of stations, with power to break ties, by reweighted norms."""

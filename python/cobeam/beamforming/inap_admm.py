@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from cobeam._arrays import ComplexArray, IntArray, RealArray, as_array, count, quantity
 from cobeam.beamforming.inap import Stations, rate_parameters
 from cobeam.beamforming.iterative import Bundle, Case, Iterative
-from cobeam.cluster.exchange import Exchange, InProcess, Program, Turn
+from cobeam.cluster.exchange import Program, Turn, chosen_exchange
 from cobeam.network import Network
 from cobeam_codegen.solver import Solver, load
 from cobeam_codegen.spec import Spec
@@ -145,15 +145,17 @@ class InnerApproximationAdmm(Iterative):
         self._lead = _Lead(*lead, self._rules)
         self._others = [_Other(*other, self._rules) for other in others]
         self._weights, self.beams = case.weights, start
-        self.exchange: Exchange = InProcess()
+        self.exchange = chosen_exchange()
         self.residuals: list[float] = []  # per ADMM iteration; at most 1 ends the inner stage
 
     def step(self, tolerance: float) -> None:
         others = range(1, len(self._rows))
         programs = [self._lead.step(self._weights, others, self.residuals)]
         self.exchange.run(dict(enumerate(programs + [other.step() for other in self._others])))
-        for rows, server in zip(self._rows, [self._lead, *self._others], strict=True):
-            self.beams[0, rows] = server.stations.beams
+        servers = [self._lead, *self._others]
+        parts = self.exchange.collect(lambda d: servers[d].stations.beams, range(len(servers)))
+        for rows, part in zip(self._rows, parts, strict=True):
+            self.beams[0, rows] = part
 
     def findings(self) -> dict[str, Any]:
         return {"messages": self.exchange.messages, "bytes_sent": self.exchange.bytes_sent}

@@ -90,6 +90,9 @@ _TABLE = {
     "gp-socp": Method(200, 1e-5, 1, "gp_socp.GpSocp", _CELLS),
     "primal-decomposition": Method(30, 1e-4, 1, "primal_decomposition.PrimalDecomposition", _CELLS),
     "sparse-wmmse": Method(300, starts=16),
+    "distributed-pricing": Method(
+        8, 0, 1, "distributed_pricing.DistributedPricing", (_one_antenna,)
+    ),
 }
 
 METHODS = tuple(_TABLE)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from cobeam._arrays import ComplexArray, IntArray, RealArray, as_array, count
 from cobeam.beamforming.gp_socp import Cells, cone_spec, served_by
 from cobeam.beamforming.iterative import Bundle, Case, Iterative
-from cobeam.cluster.exchange import Exchange, InProcess, Program, Turn
+from cobeam.cluster.exchange import Program, Turn, chosen_exchange
 from cobeam.network import Network
 from cobeam_codegen.solver import load
 from cobeam_codegen.spec import Spec
@@ -112,7 +112,7 @@ class PrimalDecomposition(Iterative):
 
     def load(self, case: Case, start: ComplexArray) -> None:
         self._case, self.beams = case, start
-        self.exchange: Exchange = InProcess()
+        self.exchange = chosen_exchange()
         self._stations = {}
         caps = np.where(case.weights[:, None] > 0, self._caps, _NO_CAP)
         for (b, own), solver in zip(self._own.items(), self._solvers, strict=True):
@@ -134,12 +134,14 @@ class PrimalDecomposition(Iterative):
         windows = self._coordinations * self._started, self._iterations
         self._started = True
         self.exchange.run({b: station.step(*windows) for b, station in self._stations.items()})
-        for b, station in self._stations.items():
+        cells = {b: station.cells for b, station in self._stations.items()}
+        found = self.exchange.collect(lambda b: (cells[b].beams(), cells[b].caps), list(cells))
+        for b, (beams, caps) in zip(cells, found, strict=True):
             own = np.ix_(self._case.station == b, self._own[b])
-            self.beams[0][own] = np.transpose(station.cells.beams())
+            self.beams[0][own] = np.transpose(beams)
             # The caps carry over to the next slot.
             protected = self._case.weights[self._victims[b]] > 0
-            self._caps[self._victims[b][protected], b] = station.cells.caps[protected]
+            self._caps[self._victims[b][protected], b] = caps[protected]
 
     def findings(self) -> dict[str, Any]:
         return {"messages": self.exchange.messages, "bytes_sent": self.exchange.bytes_sent}

@@ -19,6 +19,7 @@ from cobeam._problem import (
 )
 from cobeam.activation import sparse_wmmse
 from cobeam.beamforming.methods import look_up, refuse_options, set_up
+from cobeam.cluster.exchange import is_past
 from cobeam.network import Network
 from cobeam.scoring import mean_rates, radiated_power
 from cobeam.solution import STATUSES, Solution, Status
@@ -137,9 +138,9 @@ def _in_python(
     else:
         opening = case.scaled(checked_precoder("start", start, shape))
     method.prepare(bundle)
-    began = _core.now()
+    due = None if allowed is None else _core.now() + allowed
     search = Search(method, case, opening, tolerance)
-    search.run(iterations, lambda: allowed is None or _core.now() - began < allowed)
+    search.run(iterations, lambda: not is_past(due))
     run = _Run(
         [],
         np.ascontiguousarray(search.precoder),

@@ -1,15 +1,18 @@
 """Runs nodes that are written in C++ on an exchange."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 from cobeam import _core
-from cobeam.cluster.exchange import Exchange, InProcess, Program, Turn
+from cobeam.cluster.exchange import Exchange, InProcess, Program, Turn, is_past
+
+_BETWEEN_LOOKS = 50  # rounds between two looks at the clock
 
 
-def program(node: _core.Node, rounds: int) -> Program:
+def _program(node: _core.Node, rounds: int, finish: Callable[[], None]) -> Program:
     for _ in range(rounds):
         if not node.advance():
-            return
+            return finish()
         inbox = yield Turn(dict.fromkeys(node.peers, node.message()), node.peers)
         node.deliver([inbox[peer] for peer in node.peers])
 
@@ -20,5 +23,12 @@ def run(exchange: Exchange, nodes: Sequence[_core.Node], rounds: int, due: int |
         _, messages, size = _core.run_nodes(nodes, rounds, due)
         exchange.messages += messages
         exchange.bytes_sent += size
-    else:
-        exchange.run({number: program(node, rounds) for number, node in enumerate(nodes)})
+        return
+    finished: set[int] = set()
+    for done in range(0, rounds, _BETWEEN_LOOKS):
+        if is_past(due) or exchange.collect(finished.__contains__, [0])[0]:
+            return
+        stretch = min(rounds - done, _BETWEEN_LOOKS)
+        exchange.run(
+            {n: _program(node, stretch, partial(finished.add, n)) for n, node in enumerate(nodes)}
+        )

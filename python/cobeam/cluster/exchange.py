@@ -10,6 +10,7 @@ from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
+from cobeam import _core
 from cobeam._arrays import RealArray
 
 T = TypeVar("T")
@@ -39,7 +40,7 @@ class Exchange(Protocol):
     def run(self, programs: Mapping[int, Program]) -> None:
         """Runs each node's program to its end. Messages between two nodes keep their order."""
 
-    def collect(self, read: Callable[[int], T], nodes: int) -> list[T]:
+    def collect(self, read: Callable[[int], T], nodes: Sequence[int]) -> list[T]:
         """`read` of each node, called where that node runs. It is not counted as traffic."""
 
 
@@ -51,8 +52,8 @@ class Mailboxes:
         self.traffic: Counter[tuple[int, int]] = Counter()  # messages by (sender, receiver)
         self._queues: defaultdict[tuple[int, int], deque[RealArray]] = defaultdict(deque)
 
-    def collect(self, read: Callable[[int], T], nodes: int) -> list[T]:
-        return [read(node) for node in range(nodes)]
+    def collect(self, read: Callable[[int], T], nodes: Sequence[int]) -> list[T]:
+        return [read(node) for node in nodes]
 
     def _post(self, node: int, turn: Turn) -> None:
         for peer, content in turn.send.items():
@@ -146,3 +147,8 @@ def using(make: Callable[[], Exchange]) -> Iterator[None]:
         yield
     finally:
         _MAKE.reset(token)
+
+
+def is_past(due: int | None) -> bool:
+    """By the clock of node 0, so that all ranks stop together."""
+    return due is not None and chosen_exchange().collect(lambda _: _core.now() >= due, [0])[0]

@@ -187,6 +187,13 @@ class Controller:
         )
         return solution
 
+    def _serve(
+        self, h: ComplexArray, weights: RealArray, out: ComplexArray, due: int
+    ) -> tuple[int, int]:
+        """`step` for the service, which has checked the arguments and needs no rates."""
+        status, _, stale, *_ = self._driver.step(h, weights, out, due)
+        return status, stale
+
     def reset(self) -> None:
         """Forgets earlier slots, so that the next one starts cold."""
         self._claim()

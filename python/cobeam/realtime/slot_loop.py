@@ -20,7 +20,26 @@ RECORD = np.dtype([(name, np.int64) for name in FIELDS])
 Records = NDArray[np.void]
 
 
-class SlotLoop:
+class Tally:
+    """The latencies and misses of slots of `period` seconds."""
+
+    def __init__(self, period: float) -> None:
+        self.period = round(period * 1e9)
+        if self.period < 1:
+            raise ValueError(f"slot must be at least a nanosecond, got {period}")
+        self.latency = LatencyHistogram()
+        self.misses = 0
+
+    def count(self, records: Records, timed: NDArray[np.bool_] | slice = slice(None)) -> None:
+        self.latency.record(records["finished"][timed])
+        self.misses += int(self.missed(records).sum())
+
+    def missed(self, records: Records) -> NDArray[np.bool_]:
+        """Which slots were late or skipped."""
+        return (records["finished"] > self.period) | (records["status"] < 0)
+
+
+class SlotLoop(Tally):
     """Steps a controller every `period` seconds, with the end of the slot as its deadline.
 
     The clock stands still between calls of `run`, so that reading and scoring cost no slot. A slot
@@ -39,11 +58,7 @@ class SlotLoop:
         profile: bool = False,
         wait: Callable[[int], int] | None = None,
     ) -> None:
-        self.period = round(period * 1e9)
-        if self.period < 1:
-            raise ValueError(f"slot must be at least a nanosecond, got {period}")
-        self.latency = LatencyHistogram()
-        self.misses = 0
+        super().__init__(period)
         self._controller = controller
         enforce = controller._allowed is not None
         self._clock = SlotClock(
@@ -72,13 +87,8 @@ class SlotLoop:
         finally:
             self._controller._busy.release()
         records = columns.view(RECORD)[:, 0]
-        self.latency.record(records["finished"])
-        self.misses += int(self.missed(records).sum())
+        self.count(records)
         return records
-
-    def missed(self, records: Records) -> NDArray[np.bool_]:
-        """Which slots were late or skipped."""
-        return (records["finished"] > self.period) | (records["status"] < 0)
 
 
 def _rows(array: NDArray[Any]) -> NDArray[np.uint8]:

@@ -43,7 +43,7 @@ def controller(
 
 
 class Master:
-    """A zone's copy of the rate and of its border flows is one vector, with multipliers to match."""
+    """A zone's copy of the rate and of its border flows is one vector, as are its multipliers."""
 
     def __init__(self, best: Best, zones: list[Zone], flows: RealArray, unit: float) -> None:
         self._best, self._zones, self._unit = best, zones, unit
@@ -170,8 +170,5 @@ def run(best: Best, nodes: dict[int, Program]) -> tuple[Best, dict[str, Any]]:
     """The master's findings, and the traffic."""
     exchange = chosen_exchange(concurrent=True)
     exchange.run(nodes)
-    best = (
-        exchange.collect(lambda node: best if node == len(nodes) - 1 else None, len(nodes))[-1]
-        or best
-    )
+    (best,) = exchange.collect(lambda _: best, [len(nodes) - 1])
     return best, {"messages": exchange.messages, "bytes_sent": exchange.bytes_sent}

@@ -1,13 +1,13 @@
 """Algorithms 1 and 2 of Servetnyk and Fung, with a node per station."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from cobeam import _core
 from cobeam._arrays import BoolArray, ComplexArray, RealArray
 from cobeam.cluster import compiled
-from cobeam.cluster.exchange import Exchange
+from cobeam.cluster.exchange import Exchange, T
 from cobeam.underlay.graph import metropolis
 from cobeam.underlay.problem import Problem
 
@@ -92,7 +92,10 @@ class Consensus:
         for done in range(0, most, stride):
             steps = min(stride, most - done)
             compiled.run(self._exchange, self.nodes, steps * self._rounds, None)
-            yield done + steps, self._padded([node.covariances() for node in self.nodes])
+            yield done + steps, self._padded(self._each(_core.UnderlayNode.covariances))
+
+    def _each(self, read: Callable[[_core.UnderlayNode], T]) -> list[T]:
+        return self._exchange.collect(lambda q: read(self.nodes[q]), range(len(self.nodes)))
 
     def _padded(self, parts: list[ComplexArray]) -> ComplexArray:
         whole = np.zeros_like(self._problem.gram)
@@ -103,7 +106,7 @@ class Consensus:
     def bound(self) -> float:
         """The value of the dual at the nodes' prices, raised until those are feasible for it."""
         problem, users = self._problem, self._problem.users
-        leakage, entries, power = zip(*(node.prices() for node in self.nodes), strict=True)
+        leakage, entries, power = zip(*self._each(_core.UnderlayNode.prices), strict=True)
         prices = np.reshape(leakage, (-1, users, users))
         prices = prices.mean(axis=0, keepdims=True) if problem.shared else prices
         floor = (np.array(power) + problem.sparsity)[:, None, None, None] * self._identity

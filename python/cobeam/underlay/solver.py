@@ -20,7 +20,7 @@ from cobeam._arrays import (
 )
 from cobeam._problem import Shape, checked_channel, describe
 from cobeam.beamforming.methods import noncoherent
-from cobeam.cluster.exchange import chosen_exchange
+from cobeam.cluster.exchange import chosen_exchange, is_past
 from cobeam.network import Network
 from cobeam.scoring import mean_rates, radiated_power
 from cobeam.solution import Solution, Status
@@ -193,6 +193,6 @@ def _follow(
         )
         if upper <= best.value * (1 + tolerance) or (stalled and problem.limited):
             return best, history, max(upper, best.value), Status.CONVERGED
-        if due is not None and _core.now() >= due:
+        if is_past(due):
             break
     return best, history, upper, Status.CUT_SHORT

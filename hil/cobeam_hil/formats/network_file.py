@@ -1,0 +1,86 @@
+"""The TOML file of `cobeam serve`; docs/deployment.md has the format."""
+
+from pathlib import Path
+from typing import Any
+
+from cobeam import Network
+from cobeam._arrays import count
+from cobeam._problem import checked_shape
+from cobeam.network import MAX_ANTENNAS
+from cobeam_hil import units
+from cobeam_hil.formats.request import naming_errors
+from cobeam_hil.formats.toml_tables import (
+    NUMBER,
+    Keys,
+    Table,
+    check_keys,
+    levels,
+    located,
+    read_toml,
+    require_keys,
+)
+from cobeam_hil.scenarios import DEFAULT_SLOT
+from cobeam_hil.trace import TraceError
+
+VERSION = 1
+_PLAIN = {"method": str, "options": dict, "threads": int, "listen": str, "share_on": str}
+_KEYS: Keys = {
+    **dict.fromkeys(("version", "stations", "users", "subbands", "rx", "streams"), int),
+    **dict.fromkeys(("power", "noise"), (*NUMBER, list)),
+    "antennas": (int, list),
+    "cooperation": (str, list),
+    "serving": list,
+    "deadline": NUMBER,
+    "keys": str,
+    "peers": list,
+    **_PLAIN,
+}
+
+
+def describes_service(path: Path) -> bool:
+    """A scenario file is TOML too, and has recordings."""
+    try:
+        return path.suffix.lower() == ".toml" and "recording" not in read_toml(path, VERSION)
+    except (OSError, ValueError):
+        return True  # `read` will name the cause
+
+
+def read(path: Path) -> dict[str, Any]:
+    """Fields of the service's settings."""
+    with naming_errors(path):
+        try:
+            return _settings(path.parent, read_toml(path, VERSION))
+        except ValueError as error:
+            raise TraceError(str(error)) from None
+
+
+def _settings(folder: Path, table: Table) -> dict[str, Any]:
+    check_keys("the file", table, _KEYS)
+    require_keys(table, "antennas", "power", "noise", "users")
+    antennas = table["antennas"]
+    if isinstance(antennas, int):
+        antennas = [antennas] * count("stations", table.get("stations", 1), most=MAX_ANTENNAS)
+    if table.get("stations", len(antennas)) != len(antennas):
+        raise ValueError(f"stations is {table['stations']}, but antennas lists {len(antennas)}")
+    power, noise = (levels(key, table[key]) for key in ("power", "noise"))
+    net = Network(
+        antennas, power, noise, table.get("cooperation", "coherent"), table.get("serving")
+    )
+    shape = checked_shape(
+        table.get("subbands", 1),
+        table["users"],
+        int(net.antennas.sum()),
+        table.get("rx"),
+        table.get("streams"),
+    )
+    net._mask(shape.users)
+    net._noise_per_user(shape.users)
+    settings = {key: table[key] for key in _PLAIN if key in table}
+    settings |= {"keys": located(folder, table["keys"])} if "keys" in table else {}
+    deadline = units.seconds("deadline", table.get("deadline", DEFAULT_SLOT))
+    return settings | {
+        "net": net,
+        "shape": shape,
+        "deadline": deadline,
+        "peers": tuple(map(str, table.get("peers", ()))),
+    }

@@ -1,0 +1,162 @@
+"""Stands in for the radio: sends each slot to a service, and applies what has come back in time."""
+
+import heapq
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cobeam import _core
+from cobeam._arrays import ComplexArray, RealArray
+from cobeam._problem import Shape
+from cobeam.edge import Client, protocol
+from cobeam.edge.protocol import Bytes, Header
+from cobeam.realtime.slot_loop import RECORD, Records, Tally
+
+_REORDERED_BY = 1.5  # slots
+# The share of a slot that is kept for the way back: at first, its limits, and its steps.
+_FIRST, _LEAST, _MOST, _STEP, _LATE_SHARE = 0.3, 0.02, 0.7, 0.02, 1 / 300
+
+
+@dataclass(frozen=True, kw_only=True)
+class Faults:
+    """What happens to each message, in each direction. Times are seconds."""
+
+    loss: float = 0.0
+    delay: float = 0.0
+    jitter: float = 0.0
+    """The most that is added to the delay, uniformly."""
+    reorder: float = 0.0
+    """The share of messages that the next one overtakes."""
+
+    def __post_init__(self) -> None:
+        for name in ("loss", "reorder"):
+            if not 0 <= getattr(self, name) <= 1:
+                raise ValueError(f"{name} must be from 0 to 1, got {getattr(self, name)}")
+
+    def draw(self, random: np.random.Generator, slots: int, period: int) -> list[list[float]]:
+        """Nanoseconds for each report and each precoder; infinite for one that is lost."""
+        lost, spread, overtaken = random.random((3, 2, slots))
+        delays = (
+            1e9 * (self.delay + self.jitter * spread)
+            + (overtaken < self.reorder) * _REORDERED_BY * period
+        )
+        return list(np.where(lost < self.loss, np.inf, delays.round()).tolist())
+
+
+class RadioLoop(Tally):
+    """Like `SlotLoop`, but `run` fills each row with the precoder that was applied in that slot.
+
+    A slot's `finished` is when its own precoder arrived, and its status is -1 if none ever did.
+    """
+
+    def __init__(
+        self, client: Client, shape: Shape, period: float, faults: Faults, seed: int, patient: bool
+    ) -> None:
+        """A `patient` radio waits for each answer, as if the slot had no end."""
+        super().__init__(period)
+        if shape != client._shape._replace(users=shape.users) or shape.users > client._shape.users:
+            raise ValueError(
+                f"the service takes channels of shape {client.shape} with "
+                f"{client._shape.streams} stream(s), and this trace has {shape.channel}"
+            )
+        self._client, self._shape, self._faults, self._patient = client, shape, faults, patient
+        self._random = np.random.default_rng([seed, 2])
+        self._first, self._newest = 0, -1  # the slot of row 0, and that of the newest precoder
+        self._applied = np.zeros(shape.precoder, np.complex64)
+        self._arrived: Bytes | None = None  # a newer precoder, still where it came
+        self._held: list[tuple[float, int, Any, Any]] = []  # by the time when it is let through
+        self._order = itertools.count()
+        self._reserve = _FIRST
+        self.service_time = 0.0  # nanoseconds, over all answers
+
+    def run(
+        self, channels: ComplexArray, precoders: ComplexArray, weights: RealArray | None = None
+    ) -> Records:
+        client, period, slots = self._client, self.period, len(channels)
+        self._records = records = np.zeros(slots, RECORD)
+        rows = self._rows = [[0, period + 1, -1, 0] for _ in range(slots)]
+        outward, self._backward = self._faults.draw(self._random, slots, period)
+        self._weights, self._starts = weights, [0] * slots
+        staged: tuple[Header, Bytes] | None
+        staged, start = client._stage(channels[0], weights), _core.now()
+        for row in range(slots):
+            self._starts[row], woke = start, _core.now()
+            rows[row][0] = woke - start
+            if outward[row] == 0 and staged is not None:
+                client._release(staged, self._first + row, start, self._deadline())
+            elif outward[row] < np.inf:
+                heapq.heappush(
+                    self._held, (start + outward[row], next(self._order), row, channels[row])
+                )
+            if row:  # copying waits until the report is on its way
+                self._apply(precoders[row - 1])
+            ahead = row + 1 < slots and outward[row + 1] == 0 and not self._held
+            staged = client._stage(channels[row + 1], weights) if ahead else None
+            start += period
+            staged = None if self._listen(row, start) else staged
+            if self._patient:
+                start = _core.now()
+            elif rows[row][2] >= 0 or outward[row] + self._backward[row] == 0:
+                late = rows[row][1] > period
+                self._reserve = min(
+                    max(self._reserve + _STEP * (late - _LATE_SHARE), _LEAST), _MOST
+                )
+        self._apply(precoders[slots - 1])
+        # The clock stands still until the next call, so what is still on its way is lost.
+        self._held.clear()
+        self._first += slots
+        for column, name in enumerate(("woke", "finished", "status", "stale_subbands")):
+            records[name] = [row[column] for row in rows]
+        self.count(records, records["status"] >= 0)
+        return records
+
+    def _deadline(self) -> int:
+        return (
+            0 if self._patient else min(max(round(self.period * (1 - self._reserve)), 1), 2**32 - 1)
+        )
+
+    def _apply(self, row: ComplexArray) -> None:
+        if self._arrived is not None:
+            self._applied, self._arrived = protocol.precoder_part(self._arrived, self._shape), None
+        row[...] = self._applied
+        self._applied = row
+
+    def _listen(self, row: int, end: int) -> bool:
+        """Until the slot ends. Says whether it sent a report, which uses up a staged one."""
+        client, held, sent = self._client, self._held, False
+        end += 10**9 * self._patient
+        while True:
+            arrived = client._arrived(min(end, round(held[0][0])) if held else end)
+            now = _core.now()
+            for header, message in arrived:
+                own = header.slot - self._first
+                delay = self._backward[own] if 0 <= own < len(self._rows) else np.inf
+                if header.shape != self._shape or delay == np.inf:
+                    continue
+                if delay or now > end:
+                    heapq.heappush(held, (now + delay, next(self._order), header, message.copy()))
+                else:
+                    self._accept(header, message, now)
+            while held and held[0][0] <= min(now, end):
+                at, _, what, content = heapq.heappop(held)
+                if isinstance(what, Header):
+                    self._accept(what, content, round(at))
+                else:
+                    client._release(
+                        client._stage(content, self._weights),
+                        self._first + what,
+                        self._starts[what],
+                        self._deadline(),
+                    )
+                    sent = True
+            if now >= end or (self._patient and self._rows[row][2] >= 0):
+                return sent
+
+    def _accept(self, header: Header, message: Bytes, now: int) -> None:
+        row = header.slot - self._first
+        self._rows[row][1:] = now - self._starts[row], header.status, header.stale_subbands
+        self.service_time += header.elapsed
+        if header.slot > self._newest:
+            self._newest, self._arrived = header.slot, message

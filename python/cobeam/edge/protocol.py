@@ -1,0 +1,123 @@
+"""The messages between a radio, the service and its peers; docs/protocol.md gives every byte."""
+
+import struct
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cobeam._arrays import ComplexArray, RealArray
+from cobeam._problem import Shape
+
+MAGIC, VERSION = b"COBM", 1
+_LAYOUT = struct.Struct("<4sHHQQQIIHHHHHHII4x")
+HEADER = _LAYOUT.size  # 64, which keeps what follows aligned to a cache line
+Bytes = NDArray[np.uint8]
+REASONS = ("truncated", "oversized", "magic", "version", "kind", "shape", "non-finite")
+
+
+class Kind(IntEnum):
+    REPORT = 1
+    PRECODER = 2
+    DESCRIBE = 3
+    SHARE = 4
+
+
+class Rejected(ValueError):
+    def __init__(self, reason: str, detail: str) -> None:
+        super().__init__(detail)
+        self.reason = reason
+
+
+class Header(NamedTuple):
+    kind: int
+    session: int = 0
+    slot: int = 0
+    sent: int = 0
+    """Nanoseconds on the radio's monotonic clock."""
+    deadline: int = 0
+    """Nanoseconds after `sent`; 0 for the service's own."""
+    size: int = HEADER
+    subbands: int = 0
+    users: int = 0
+    rx: int = 0
+    antennas: int = 0
+    streams: int = 0
+    status: int = 0
+    elapsed: int = 0
+    """Nanoseconds that the service spent."""
+    stale_subbands: int = 0
+
+    def write(self, message: Any) -> None:
+        _LAYOUT.pack_into(message, 0, MAGIC, VERSION, *self)
+
+    def alone(self) -> Bytes:
+        message = np.empty(HEADER, np.uint8)
+        self.write(message)
+        return message
+
+    @property
+    def shape(self) -> Shape:
+        return Shape(self.subbands, self.users, self.antennas, self.rx or None, self.streams)
+
+
+def _weights_size(users: int) -> int:
+    return -(-4 * users // 64) * 64
+
+
+def size_of(kind: int, subbands: int, users: int, rx: int, antennas: int, streams: int) -> int:
+    if kind == Kind.REPORT:
+        return HEADER + _weights_size(users) + 8 * subbands * users * (rx or 1) * antennas
+    if kind == Kind.PRECODER:
+        return HEADER + 8 * subbands * antennas * users * streams
+    return HEADER + (8 * (2 * subbands * users + 1) if kind == Kind.SHARE else 0)
+
+
+def header_for(kind: Kind, shape: Shape, **fields: int) -> Header:
+    axes = shape.subbands, shape.users, shape.rx or 0, shape.antennas, shape.streams
+    return Header(kind, 0, 0, 0, 0, size_of(kind, *axes), *axes)._replace(**fields)
+
+
+def decode(message: Bytes) -> Header:
+    """The header of a message that is whole. Its numbers are for the reader to check."""
+    if len(message) < HEADER:
+        raise Rejected("truncated", f"{len(message)} bytes are less than a header")
+    magic, version, *fields = _LAYOUT.unpack_from(message)  # type: ignore[arg-type]
+    if magic != MAGIC:
+        raise Rejected("magic", f"it begins with {magic!r}")
+    if version != VERSION:
+        raise Rejected("version", f"it has version {version}, not {VERSION}")
+    header = Header(*fields)
+    if not Kind.REPORT <= header.kind <= Kind.SHARE:
+        raise Rejected("kind", f"there is no kind {header.kind}")
+    needed = size_of(header.kind, *header[6:11])
+    for size in (len(message), header.size):
+        if size != needed:
+            reason = "truncated" if size < needed else "oversized"
+            raise Rejected(reason, f"its shape needs {needed} bytes, not {size}")
+    return header
+
+
+def declared_size(cell: Bytes) -> int:
+    return int.from_bytes(cell[36:40].data, "little")
+
+
+def report_parts(message: Bytes, shape: Shape) -> tuple[NDArray[np.float32], ComplexArray]:
+    """Views of the weights and the channel."""
+    weights: NDArray[np.float32] = np.ndarray(shape.users, "<f4", message, HEADER)
+    return weights, np.ndarray(shape.channel, "<c8", message, HEADER + _weights_size(shape.users))
+
+
+def precoder_part(message: Bytes, shape: Shape) -> ComplexArray:
+    return np.ndarray(shape.precoder, "<c8", message, HEADER)
+
+
+def share_part(message: Bytes) -> RealArray:
+    return message[HEADER:].view("<f8")
+
+
+def aligned(size: int) -> Bytes:
+    """Zeroed, with its pages in place."""
+    spare = np.full(size + 64, 0, np.uint8)
+    return spare[-spare.ctypes.data % 64 :][:size]

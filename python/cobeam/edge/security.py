@@ -1,0 +1,70 @@
+"""CURVE keys, and the rule that only loopback is open without them."""
+
+import ipaddress
+from pathlib import Path
+from typing import Any
+
+from cobeam._extras import need
+
+SERVER, CLIENT = "server", "client"
+
+
+def is_local(address: str) -> bool:
+    """Only literal loopback counts: an interface's or a host's name could be anything."""
+    scheme, _, rest = address.partition("://")
+    if scheme != "tcp":
+        return scheme in ("ipc", "shm")
+    try:
+        return ipaddress.ip_address(rest.rpartition(":")[0].strip("[]")).is_loopback
+    except ValueError:
+        return False
+
+
+def check_exposure(address: str, keys: Path | None, insecure: bool) -> None:
+    if not (is_local(address) or keys is not None or insecure):
+        raise ValueError(
+            f"{address} is not loopback: give --keys (made by cobeam keys), or --insecure to let "
+            "anyone who can reach it drive the service"
+        )
+
+
+def make_keys(folder: Path) -> None:
+    """A pair for the service and one for its clients. Existing keys are never replaced."""
+    auth = need("zmq.auth", "edge", "making keys")
+    folder.mkdir(0o700, parents=True, exist_ok=True)
+    if taken := [*folder.glob("*.key"), *folder.glob("*.key_secret")]:
+        raise ValueError(f"{folder} already holds {taken[0].name}; choose another folder")
+    for name in (SERVER, CLIENT):
+        (folder / f"{name}.key_secret").touch(0o600)
+        auth.create_certificates(folder, name)
+
+
+def _load(path: Path, secret: bool) -> tuple[bytes, bytes]:
+    try:
+        public, private = need("zmq.auth", "edge", "reading keys").load_certificate(path)
+    except (OSError, ValueError):
+        raise ValueError(f"keys must hold a readable certificate {path}") from None
+    if len(public) != 40 or (secret and len(private or b"") != 40):
+        raise ValueError(f"{path} does not hold a whole key")
+    return public, private
+
+
+def require_keys(socket: Any, keys: Path) -> Any:
+    """Admits the holders of the folder's public keys. Returns the authenticator, to be stopped."""
+    socket.curve_publickey, socket.curve_secretkey = _load(keys / f"{SERVER}.key_secret", True)
+    socket.curve_server = True
+    allowed = {_load(path, False)[0] for path in keys.glob("*.key")}
+
+    class Known:
+        def callback(self, domain: str, key: bytes) -> bool:
+            return key in allowed
+
+    authenticator = need("zmq.auth.thread", "edge", "CURVE").ThreadAuthenticator(socket.context)
+    authenticator.configure_curve_callback("*", Known())
+    authenticator.start()
+    return authenticator
+
+
+def present_keys(socket: Any, keys: Path) -> None:
+    socket.curve_publickey, socket.curve_secretkey = _load(keys / f"{CLIENT}.key_secret", True)
+    socket.curve_serverkey = _load(keys / f"{SERVER}.key", False)[0]

@@ -1,0 +1,62 @@
+import sys
+from typing import Annotated
+
+import typer
+
+from cobeam._arrays import choice, count
+from cobeam_cli import terminal
+from cobeam_cli.options import FileOptions, Json, Recording, TraceOptions
+from cobeam_hil import units, wording
+
+_METHODS = "pricing, inap-admm or primal-decomposition."
+
+
+def cluster(
+    file: FileOptions,
+    given: TraceOptions,
+    path: Recording = None,
+    servers: Annotated[int, typer.Option(help="How many; under mpiexec, its ranks.")] = 3,
+    method: Annotated[str, typer.Option(help=_METHODS)] = "pricing",
+    transport: Annotated[
+        str | None, typer.Option(help="mpi, in step, or zeromq, live.", show_default="mpi")
+    ] = None,
+    loss: Annotated[
+        float, typer.Option(help="The share of messages to lose; it implies zeromq.")
+    ] = 0.0,
+    period: Annotated[str, typer.Option(help="The time that live servers get for a slot.")] = "5ms",
+    json: Json = False,
+) -> None:
+    """Share a network among several servers, and compare them with one."""
+    from cobeam.cluster import mpi
+    from cobeam_hil import cluster as clusters
+
+    if path is None and given.scenario is None:
+        given.scenario = "small-cell"
+    method = "distributed-pricing" if method == "pricing" else method
+    slots, given.slots = given.slots, None
+    trace = given.source(path, file).with_network()
+    if (
+        choice("transport", transport or ("zeromq" if loss else "mpi"), ("mpi", "zeromq"))
+        == "zeromq"
+    ):
+        choice("method", method, ["distributed-pricing"])
+        report = clusters.live(
+            trace, servers, 400 if slots is None else slots, units.seconds("period", period), loss
+        )
+    elif loss:
+        raise ValueError("loss needs the transport zeromq: MPI loses nothing")
+    elif mpi.is_launched():
+        with clusters.together() as world:
+            if (
+                found := clusters.on_ranks(trace, method, 4 if slots is None else slots, world)
+            ) is None:
+                return
+        report = found
+    else:
+        count("slots", 1 if slots is None else slots)
+        clusters.checked_options(trace, method, servers)
+        raise typer.Exit(clusters.launch(servers, sys.argv[1:]))
+    if json:
+        terminal.show_json(report)
+    else:
+        terminal.show(wording.about_trace(report["trace"]), wording.about_cluster(report))

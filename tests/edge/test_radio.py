@@ -1,0 +1,69 @@
+"""The radio against a service that answers after a set time, on a clock that the test moves."""
+
+import numpy as np
+import pytest
+
+from cobeam import _core
+from cobeam._problem import Shape
+from cobeam.edge import protocol
+from cobeam_hil.replay.radio import Faults, RadioLoop
+
+SHAPE, PERIOD = Shape(1, 1, 1), 1000
+
+
+class Echo:
+    """Its precoder is the channel, and each answer takes the next of `times`."""
+
+    _shape, shape = SHAPE, SHAPE.channel
+
+    def __init__(self, times):
+        self.now, self._times, self._coming = 10**6, iter(times), []
+
+    def _stage(self, h, weights):
+        self._staged = h.copy()  # one place, as in shared memory
+        return None, None
+
+    def _release(self, staged, slot, sent, deadline):
+        header = protocol.header_for(protocol.Kind.PRECODER, SHAPE, slot=slot)
+        message = protocol.aligned(header.size)
+        protocol.precoder_part(message, SHAPE)[...] = self._staged
+        self._coming.append((self.now + next(self._times), header, message))
+
+    def _arrived(self, until):
+        self.now = max(self.now, min([until] + [at for at, *_ in self._coming]))
+        there = [item[1:] for item in self._coming if item[0] <= self.now]
+        self._coming = [item for item in self._coming if item[0] > self.now]
+        return there
+
+
+def play(monkeypatch, times, **faults):
+    service = Echo(times)
+    monkeypatch.setattr(_core, "now", lambda: service.now)
+    loop = RadioLoop(service, SHAPE, PERIOD * 1e-9, Faults(**faults), 0, False)
+    channels = np.arange(1, len(times) + 1, dtype=np.complex64).reshape(-1, 1, 1, 1)
+    applied = np.zeros_like(channels)
+    records = loop.run(channels, applied)
+    return applied.real.ravel(), records, loop
+
+
+def test_each_slot_applies_the_newest_precoder_that_came_in_time(monkeypatch):
+    applied, records, loop = play(monkeypatch, [1500, 10**9, 300, 2600, 200, 1200])
+    assert applied.tolist() == [0, 1, 3, 3, 5, 5]
+    assert records["finished"][[0, 2, 3, 4]].tolist() == [1500, 300, 2600, 200]
+    assert loop.misses == 4
+
+
+def test_a_delay_counts_each_way(monkeypatch):
+    applied, records, _ = play(monkeypatch, [100] * 5, delay=700e-9)
+    assert applied.tolist() == [0, 1, 2, 3, 4]
+    assert set(records["finished"][:-1]) == {1500}
+
+
+@pytest.mark.parametrize(
+    ("faults", "share"),
+    [({"loss": 0.1}, 0.19), ({"reorder": 0.1}, 0.19), ({"jitter": 900e-9}, 0.5)],
+)
+def test_faults_cost_their_share_of_slots(monkeypatch, faults, share):
+    applied, _, loop = play(monkeypatch, [100] * 2000, **faults)
+    assert loop.misses / 2000 == pytest.approx(share, abs=0.03)
+    assert (applied != np.arange(1, 2001)).sum() == loop.misses and (np.diff(applied) >= 0).all()

@@ -1,0 +1,147 @@
+"""The service's decisions, on a link and a clock that the test controls."""
+
+import io
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import cobeam
+from cobeam._problem import shape_of
+from cobeam.edge import protocol
+from cobeam.edge.logs import Log
+from cobeam.edge.security import check_exposure
+from cobeam.edge.service import Service
+from services import NET, H, parsed, report
+from support import FakeClock, assert_feasible, true_rates
+
+
+class Wire:
+    overwritten, intact = 0, True
+
+    def __init__(self, same_clock=False):
+        self.clock, self.sent = FakeClock(), []
+        controller = cobeam.Controller(NET, 4, 3, 1e-3, clock=self.clock.now)
+        self.service = Service(
+            controller,
+            shape_of(H.shape),
+            10**6,
+            self,
+            same_clock,
+            Log(io.StringIO()),
+            self.clock.now,
+        )
+        self.counts = self.service.counts
+
+    def is_intact(self):
+        return self.intact
+
+    def outbox(self, size):
+        return protocol.aligned(size)
+
+    def send(self, to, message):
+        self.sent.append(message.tobytes())
+
+    def __call__(self, *messages):
+        self.sent.clear()
+        self.service.serve([(b"", np.frombuffer(message, np.uint8)) for message in messages])
+        return [parsed(message) for message in self.sent if len(message) > 64]
+
+
+def slots(answers):
+    return [header["slot"] for header, _ in answers]
+
+
+def test_the_newest_report_wins_and_older_ones_are_counted():
+    wire = Wire()
+    assert slots(wire(report(4), report(6), report(5))) == [6]
+    assert slots(wire(report(6))) == slots(wire(report(2))) == []
+    assert wire.counts.stale == 4
+    assert slots(wire(report(0, session=8))) == [0]  # a radio that has restarted
+    assert slots(wire(report(2**60))) == [2**60]
+    assert slots(wire(report(7))) == [7]
+    wire.intact = False
+    assert slots(wire(report(8))) == [] and wire.counts.stale == 5
+
+
+@pytest.mark.parametrize(("same_clock", "epoch"), [(True, 10**9), (False, 5), (False, 10**15)])
+def test_a_report_that_waited_past_its_deadline_is_stale(same_clock, epoch):
+    wire = Wire(same_clock)
+    for slot, waited in enumerate([0, 400_000, 600_000, 0]):
+        wire.clock.time = 10**9 + slot * 10**6 + waited
+        answers = wire(report(slot, sent=epoch + slot * 10**6, deadline=500_000))
+        assert slots(answers) == [slot] * (waited < 500_000)
+
+
+def test_users_leave_and_join_and_weights_change():
+    wire = Wire()
+    cases = [(H, [1, 1, 1, 1]), (H, [0, 1, 0, 3]), (H[:, :2], [1, 1]), (H, [5, 1, 1, 1])]
+    for turn, (h, weights) in enumerate(cases):
+        for slot in range(10 * turn, 10 * turn + 10):
+            ((header, precoder),) = wire(report(slot, h, weights))
+            assert_feasible(NET, precoder)
+        assert (header["kind"], header["size"]) == (2, 64 + precoder.nbytes)
+        assert not precoder[..., np.equal(weights, 0)].any()
+        assert (
+            true_rates(NET, h, precoder) @ weights > 0.97 * cobeam.solve(NET, h, weights).objective
+        )
+
+
+BAD = [
+    ("truncated", b""),
+    ("truncated", report(1)[:63]),
+    ("truncated", report(1)[:-1]),
+    ("oversized", report(1) + b"\0"),
+    ("oversized", report(1, size=2**32 - 1)),
+    ("magic", report(1, magic=b"GET ")),
+    ("version", report(1, version=2)),
+    ("kind", report(1, kind=9)),
+    ("shape", report(1, H[:2])),
+    ("shape", report(1, np.hstack([H, H]))),
+    ("shape", report(1, H[:, :0])),
+    ("non-finite", report(1, H * np.nan)),
+    ("non-finite", report(1, np.where(H.real > 1, np.inf, H))),
+    ("non-finite", report(1, weights=[1, np.nan, 1, 1])),
+    ("non-finite", report(1, weights=[1, -1, 1, 1])),
+]
+
+
+@pytest.mark.parametrize(("reason", "message"), BAD, ids=[reason for reason, _ in BAD])
+def test_a_bad_message_is_counted_and_displaces_no_good_one(reason, message):
+    wire = Wire()
+    assert slots(wire(report(0), message)) == [0]
+    assert {name for name, count in wire.counts.rejected.items() if count} == {reason}
+    assert slots(wire(report(1))) == [1]
+
+
+@settings(max_examples=400)
+@given(
+    st.lists(st.tuples(st.integers(0, 80) | st.integers(0, 607), st.integers(0, 255)), max_size=12),
+    st.integers(0, 6000),
+    st.binary(max_size=8),
+)
+def test_no_mutation_stops_the_service_or_breaks_a_budget(edits, length, tail):
+    wire, message = Wire(), bytearray(report(0))
+    for place, value in edits:
+        message[place] = value
+    for _, precoder in wire(bytes(message[:length]) + tail * (length % 2)):
+        assert_feasible(NET, precoder)
+    assert len(wire.sent) + wire.counts.stale + sum(wire.counts.rejected.values()) == 1
+    ((_, precoder),) = wire(report(0, session=99))
+    assert true_rates(NET, H, precoder).sum() > 5
+
+
+@pytest.mark.parametrize(
+    "address",
+    ["tcp://0.0.0.0:1", "tcp://*:1", "tcp://[::]:1", "tcp://eth0:1", "tcp://127.0.0.1.example:1"],
+)
+def test_only_loopback_is_open_without_keys(address, tmp_path):
+    with pytest.raises(ValueError, match=r"--keys.*--insecure"):
+        check_exposure(address, None, False)
+    for allowed in (
+        (address, tmp_path, False),
+        (address, None, True),
+        ("tcp://[::1]:1", None, False),
+    ):
+        assert check_exposure(*allowed) is None
