@@ -11,15 +11,33 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
-@pytest.fixture(params=["avx512", "avx2", "portable"])
+SANITIZER = os.environ.get("COBEAM_SANITIZER")  # set by .ci/sanitize
+
+
+def public_names(build):
+    return {name: value for name, value in vars(build).items() if not name.startswith("_")}
+
+
+if SANITIZER:
+    vars(_core).update(public_names(importlib.import_module(f"cobeam._core._{SANITIZER}")))
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """What runs on each build also runs under the address sanitizer."""
+    for item in items:
+        if "core" in item.fixturenames:
+            item.add_marker("sanitize")
+
+
+@pytest.fixture(params=[SANITIZER] if SANITIZER else ["avx512", "avx2", "portable"])
 def core(request, monkeypatch):
     """Each build of the kernels that this host can run, put in place of the chosen one."""
-    if request.param not in _core.supported_instruction_sets():
+    if request.param not in (SANITIZER, *_core.supported_instruction_sets()):
         pytest.skip(f"this processor has no {request.param}")
     build = importlib.import_module(f"cobeam._core._{request.param}")
-    for name, value in vars(build).items():
-        if not name.startswith("_"):
-            monkeypatch.setattr(_core, name, value)
+    for name, value in public_names(build).items():
+        monkeypatch.setattr(_core, name, value)
     return build
 
 

@@ -5,8 +5,7 @@
 #include "kernels/bisection.hpp"
 #include "kernels/diagonalise.hpp"
 #include "kernels/projections.hpp"
-#include "kernels/woodbury.hpp"
-#include "runtime/buffer.hpp"
+#include "solvers/probes.hpp"
 
 namespace cobeam::bindings {
 namespace {
@@ -14,66 +13,22 @@ namespace {
 using namespace py::literals;
 
 template <class T>
-using Wide = Vector<T, kWideBytes / sizeof(T)>;
-
-template <class T>
 std::span<T> entries(Array<T>& array) {
   return {array.mutable_data(), static_cast<std::size_t>(array.size())};
 }
 
-/// One matrix per lane, as (lanes, rows, columns).
-template <class T>
-Array<std::complex<T>> from_lanes(const Split<Wide<T>>* data, Index rows, Index columns) {
-  constexpr Index kCount = kLanes<Wide<T>>;
-  Array<std::complex<T>> result({kCount, rows, columns});
-  scatter(&data->re, 2 * rows * columns, 1, reinterpret_cast<T*>(result.mutable_data()),
-          2 * rows * columns, kCount);
-  return result;
-}
-
-/// For G of (lanes, users, antennas) and R = diag(root): the lower triangle of G G^H,
-/// N = (I + R G G^H R)^-1, 1 - diag(N), and G^H R N.
 template <class T>
 py::tuple woodbury_beams(const Array<std::complex<T>>& g, const Array<T>& root) {
-  using V = Wide<T>;
-  constexpr int N = kLanes<V>;
-  if (g.ndim() != 3 || g.shape(0) != N || g.size() == 0 || root.size() != g.shape(1))
+  const Index lanes = probes::vector_bytes() / Index{sizeof(T)};
+  if (g.ndim() != 3 || g.shape(0) != lanes || g.size() == 0 || root.size() != g.shape(1))
     throw py::value_error("expected one matrix per lane and one root per row");
-  const Index users = g.shape(1), antennas = g.shape(2), stride = antennas + N;
-  const Index square = users * users, plane = users * stride;
-  Buffer<V> planes(3 * plane), mixture(3 * square), roots(users), own(users), power(antennas);
-  Buffer<Split<V>> k(square), inverse(square), upper(square), beams(antennas * users);
-
-  const Planes<V> channel{&planes[0], &planes[plane], &planes[2 * plane], stride};
-  const std::vector<T> ones(2 * stride, 1);
-  const T* subbands[N];
-  for (int l = 0; l < N; ++l) subbands[l] = reinterpret_cast<const T*>(g.data(l));
-  for (Index i = 0; i < users; ++i) {
-    gather<V>(subbands, 2 * i * antennas, 2 * users * antennas, antennas, ones.data(), T{1},
-              channel.at(i, 0));
-    roots[i] = splat<V>(root.data()[i]);
-  }
-  Prefetch nothing;
-  gram<V>(channel, users, antennas, {k.data(), users}, nothing);
-  woodbury<V>({k.data(), users}, roots.data(), users, {inverse.data(), users}, own.data(),
-              {upper.data(), users});
-
-  const Mixture<V> x{&mixture[0], &mixture[square], &mixture[2 * square], users};
-  std::vector<Index> row(antennas), column(users);
-  for (Index m = 0; m < antennas; ++m) row[m] = m * users * 2 * N;
-  Array<T> delivered({Index{N}, users});
-  scatter(own.data(), users, 1, delivered.mutable_data(), users, N);
-  for (Index i = 0; i < users; ++i) {
-    column[i] = i * 2 * N;
-    for (Index j = 0; j < users; ++j)
-      x.set(i, j, inverse[i * users + j].re * roots[i], inverse[i * users + j].im * roots[i]);
-  }
-  combine(channel, x, users, antennas, users,
-          Destination<T>{reinterpret_cast<T*>(beams.data()), row.data(), column.data(), N},
-          power.data(), nothing);
-  return py::make_tuple(from_lanes<T>(k.data(), users, users),
-                        from_lanes<T>(inverse.data(), users, users), delivered,
-                        from_lanes<T>(beams.data(), antennas, users));
+  const Index users = g.shape(1), antennas = g.shape(2);
+  Array<std::complex<T>> gram({lanes, users, users}), inverse({lanes, users, users});
+  Array<std::complex<T>> beams({lanes, antennas, users});
+  Array<T> own({lanes, users});
+  probes::woodbury_beams(g.data(), root.data(), users, antennas, gram.mutable_data(),
+                         inverse.mutable_data(), own.mutable_data(), beams.mutable_data());
+  return py::make_tuple(gram, inverse, own, beams);
 }
 
 Index side_of(const Array<Complex>& a) {
@@ -81,15 +36,11 @@ Index side_of(const Array<Complex>& a) {
   return a.shape(0);
 }
 
-/// The packed factor of `cholesky`, the same in every lane.
 Array<Complex> cholesky_factor(const Array<Complex>& a) {
-  using V = Wide<double>;
   const Index n = side_of(a);
-  Buffer<Split<V>> matrix(n * n);
-  for (Index i = 0; i < n * n; ++i)
-    matrix[i] = {splat<V>(a.data()[i].real()), splat<V>(a.data()[i].imag())};
-  cholesky<V>({matrix.data(), n}, n);
-  return from_lanes<double>(matrix.data(), n, n);
+  Array<Complex> factor({probes::vector_bytes() / Index{sizeof(double)}, n, n});
+  probes::cholesky_factor(a.data(), n, factor.mutable_data());
+  return factor;
 }
 
 }  // namespace
@@ -98,6 +49,8 @@ void bind_kernels(py::module_& module) {
   const auto in_place = [](const char* name) { return py::arg(name).noconvert(); };
   module.def("woodbury_beams", &woodbury_beams<float>, "g"_a.noconvert(), "root"_a);
   module.def("woodbury_beams", &woodbury_beams<double>, "g"_a.noconvert(), "root"_a);
+  module.attr("VECTOR_BYTES") = probes::vector_bytes();
+  module.def("multiply_add_rate", &probes::multiply_add_rate);
   module.def("cholesky", &cholesky_factor, "a"_a);
   module.def(
       "diagonalise",

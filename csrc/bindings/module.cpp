@@ -1,4 +1,4 @@
-// One extension module per instruction set is built from the same sources.
+// Every extension module links the same bindings, and Python picks the entry point by its name.
 #include "bindings/arrays.hpp"
 #include "runtime/deadline.hpp"
 
@@ -17,12 +17,9 @@ pybind11::list supported_instruction_sets() {
   return names;
 }
 
-}  // namespace
-
-PYBIND11_MODULE(COBEAM_MODULE, module) {
+void bind_all(pybind11::module_& module) {
   module.def("supported_instruction_sets", &supported_instruction_sets);
   module.def("now", [] { return cobeam::Clock{}.now(); });
-  module.attr("VECTOR_BYTES") = cobeam::kWideBytes;
   cobeam::bindings::bind_kernels(module);
   cobeam::bindings::bind_driver(module);
   cobeam::bindings::bind_counters(module);
@@ -32,3 +29,11 @@ PYBIND11_MODULE(COBEAM_MODULE, module) {
   cobeam::bindings::bind_pool(module);
   cobeam::bindings::bind_target_test(module);
 }
+
+}  // namespace
+
+PYBIND11_MODULE(_portable, module) { bind_all(module); }
+PYBIND11_MODULE(_avx2, module) { bind_all(module); }
+PYBIND11_MODULE(_avx512, module) { bind_all(module); }
+PYBIND11_MODULE(_address, module) { bind_all(module); }
+PYBIND11_MODULE(_thread, module) { bind_all(module); }

@@ -3,12 +3,11 @@
 
 #include "bindings/arrays.hpp"
 #include "bindings/signals.hpp"
+#include "kernels/complex.hpp"
 #include "solvers/multicast_dual.hpp"
 
 namespace cobeam::bindings {
 namespace {
-
-using Complex = std::complex<double>;
 
 Minorants minorants_of(const py::handle& given) {
   const auto rows = given.attr("rows").cast<Array<Complex>>();

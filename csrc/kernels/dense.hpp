@@ -17,15 +17,28 @@ COBEAM_INLINE void add_strips(const std::complex<T>* row, const Complex* matrix,
   using V = Vector<double, Reals>;
   // Sums of re(row) matrix and of im(row) matrix stay in registers, and are put together once.
   for (; i + Vectors * Reals / 2 <= columns; i += Vectors * Reals / 2) {
-    V by_real[Vectors] = {}, by_imaginary[Vectors] = {};
-    for (Index m = 0; m < inner; ++m) {
+    // A narrow strip alternates between two sets of sums, or it would wait for each addition.
+    constexpr int kSets = Vectors <= 2 ? 2 : 1;
+    V by_real[kSets * Vectors] = {}, by_imaginary[kSets * Vectors] = {};
+    const auto add = [&](Index m, int set) {
       const double re = row[m].real(), im = row[m].imag();
       COBEAM_UNROLL
       for (int j = 0; j < Vectors; ++j) {
         const V x = load<V>(reinterpret_cast<const double*>(matrix + m * stride + i) + j * Reals);
-        by_real[j] += re * x;
-        by_imaginary[j] += im * x;
+        by_real[set * Vectors + j] += re * x;
+        by_imaginary[set * Vectors + j] += im * x;
       }
+    };
+    Index m = 0;
+    for (; m + kSets <= inner; m += kSets) {
+      add(m, 0);
+      if constexpr (kSets == 2) add(m + 1, 1);
+    }
+    if (m < inner) add(m, 0);
+    COBEAM_UNROLL
+    for (int j = Vectors; j < kSets * Vectors; ++j) {
+      by_real[j - Vectors] += by_real[j];
+      by_imaginary[j - Vectors] += by_imaginary[j];
     }
     COBEAM_UNROLL
     for (int j = 0; j < Vectors; ++j) {
@@ -77,31 +90,52 @@ inline Complex inner_product(const Complex* a, const Complex* b, Index n) noexce
   return sum;
 }
 
-/// Inverts Hermitian positive definite matrices with the lane kernels, the same in each lane.
+/// Solves Hermitian positive definite systems with the lane kernels, the same in each lane.
 class Inverter {
  public:
   explicit Inverter(Index largest) : side_(largest | 1), work_(2 * side_ * side_, Pages::kSmall) {}
 
-  /// Replaces `a` by (shift I + a)^-1, reading its lower triangle, and returns the logarithm of the
-  /// determinant of shift I + a. Both are NaN if that is not positive definite.
-  double invert(Complex* a, Index n, double shift = 0) noexcept {
-    const Square<Lane> matrix{work_.data(), side_}, upper{work_.data() + side_ * side_, side_};
-    for (Index i = 0; i < n; ++i) {
-      for (Index j = 0; j <= i; ++j)
-        matrix[i][j] = {splat<Lane>(a[i * n + j].real()), splat<Lane>(a[i * n + j].imag())};
-      matrix[i][i].re += shift;
-    }
-    cholesky(matrix, n);
-    double log_determinant = 0;
-    for (Index i = 0; i < n; ++i) log_determinant -= 2 * std::log(matrix[i][i].re[0]);
-    invert_factor(matrix, n, upper);
+  /// Replaces `a` by (shift I + a)^-1, reading its lower triangle; by NaN if that is not positive
+  /// definite.
+  void invert(Complex* a, Index n, double shift = 0) noexcept {
+    factorise(a, n, shift);
+    invert_factor(factor(), n, {work_.data() + side_ * side_, side_});
     for (Index i = 0; i < n; ++i)
-      for (Index j = 0; j < n; ++j) a[i * n + j] = {matrix[i][j].re[0], matrix[i][j].im[0]};
-    return log_determinant;
+      for (Index j = 0; j < n; ++j) a[i * n + j] = entry(i, j);
+  }
+
+  /// Replaces the (n, columns) matrix b by (shift I + a)^-1 b, at a third of the cost.
+  void solve(const Complex* a, Index n, double shift, Complex* b, Index columns) noexcept {
+    factorise(a, n, shift);
+    for (Index i = 0; i < n; ++i) {
+      for (Index c = 0; c < columns; ++c) b[i * columns + c] *= entry(i, i).real();
+      for (Index j = i + 1; j < n; ++j)
+        add_scaled(b + j * columns, -entry(j, i), b + i * columns, columns);
+    }
+    for (Index i = n - 1; i >= 0; --i) {
+      for (Index c = 0; c < columns; ++c) b[i * columns + c] *= entry(i, i).real();
+      for (Index j = 0; j < i; ++j)
+        add_scaled(b + j * columns, -std::conj(entry(i, j)), b + i * columns, columns);
+    }
   }
 
  private:
   using Lane = Vector<double, 2>;  // the narrowest that stays in a register
+
+  Square<Lane> factor() const noexcept { return {work_.data(), side_}; }
+  Complex entry(Index i, Index j) const noexcept {
+    return {factor()[i][j].re[0], factor()[i][j].im[0]};
+  }
+
+  void factorise(const Complex* a, Index n, double shift) noexcept {
+    for (Index i = 0; i < n; ++i) {
+      for (Index j = 0; j <= i; ++j)
+        factor()[i][j] = {splat<Lane>(a[i * n + j].real()), splat<Lane>(a[i * n + j].imag())};
+      factor()[i][i].re += shift;
+    }
+    cholesky(factor(), n);
+  }
+
   Index side_;
   Buffer<Split<Lane>> work_;
 };

@@ -98,6 +98,18 @@ double MulticastLagrangian::evaluate(const double* multipliers, double* gradient
   return value;
 }
 
+/// The lower triangle of the message's Gram matrix, weighted by the multipliers. Most receivers
+/// have rate to spare, and their rows drop out. Returns how many are left.
+Index MulticastLagrangian::fill_system(Index j) noexcept {
+  const Index rows = rows_hearing(j);
+  const Index count = std::lower_bound(priced_.begin(), priced_.end(), rows) - priced_.begin();
+  for (Index r = 0; r < count; ++r)
+    for (Index c = 0; c <= r; ++c)
+      system_[r * count + c] =
+          parts_[j].gram[priced_[r] * rows + priced_[c]] * (root_[priced_[r]] * root_[priced_[c]]);
+  return count;
+}
+
 /// Adds the message's part to the constraints, and returns its proximal term.
 double MulticastLagrangian::form_message(Index j, const double* multipliers,
                                          double* gradient) noexcept {
@@ -110,23 +122,13 @@ double MulticastLagrangian::form_message(Index j, const double* multipliers,
     const double slope = p_.slope[n * messages_ + j];
     const double cost = p_.beam_cost + multipliers[powers + n] + multipliers[loads + n] * slope;
     const double spread = part.spread[n] = std::isfinite(slope) ? 1 / cost : 0;
-    for (Index r = 0; r < rows && spread > 0; ++r)
-      for (Index c = 0; c <= r; ++c)
-        part.gram[r * rows + c] += spread * head_grams_[(n * rows_ + r) * rows_ + c];
+    for (Index r = 0; r < rows && spread > 0; ++r) {
+      double* __restrict sums = reinterpret_cast<double*>(&part.gram[r * rows]);
+      const double* own = reinterpret_cast<const double*>(&head_grams_[(n * rows_ + r) * rows_]);
+      for (Index c = 0; c < 2 * (r + 1); ++c) sums[c] += spread * own[c];
+    }
   }
-  for (Index r = 0; r < rows; ++r)
-    for (Index c = 0; c < r; ++c) part.gram[c * rows + r] = std::conj(part.gram[r * rows + c]);
-  // Most receivers have rate to spare, and their rows drop out of the system.
-  const Index count = std::lower_bound(priced_.begin(), priced_.end(), rows) - priced_.begin();
-  const auto weight = [&](Index r, Index c) { return root_[priced_[r]] * root_[priced_[c]]; };
-  for (Index r = 0; r < count; ++r)
-    for (Index c = 0; c <= r; ++c)
-      system_[r * count + c] = part.gram[priced_[r] * rows + priced_[c]] * weight(r, c);
-  inverter_.invert(system_.data(), count, 1);
-  std::fill(part.mix.begin(), part.mix.end(), Complex{});
-  for (Index r = 0; r < count; ++r)
-    for (Index c = 0; c < count; ++c)
-      part.mix[priced_[r] * rows + priced_[c]] = system_[r * count + c] * weight(r, c);
+  const Index count = fill_system(j);
 
   // The beams without the receivers, and then the correction that those ask for.
   for (Index i = 0; i < length; ++i) v[i] = p_.beam_cost * centre[i];
@@ -144,11 +146,15 @@ double MulticastLagrangian::form_message(Index j, const double* multipliers,
   };
   for (Index m = 0; m < antennas_; ++m)
     for (Index s = 0; s < streams_; ++s) v[m * streams_ + s] *= part.spread[p_.head[m]];
-  for (Index r = 0; r < count; ++r) find_residual(priced_[r]);
+  for (Index r = 0; r < count; ++r) {
+    find_residual(priced_[r]);
+    for (Index s = 0; s < streams_; ++s)
+      other_[r * streams_ + s] = root_[priced_[r]] * part.residual[priced_[r] * streams_ + s];
+  }
+  inverter_.solve(system_.data(), count, 1, other_.data(), streams_);
   std::fill_n(work_.begin(), rows * streams_, Complex{});
   for (Index r = 0; r < count; ++r)
-    add_row_product(&part.mix[priced_[r] * rows], part.residual.data(), rows, streams_, streams_,
-                    &work_[priced_[r] * streams_]);
+    add_scaled(&work_[priced_[r] * streams_], root_[priced_[r]], &other_[r * streams_], streams_);
   for (Index m = 0; m < antennas_; ++m) {
     const Index n = p_.head[m];
     if (part.spread[n] == 0) continue;
@@ -224,8 +230,16 @@ double MulticastLagrangian::yield(const Message& message, Index rows,
 }
 
 void MulticastLagrangian::message_curvature(Index j, double* diagonal) noexcept {
-  const Message& part = parts_[j];
-  const Index rows = rows_hearing(j), d = streams_, length = antennas_ * d;
+  Message& part = parts_[j];
+  const Index rows = rows_hearing(j), d = streams_, length = antennas_ * d, count = fill_system(j);
+  inverter_.invert(system_.data(), count, 1);
+  std::fill(part.mix.begin(), part.mix.end(), Complex{});
+  for (Index r = 0; r < count; ++r)
+    for (Index c = 0; c < count; ++c)
+      part.mix[priced_[r] * rows + priced_[c]] =
+          system_[r * count + c] * (root_[priced_[r]] * root_[priced_[c]]);
+  for (Index r = 0; r < rows; ++r)
+    for (Index c = 0; c < r; ++c) part.gram[c * rows + r] = std::conj(part.gram[r * rows + c]);
   const auto add = [&](double plain) {
     return 2 * std::max(plain - yield(part, rows, work_.data()), 1e-10 * plain);
   };

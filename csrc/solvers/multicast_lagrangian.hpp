@@ -34,6 +34,7 @@ class MulticastLagrangian {
 
   Index rows_hearing(Index j) const noexcept;
   Index place(Index receiver) const noexcept { return receiver + p_.message[receiver]; }
+  Index fill_system(Index j) noexcept;
   double form_message(Index j, const double* multipliers, double* gradient) noexcept;
   double form_fronthaul(const double* multipliers, double* gradient) noexcept;
   double yield(const Message& message, Index rows, const Complex* heard) noexcept;

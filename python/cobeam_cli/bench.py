@@ -6,7 +6,7 @@ import typer
 from cobeam_cli import terminal
 from cobeam_cli.options import Json
 from cobeam_hil import wording
-from cobeam_hil.bench import SECTIONS, run_section
+from cobeam_hil.bench import SECTIONS, in_a_process, run_section
 from cobeam_hil.bench.figure import Plan, machine
 
 
@@ -21,15 +21,22 @@ def bench(
     quick: Annotated[
         bool, typer.Option("--quick", help="Small sizes, to see that it runs.")
     ] = False,
+    plot: Annotated[
+        Path | None, typer.Option(help="Draw rate against time beside the peers (PNG).")
+    ] = None,
     json: Json = False,
 ) -> None:
     """Measure rate, speed and memory against peers in the same run, on one thread."""
-    chosen, plan = sections or list(SECTIONS), Plan(quick, data)
+    chosen, plan = sections or ([] if plot else list(SECTIONS)), Plan(quick, data)
     if unknown := set(chosen) - set(SECTIONS):
         raise ValueError(f"sections must be from {', '.join(SECTIONS)}, got {min(unknown)!r}")
     if data is not None and not data.is_dir():
         raise ValueError(f"data must be a folder, got {data}")
     results = {}
+    if plot is not None:
+        from cobeam_hil.bench.plot import draw
+
+        in_a_process(draw, plan, plot)
     if not json:
         terminal.show(machine())
     with terminal.progress("bench", len(chosen)) as advance:

@@ -34,7 +34,9 @@ def serve(
     lock_memory: Annotated[
         bool, typer.Option("--lock-memory", help="Keep its pages in memory.")
     ] = False,
-    sleep: Annotated[bool, typer.Option("--sleep", help="Do not spin on shared memory.")] = False,
+    sleep: Annotated[
+        bool, typer.Option("--sleep", help="Sleep between reports instead of spinning.")
+    ] = False,
     json: Json = False,
 ) -> None:
     """Answer a radio's channel reports with precoders, until SIGTERM."""

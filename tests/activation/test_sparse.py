@@ -47,6 +47,7 @@ def test_a_penalty_switches_off_the_stations_that_are_not_worth_it(core):
     assert not sparse(net, h, penalty=50).active.any()
 
 
+@pytest.mark.sanitize
 def test_clustering_drops_weak_links_and_debiases():
     h = gaussian(0, 2, 2, 4) * np.array([[1, 1, 0.02, 0.02], [0.02, 0.02, 1, 1]])
     net = Network([2, 2], 1, 0.1)
@@ -56,6 +57,7 @@ def test_clustering_drops_weak_links_and_debiases():
     assert solution.objective == pytest.approx(expected)
 
 
+@pytest.mark.sanitize
 def test_half_the_stations_by_default_also_without_time():
     assert sparse(NET, uneven(0)).active.sum() == 3
     assert sparse(NET, uneven(0), time_limit=0).active.sum() == 3
@@ -80,6 +82,7 @@ def halves(left):
     return gaussian(1, 12, 3, 12) * np.repeat([1, 0.05] if left else [0.05, 1], 6)
 
 
+@pytest.mark.threads
 def test_without_a_deadline_the_plan_follows_the_channel_on_schedule(core):
     controller = Controller(NET, 3, 12, None, "sparse-wmmse", stations=3, replan_every=4)
     for slot in range(6):
@@ -90,6 +93,7 @@ def test_without_a_deadline_the_plan_follows_the_channel_on_schedule(core):
     assert controller.step(halves(True)).active.tolist() == [True] * 3 + [False] * 3
 
 
+@pytest.mark.threads
 def test_slots_do_not_wait_for_the_plan_and_take_it_when_it_comes():
     clock = FakeClock(tick=1000)
     controller = Controller(NET, 3, 12, 1e-3, "sparse-wmmse", clock=clock.now, replan_every=1)

@@ -2,21 +2,25 @@ import numpy as np
 import pytest
 
 from cobeam import Network
-from cobeam_hil.bench import SECTIONS
-from cobeam_hil.bench.peers import gradient_ascent, numpy_rzf, plain_rzf
+from cobeam_hil.bench import SECTIONS, _run
+from cobeam_hil.bench.figure import Plan
+from cobeam_hil.bench.peers import gradient_ascent, rzf_peers
 from support import cli_json, gaussian, true_power
 
 
-def test_every_section_runs():
-    sections = cli_json("bench", "--quick")["sections"]
-    assert list(sections) == list(SECTIONS)
-    assert all(
-        np.isfinite([figure["value"] for figure in figures]).all() and figures
-        for figures in sections.values()
-    )
+@pytest.mark.parametrize("name", SECTIONS)
+def test_every_section_runs(name):
+    values = [figure.value for figure in _run(name, Plan(quick=True))]
+    assert values and np.isfinite(values).all()
 
 
-@pytest.mark.parametrize("peer", [numpy_rzf, plain_rzf])
+def test_the_command_reports_a_section_and_draws_the_plot(tmp_path):
+    report = cli_json("bench", "sizes", "--quick", "--plot", tmp_path / "rate.png")
+    assert report["sections"]["sizes"][0]["value"] > 0
+    assert (tmp_path / "rate.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("peer", rzf_peers().values())
 def test_an_rzf_peer_stays_in_single_precision_and_meets_a_budget(peer):
     net = Network([3, 3], [1, 2], 0.1)
     precoder = peer(net, gaussian(0, 4, 3, 6).astype(np.complex64))

@@ -66,12 +66,12 @@ def test_the_newest_report_wins_and_older_ones_are_counted():
 
 
 @pytest.mark.parametrize(("same_clock", "epoch"), [(True, 10**9), (False, 5), (False, 10**15)])
-def test_a_report_that_waited_past_its_deadline_is_stale(same_clock, epoch):
+def test_a_report_that_waited_a_slot_past_its_deadline_is_stale(same_clock, epoch):
     wire = Wire(same_clock)
-    for slot, waited in enumerate([0, 400_000, 600_000, 0]):
-        wire.clock.time = 10**9 + slot * 10**6 + waited
-        answers = wire(report(slot, sent=epoch + slot * 10**6, deadline=500_000))
-        assert slots(answers) == [slot] * (waited < 500_000)
+    for slot, waited in enumerate([0, 1_400_000, 1_600_000, 0]):
+        wire.clock.time = 10**9 + slot * 10**7 + waited
+        answers = wire(report(slot, sent=epoch + slot * 10**7, deadline=500_000))
+        assert slots(answers) == [slot] * (waited < 1_500_000)
 
 
 def test_users_leave_and_join_and_weights_change():

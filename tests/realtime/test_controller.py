@@ -54,6 +54,7 @@ def test_it_stops_before_an_iteration_that_would_not_fit(core, ticks):
     assert solution.elapsed <= ticks * TICK * 1e-9 < solution.elapsed + each + 6 * TICK * 1e-9
 
 
+@pytest.mark.sanitize
 def test_a_slot_too_short_for_one_iteration_renews_subbands_in_turn():
     clock = FakeClock(TICK)
     controller = Controller(NET, 4, 256, 16e-6, margin=2e-6, clock=clock.now)
@@ -120,6 +121,7 @@ def test_a_non_finite_slot_falls_back_and_leaves_no_mark(method, poison, net):
     assert_array_equal(controller.step(H[2]).precoder, twin.step(H[2]).precoder)
 
 
+@pytest.mark.sanitize
 def test_a_non_finite_subband_is_found_even_without_time_to_read_it():
     controller, _ = hurried(0)
     for subband in range(0, 64, 7):
@@ -159,6 +161,8 @@ def test_results_stay_valid_unless_out_is_reused():
     assert_feasible(NET, out)
 
 
+@pytest.mark.threads
+@pytest.mark.sanitize
 def test_threads_and_reset_reproduce_the_result_bit_for_bit():
     one, many = (Controller(NET, 4, 64, None, threads=n, max_iterations=3) for n in (1, 3))
     expected = [one.step(H[i % 3]).precoder for i in range(50)]
@@ -168,6 +172,7 @@ def test_threads_and_reset_reproduce_the_result_bit_for_bit():
         many.reset()
 
 
+@pytest.mark.threads
 def test_a_step_releases_the_gil_and_refuses_a_second_caller():
     trace = synthesize(subbands=8)
     controller = Controller(trace.network, 16, 8, None, "wmmse", max_iterations=150, tolerance=0)

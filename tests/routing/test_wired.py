@@ -24,7 +24,7 @@ def packaged(monkeypatch):
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("method", ["admm", "lp", "bsum-m", "semi-async"])
-def test_each_method_reaches_the_optimum(core, packaged, method, seed):
+def test_each_method_reaches_the_optimum(packaged, method, seed):
     given, zones = network(seed)
     best, result = (
         optimum(*given),
@@ -36,6 +36,7 @@ def test_each_method_reaches_the_optimum(core, packaged, method, seed):
     assert result.upper_bound >= best * (1 - 1e-6)
 
 
+@pytest.mark.threads
 def test_the_dissertations_size_on_any_number_of_threads():
     given = zoned(0) | {"zones": None}
     one, two = (max_min_flow(**given, threads=threads) for threads in (1, 2))
@@ -45,7 +46,7 @@ def test_the_dissertations_size_on_any_number_of_threads():
 
 
 @pytest.mark.parametrize("method", ["admm", "lp"])
-def test_paths_and_bottlenecks_of_a_known_cut(method):
+def test_paths_and_bottlenecks_of_a_known_cut(core, method):
     result = max_min_flow(DIAMOND, [5, 1, 2, 9, 1], [("s", "t")], method, tolerance=1e-6)
     assert result.min_rate == pytest.approx(4)
     shares = {"".join(path.nodes): path.share for path in result.paths[0]}
@@ -63,6 +64,7 @@ def test_paths_and_bottlenecks_of_a_known_cut(method):
         ([(0, 1), (1, 2), (0, 2), (2, 3)], [1e11, 1e3, 1e3, 1e11], [(0, 3), (0, 1)], 2e3),
     ],
 )
+@pytest.mark.sanitize
 def test_parallel_empty_and_very_unequal_links(
     packaged, method, links, capacity, commodities, expected
 ):

@@ -73,7 +73,7 @@ def test_the_harvester_is_the_papers_curve_and_has_an_inverse():
 
 
 @pytest.mark.parametrize("seed", range(2))
-def test_the_methods_agree_and_meet_the_original_constraints(core, seed):
+def test_the_methods_agree_and_meet_the_original_constraints(seed):
     given = small(seed)
     found = [swipt.solve(**given, method=method, max_iterations=45) for method in METHODS]
     for result in found:
@@ -141,6 +141,7 @@ def test_corner_cases_work(changes):
 @pytest.mark.parametrize(
     "changes", [{"fronthaul_power": 0}, {"weights": [0, 0, 0]}, {"h": np.zeros((4, 2, 7))}]
 )
+@pytest.mark.sanitize
 def test_energy_is_delivered_where_no_rate_is(changes):
     found = swipt.solve(**small(**changes))
     assert_original_constraints(small(**changes), found)
@@ -155,7 +156,7 @@ def test_units_change_nothing():
     )
 
 
-def test_a_warm_start_keeps_the_rate_and_a_time_limit_stays_feasible():
+def test_a_warm_start_keeps_the_rate_and_a_time_limit_stays_feasible(core):
     given = small()
     cold = swipt.solve(**given)
     moved = given | {"h": given["h"] + 0.01 * gaussian(9, 4, 2, 7), "energy_min": [2.1e-3, 4.1e-3]}

@@ -3,14 +3,21 @@
 import importlib
 import multiprocessing
 import os
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from typing import TypeVar
 from unittest.mock import patch
 
 from cobeam_hil.bench.figure import Figure, Plan
 
+T = TypeVar("T")
 SECTIONS = {
     "quality": "quality.measure",
     "speed": "speed.against_numpy",
+    "kernels": "tuning.kernels",
+    "networks": "tuning.networks",
+    "tracking": "tuning.tracking",
+    "sizes": "tuning.sizes",
     "deadline": "speed.default_replay",
     "scaling": "speed.scaling",
     "profiling": "speed.profiling_overhead",
@@ -35,12 +42,16 @@ _SLOW_NUMPY = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
 
 
 def run_section(name: str, plan: Plan) -> list[Figure]:
+    return in_a_process(_run, name, plan)
+
+
+def in_a_process(function: Callable[..., T], *arguments: object) -> T:
     environment = {k: v for k, v in os.environ.items() if k not in _SLOW_NUMPY} | _ONE_THREAD
     with (
         patch.dict(os.environ, environment, clear=True),
         ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process,
     ):
-        return process.submit(_run, name, plan).result()
+        return process.submit(function, *arguments).result()
 
 
 def _run(name: str, plan: Plan) -> list[Figure]:

@@ -1,5 +1,8 @@
 """What cobeam is measured against. Nothing here calls its kernels."""
 
+import importlib.util
+from collections.abc import Callable
+
 import numpy as np
 
 from cobeam import Network
@@ -36,6 +39,26 @@ def numpy_rzf(net: Network, h: ComplexArray) -> ComplexArray:
     reals *= np.sqrt(inverse_norm * float((net.power / used).min()))[:, :, None]
     precoder: ComplexArray = beams.mT
     return precoder
+
+
+def sionna_rzf(net: Network, h: ComplexArray) -> ComplexArray:
+    """Sionna 2's RZF, scaled to the tightest budget."""
+    torch, mimo = map(importlib.import_module, ("torch", "sionna.phy.mimo"))
+    loading = float(h.shape[0] * h.shape[1] * net.noise.mean() / net.power.sum())
+    v = mimo.rzf_precoding_matrix(torch.from_numpy(h), loading)
+    per_antenna = torch.linalg.vector_norm(v, dim=(0, 2)).numpy() ** 2
+    used = np.add.reduceat(per_antenna, np.cumsum(net.antennas) - net.antennas)
+    precoder: ComplexArray = (v * float(np.sqrt((net.power / used).min()))).resolve_conj().numpy()
+    return precoder
+
+
+def rzf_peers() -> dict[str, Callable[[Network, ComplexArray], ComplexArray]]:
+    optional = (
+        {"Sionna RZF": sionna_rzf}
+        if all(map(importlib.util.find_spec, ("sionna", "torch")))
+        else {}
+    )
+    return {"NumPy RZF": plain_rzf, "tuned NumPy RZF": numpy_rzf, **optional}
 
 
 def gradient_ascent(

@@ -10,7 +10,7 @@ import cobeam
 from cobeam._arrays import ComplexArray, RealArray
 from cobeam.realtime.slot_loop import SlotLoop
 from cobeam_hil.bench.figure import Figure, Plan
-from cobeam_hil.bench.peers import numpy_rzf, plain_rzf
+from cobeam_hil.bench.peers import plain_rzf, rzf_peers
 from cobeam_hil.replay.engine import replay
 from cobeam_hil.replay.settings import Settings
 from cobeam_hil.scenarios import synthesize
@@ -20,13 +20,15 @@ _RUN = 10  # slots
 Rival = tuple[Trace, Callable[[ComplexArray], object]]
 
 
-def _controller(trace: Trace, iterations: int = 1) -> cobeam.Controller:
-    assert trace.network is not None
+def controller_for(trace: Trace, threads: int = 1) -> cobeam.Controller:
+    """It runs one whole iteration a slot."""
     subbands, users, _ = trace.shape
-    return cobeam.Controller(trace.network, users, subbands, None, max_iterations=iterations)
+    return cobeam.Controller(
+        trace._network(), users, subbands, None, threads=threads, max_iterations=1
+    )
 
 
-def _race(rivals: Sequence[Rival], slots: int) -> RealArray:
+def race(rivals: Sequence[Rival], slots: int) -> RealArray:
     """Microseconds, as (rivals, slots). The first run warms up and is left out."""
     times: list[list[float]] = [[] for _ in rivals]
     for first in range(0, slots + _RUN, _RUN):
@@ -38,33 +40,42 @@ def _race(rivals: Sequence[Rival], slots: int) -> RealArray:
     return np.array(times)[:, _RUN:]
 
 
+def share_of_converged(
+    trace: Trace, controller: cobeam.Controller, slots: int, every: int = 30
+) -> float:
+    """Against `solve` from one start, on some slots of all but the first third."""
+    net, ours, converged = trace._network(), 0.0, 0.0
+    for first in range(0, slots, every):
+        channels = trace.read(first, first + every)
+        precoder = [controller.step(h) for h in channels][-1].precoder
+        if first + every > slots // 3:
+            ours += cobeam.rates(net, channels[-1], precoder).sum()
+            converged += cobeam.solve(net, channels[-1], starts=1, tolerance=1e-5).objective
+    return ours / converged
+
+
 def against_numpy(plan: Plan) -> Iterator[Figure]:
     trace, slots = synthesize("cell-free"), plan.size(1000, 10)
-    net = trace.network
-    assert net is not None
-    steps: list[Callable[[ComplexArray], object]] = [
-        _controller(trace).step,
-        partial(plain_rzf, net),
-        partial(numpy_rzf, net),
-    ]
-    ours, *peers = np.median(_race([(trace, step) for step in steps], slots), axis=1)
+    net, peers = trace._network(), rzf_peers()
+    steps: list[Callable[[ComplexArray], object]] = [controller_for(trace).step]
+    steps += [partial(peer, net) for peer in peers.values()]
+    ours, *theirs = np.median(race([(trace, step) for step in steps], slots), axis=1)
     yield Figure("Controller.step, one iteration: median us", ours)
-    for name, theirs in zip(("plain", "tuned"), peers, strict=True):
-        yield Figure(f"{name} NumPy RZF: median us", theirs)
-        yield Figure(f"step over {name} NumPy RZF", ours / theirs, at_most=0.25)
+    for name, taken in zip(peers, theirs, strict=True):
+        yield Figure(f"{name}: median us", taken)
+        yield Figure(f"times faster than {name}", taken / ours, at_least=10)
+    pair = [(trace, controller_for(trace, threads).step) for threads in (1, 2)]
+    one, two = np.median(race(pair, slots), axis=1)
+    yield Figure("two threads: times faster than one", one / two, at_least=1.6)
 
-    controller, shares = _controller(trace), []
-    for slot in range(slots + _RUN):
-        h = trace[slot]
-        precoder = controller.step(h).precoder
-        if slot >= _RUN and slot % _RUN == 0:
-            converged = cobeam.solve(net, h, starts=1).objective
-            rates = (cobeam.rates(net, h, v).sum() for v in (precoder, numpy_rzf(net, h)))
-            shares.append([rate / converged for rate in rates])
     yield Figure(
-        "step: mean share of the converged rate", np.mean(shares, axis=0)[0], at_least=0.99
+        "step: share of the converged rate",
+        share_of_converged(trace, controller_for(trace), slots),
+        at_least=0.99,
     )
-    yield Figure("NumPy RZF: mean share of the converged rate", np.mean(shares, axis=0)[1])
+    h = trace[slots]
+    rzf = cobeam.rates(net, h, plain_rzf(net, h)).sum() / cobeam.solve(net, h, starts=1).objective
+    yield Figure("RZF: share of the converged rate", rzf)
 
 
 def default_replay(plan: Plan) -> Iterator[Figure]:
@@ -83,7 +94,9 @@ def scaling(plan: Plan) -> Iterator[Figure]:
         synthesize(subbands=10 * subbands),
         synthesize(subbands=subbands, stations=160),
     ]
-    times = np.median(_race([(t, _controller(t).step) for t in traces], plan.size(200, 10)), axis=1)
+    times = np.median(
+        race([(t, controller_for(t).step) for t in traces], plan.size(200, 10)), axis=1
+    )
     # Linear growth is 10; the larger sizes also leave the cache.
     yield Figure("time at 10 times the subbands", times[1] / times[0], at_most=12)
     yield Figure("time at 10 times the antennas", times[2] / times[0], at_most=12)
@@ -92,7 +105,7 @@ def scaling(plan: Plan) -> Iterator[Figure]:
 def profiling_overhead(plan: Plan) -> Iterator[Figure]:
     for scenario in ("cell-free", "small-cell"):
         trace = synthesize(scenario)
-        controller = _controller(trace)
+        controller = controller_for(trace)
         loops = [SlotLoop(controller, 1e-9, profile=profiled) for profiled in (False, True)]
         channels = trace.read(0, 4)
         precoders = np.zeros((4, *channels[0].mT.shape), channels.dtype)

@@ -15,8 +15,9 @@ from cobeam.edge.protocol import Bytes, Header
 from cobeam.realtime.slot_loop import RECORD, Records, Tally
 
 _REORDERED_BY = 1.5  # slots
-# The share of a slot that is kept for the way back: at first, its limits, and its steps.
-_FIRST, _LEAST, _MOST, _STEP, _LATE_SHARE = 0.3, 0.02, 0.7, 0.02, 1 / 300
+# The share of a slot that is kept for the way back moves by steps, from its most to its least.
+_LEAST, _MOST_SHARED, _MOST_SOCKET = 0.02, 0.1, 0.75
+_STEP, _LATE_SHARE = 0.02, 1 / 300
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,7 +69,7 @@ class RadioLoop(Tally):
         self._arrived: Bytes | None = None  # a newer precoder, still where it came
         self._held: list[tuple[float, int, Any, Any]] = []  # by the time when it is let through
         self._order = itertools.count()
-        self._reserve = _FIRST
+        self._reserve = self._most = _MOST_SHARED if client._shares_memory else _MOST_SOCKET
         self.service_time = 0.0  # nanoseconds, over all answers
 
     def run(
@@ -92,17 +93,12 @@ class RadioLoop(Tally):
                 )
             if row:  # copying waits until the report is on its way
                 self._apply(precoders[row - 1])
-            ahead = row + 1 < slots and outward[row + 1] == 0 and not self._held
+            ahead = row + 1 < slots and outward[row + 1] == 0
             staged = client._stage(channels[row + 1], weights) if ahead else None
             start += period
             staged = None if self._listen(row, start) else staged
             if self._patient:
                 start = _core.now()
-            elif rows[row][2] >= 0 or outward[row] + self._backward[row] == 0:
-                late = rows[row][1] > period
-                self._reserve = min(
-                    max(self._reserve + _STEP * (late - _LATE_SHARE), _LEAST), _MOST
-                )
         self._apply(precoders[slots - 1])
         # The clock stands still until the next call, so what is still on its way is lost.
         self._held.clear()
@@ -136,7 +132,8 @@ class RadioLoop(Tally):
                 if header.shape != self._shape or delay == np.inf:
                     continue
                 if delay or now > end:
-                    heapq.heappush(held, (now + delay, next(self._order), header, message.copy()))
+                    kept = message.copy() if delay else message
+                    heapq.heappush(held, (now + delay, next(self._order), header, kept))
                 else:
                     self._accept(header, message, now)
             while held and held[0][0] <= min(now, end):
@@ -158,5 +155,7 @@ class RadioLoop(Tally):
         row = header.slot - self._first
         self._rows[row][1:] = now - self._starts[row], header.status, header.stale_subbands
         self.service_time += header.elapsed
+        late = self._rows[row][1] > self.period
+        self._reserve = min(max(self._reserve + _STEP * (late - _LATE_SHARE), _LEAST), self._most)
         if header.slot > self._newest:
             self._newest, self._arrived = header.slot, message

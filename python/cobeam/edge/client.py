@@ -33,7 +33,7 @@ class Client:
         address: ``tcp://HOST:PORT``, ``ipc://PATH`` or ``shm://NAME``.
         keys: a folder with ``server.key`` and ``client.key_secret``.
         timeout: seconds to wait for the service to be there.
-        spin: whether to wait on shared memory without sleeping.
+        spin: whether to wait without sleeping, which is quicker and takes a core.
     """
 
     def __init__(
@@ -60,6 +60,7 @@ class Client:
             self.close()
             raise absent
         self._shape: Shape = shape
+        self._shares_memory = address.startswith(links.SHARED)
         self._session = secrets.randbits(64)
 
     @property

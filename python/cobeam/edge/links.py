@@ -8,6 +8,7 @@ from cobeam.edge.protocol import Bytes
 
 DEFAULT_ADDRESS = "tcp://127.0.0.1:5757"
 SHARED = "shm://"
+SPIN_FOR = 10**9  # nanoseconds after a message for which a link waits without sleeping
 Sender = bytes
 
 
@@ -39,7 +40,7 @@ def listen(address: str, shape: Shape, keys: Path | None, insecure: bool, spin: 
         return SharedMemory(address, shape, spin)
     from cobeam.edge.sockets import ZeroMq
 
-    return ZeroMq.listening(address, shape, keys, insecure)
+    return ZeroMq.listening(address, shape, keys, insecure, spin)
 
 
 def connect(address: str, keys: Path | None, spin: bool) -> Link:
@@ -49,4 +50,4 @@ def connect(address: str, keys: Path | None, spin: bool) -> Link:
         return SharedMemory(address, None, spin)
     from cobeam.edge.sockets import ZeroMq
 
-    return ZeroMq.connected(address, keys)
+    return ZeroMq.connected(address, keys, spin)

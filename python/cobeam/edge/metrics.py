@@ -29,12 +29,11 @@ class Counts:
         self.heartbeat = time.monotonic()
         self.peers: Callable[[], dict[str, bool]] = dict
 
-    def answered(self, status: int, nanoseconds: int, stale_subbands: int, users: int) -> None:
+    def answered(self, status: int, nanoseconds: int, stale_subbands: int) -> None:
         self.statuses[status] += 1
         self.buckets[bisect.bisect_left(_BUCKETS, nanoseconds / 1e3)] += 1
         self.nanoseconds += nanoseconds
         self.stale_subbands += stale_subbands
-        self.users = users
 
     def summary(self) -> dict[str, Any]:
         statuses = dict(zip(map(str, STATUSES[:-1]), self.statuses, strict=False))

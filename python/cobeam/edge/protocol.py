@@ -2,6 +2,7 @@
 
 import struct
 from enum import IntEnum
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -62,10 +63,14 @@ class Header(NamedTuple):
         return Shape(self.subbands, self.users, self.antennas, self.rx or None, self.streams)
 
 
+_SINGLE, _COMPLEX = np.dtype("<f4"), np.dtype("<c8")
+
+
 def _weights_size(users: int) -> int:
     return -(-4 * users // 64) * 64
 
 
+@lru_cache(64)
 def size_of(kind: int, subbands: int, users: int, rx: int, antennas: int, streams: int) -> int:
     if kind == Kind.REPORT:
         return HEADER + _weights_size(users) + 8 * subbands * users * (rx or 1) * antennas
@@ -74,6 +79,7 @@ def size_of(kind: int, subbands: int, users: int, rx: int, antennas: int, stream
     return HEADER + (8 * (2 * subbands * users + 1) if kind == Kind.SHARE else 0)
 
 
+@lru_cache(64)
 def header_for(kind: Kind, shape: Shape, **fields: int) -> Header:
     axes = shape.subbands, shape.users, shape.rx or 0, shape.antennas, shape.streams
     return Header(kind, 0, 0, 0, 0, size_of(kind, *axes), *axes)._replace(**fields)
@@ -105,12 +111,14 @@ def declared_size(cell: Bytes) -> int:
 
 def report_parts(message: Bytes, shape: Shape) -> tuple[NDArray[np.float32], ComplexArray]:
     """Views of the weights and the channel."""
-    weights: NDArray[np.float32] = np.ndarray(shape.users, "<f4", message, HEADER)
-    return weights, np.ndarray(shape.channel, "<c8", message, HEADER + _weights_size(shape.users))
+    weights: NDArray[np.float32] = np.ndarray(shape.users, _SINGLE, message, HEADER)
+    return weights, np.ndarray(
+        shape.channel, _COMPLEX, message, HEADER + _weights_size(shape.users)
+    )
 
 
 def precoder_part(message: Bytes, shape: Shape) -> ComplexArray:
-    return np.ndarray(shape.precoder, "<c8", message, HEADER)
+    return np.ndarray(shape.precoder, _COMPLEX, message, HEADER)
 
 
 def share_part(message: Bytes) -> RealArray:

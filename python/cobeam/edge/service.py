@@ -57,7 +57,7 @@ class Service:
         self._full = protocol.header_for(Kind.PRECODER, self.shape)
         self._channel = np.zeros(self.shape.channel, np.complex64)
         self._precoder = np.zeros(self.shape.precoder, np.complex64)
-        self._weights = np.zeros(self.shape.users)
+        self._weights, self._raw_weights = np.zeros(self.shape.users), b""
 
     def run(self) -> None:
         while not self.stopping:
@@ -123,16 +123,19 @@ class Service:
             else began
         )
         due = min(sent, began) + (header.deadline or self.deadline)
-        if header.slot <= session.slot or (header.deadline and due <= began):
+        if header.slot <= session.slot or (header.deadline and due + self.deadline <= began):
             self.counts.stale += 1
             return
-        shape, whole = header.shape, header.users == self.shape.users
+        whole = header.users == self.shape.users
+        shape = self.shape if whole else header.shape
         given, h = protocol.report_parts(message, shape)
         weights = self._weights
-        weights[: shape.users], weights[shape.users :] = given, 0
-        if not (weights.min() >= 0 and weights.max() < np.inf):
-            raise Rejected("non-finite", "its weights must be finite and not negative")
-        size = protocol.size_of(Kind.PRECODER, *header[6:11])
+        if (raw := given.tobytes()) != self._raw_weights:
+            if not (given.min() >= 0 and given.max() < np.inf):
+                raise Rejected("non-finite", "its weights must be finite and not negative")
+            weights[: shape.users], weights[shape.users :] = given, 0
+            self._raw_weights, self.counts.users = raw, int(np.count_nonzero(weights))
+        size = self._full.size if whole else protocol.header_for(Kind.PRECODER, shape).size
         reply = self.link.outbox(size)
         out = protocol.precoder_part(reply, shape)
         if whole and h.flags.aligned:
@@ -152,4 +155,4 @@ class Service:
         )
         self.link.send(sender, reply)
         session.slot = header.slot
-        self.counts.answered(status, elapsed, stale, int(np.count_nonzero(weights)))
+        self.counts.answered(status, elapsed, stale)

@@ -12,12 +12,12 @@ import numpy as np
 from cobeam import _core
 from cobeam._problem import Shape
 from cobeam.edge import protocol
-from cobeam.edge.links import SHARED, Sender
+from cobeam.edge.links import SHARED, SPIN_FOR, Sender
 from cobeam.edge.protocol import Bytes, Kind
 
 CELLS, _PAGE = 4, 4096
 _COUNTERS = (64, 128)  # where the counts of reports and of precoders are
-_SPIN_FOR, _NAP = 10**9, 100_000  # nanoseconds: after a message, and between looks after that
+_NAP = 100_000  # nanoseconds between looks, when it does not spin
 
 
 def path_of(address: str) -> Path:
@@ -94,7 +94,7 @@ class SharedMemory:
         self._seen, self._sent = (
             _core.wait_for_change(c, 0, 0, 0) for c in (self._theirs, self._ours)
         )
-        self._spin_for, self._heard = _SPIN_FOR * spin, _core.now()
+        self._spin_for, self._heard = SPIN_FOR * spin, _core.now()
         self.overwritten = 0
 
     def receive(self, until: int) -> list[tuple[Sender, Bytes]]:

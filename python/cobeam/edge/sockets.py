@@ -1,5 +1,6 @@
 """Messages over ZeroMQ. Every queue is a few messages long, and what does not fit is dropped."""
 
+import os
 import select
 from contextlib import suppress
 from pathlib import Path
@@ -11,17 +12,19 @@ from cobeam import _core
 from cobeam._extras import need
 from cobeam._problem import Shape
 from cobeam.edge import protocol, security
-from cobeam.edge.links import Sender
+from cobeam.edge.links import SPIN_FOR, Sender
 from cobeam.edge.protocol import Bytes
 
 _QUEUE, _BATCH = 8, 64  # messages
 _RETRY_MS = 5
+_WORTH_COPYING = 1 << 16  # bytes, below which a copy costs less than keeping a frame
 
 
 class Sockets:
     """A context, with the settings that all of cobeam's sockets share."""
 
-    def __init__(self) -> None:
+    def __init__(self, spin: bool = False) -> None:
+        self._spin_for, self._heard = SPIN_FOR * spin, _core.now()
         self.zmq = need("zmq", "edge", "ZeroMQ")
         self._context = self.zmq.Context()
         self._authenticator: Any = None
@@ -64,11 +67,19 @@ class Sockets:
 
     def wait(self, sockets: list[Any], until: int) -> bool:
         """Until one has a message. ZeroMQ's own poll counts in whole milliseconds."""
-        events, descriptor = self.zmq.EVENTS, self.zmq.FD
+        events, descriptor = int(self.zmq.EVENTS), int(self.zmq.FD)
         while not any(socket.get(events) & 1 for socket in sockets):
-            if (left := until - _core.now()) <= 0:
+            if (now := _core.now()) >= until:
                 return False
-            select.select([socket.get(descriptor) for socket in sockets], [], [], left * 1e-9)
+            descriptors = [socket.get(descriptor) for socket in sockets]
+            while now < min(until, self._heard + self._spin_for):
+                if select.select(descriptors, [], [], 0)[0]:
+                    break
+                os.sched_yield()  # ZeroMQ's own thread may need this core
+                now = _core.now()
+            else:
+                select.select(descriptors, [], [], max(until - now, 0) * 1e-9)
+        self._heard = _core.now()
         return True
 
     def close(self) -> None:
@@ -86,18 +97,21 @@ class ZeroMq:
         self._sockets, self._socket, self._routed = sockets, socket, routed
         self._outbox = protocol.aligned(0)
         self._events, self._at_once = int(sockets.zmq.EVENTS), int(sockets.zmq.DONTWAIT)
+        self._has_more, self._small = int(sockets.zmq.RCVMORE), True
         self._more = int(sockets.zmq.SNDMORE)
         self.address: str = socket.last_endpoint.decode()
 
     @classmethod
-    def listening(cls, address: str, shape: Shape, keys: Path | None, insecure: bool) -> Self:
+    def listening(
+        cls, address: str, shape: Shape, keys: Path | None, insecure: bool, spin: bool
+    ) -> Self:
         security.check_exposure(address, keys, insecure)
-        sockets, largest = Sockets(), protocol.header_for(protocol.Kind.REPORT, shape).size
+        sockets, largest = Sockets(spin), protocol.header_for(protocol.Kind.REPORT, shape).size
         return cls(sockets, sockets.open("ROUTER", address, keys, True, largest), True)
 
     @classmethod
-    def connected(cls, address: str, keys: Path | None) -> Self:
-        sockets = Sockets()
+    def connected(cls, address: str, keys: Path | None, spin: bool) -> Self:
+        sockets = Sockets(spin)
         return cls(sockets, sockets.open("DEALER", address, keys, False, immediate=1), False)
 
     def receive(self, until: int) -> list[tuple[Sender, Bytes]]:
@@ -105,10 +119,11 @@ class ZeroMq:
         socket, there = self._socket, self._sockets.wait([self._socket], until)
         while there and len(found) < _BATCH:
             sender = socket.recv() if self._routed else b""
-            first = frame = socket.recv(copy=False)
-            while frame.more:  # a message is one frame, so this one will count as truncated
-                first, frame = b"", socket.recv(copy=False)
-            found.append((sender, np.frombuffer(first, np.uint8)))
+            frame = socket.recv(copy=self._small)
+            while socket.get(self._has_more):  # a message is one frame, so this counts as truncated
+                frame = socket.recv()[:0]
+            found.append((sender, np.frombuffer(frame, np.uint8)))
+            self._small = len(frame) < _WORTH_COPYING
             there = socket.get(self._events) & 1
         return found
 

@@ -135,8 +135,14 @@ class Best:
         if routes.rate > self.routes.rate:
             self.routes, self.found_at = routes, _core.now()
         self.history.append(self.routes.rate)
-        if prices is not None and (upper := self.topology.bound(prices)) < self.upper:
-            self.upper, self.prices = upper, prices
+        if prices is None:
+            return
+        # Prices settle long after the flows. The dearest links often form the cut by themselves.
+        worth = prices * self.topology.capacity
+        dear = (worth > share * worth.max() for share in (0.3, 0.05))
+        for guess in (prices, *(links.astype(float) for links in dear)):
+            if not self.converged and (upper := self.topology.bound(guess)) < self.upper:
+                self.upper, self.prices = upper, guess
 
     @property
     def converged(self) -> bool:

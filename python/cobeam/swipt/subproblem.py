@@ -60,7 +60,7 @@ class DualAscent:
     """Algorithm 1's inner loop. Each subproblem starts from the last one's multipliers."""
 
     accelerate: bool
-    tolerance: float = 3e-4
+    tolerance: float = 1e-3
     max_iterations: int = 3000
     histories: list[RealArray] = field(default_factory=list)
     _multipliers: list[float] = field(default_factory=list)

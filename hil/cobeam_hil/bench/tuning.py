@@ -1,0 +1,140 @@
+"""The slot path against the hardware's limit, on other networks, and at other sizes."""
+
+import importlib
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from unittest.mock import patch
+
+import numpy as np
+
+import cobeam
+from cobeam import _core
+from cobeam._problem import shape_of
+from cobeam.realtime.slot_loop import SlotLoop
+from cobeam_hil.bench.figure import Figure, Plan
+from cobeam_hil.bench.memory import resident
+from cobeam_hil.bench.peers import plain_rzf
+from cobeam_hil.bench.speed import controller_for, race, share_of_converged
+from cobeam_hil.scenarios import synthesize
+from cobeam_hil.scenarios.fading import FadingTrace
+
+NR_SLOTS = (125, 250, 500, 1000)  # microseconds
+# Antennas, users and subbands.
+_SIZES = [
+    (8, 4, 1),
+    (8, 4, 68),
+    (32, 8, 17),
+    (32, 8, 273),
+    (64, 16, 17),
+    (64, 16, 68),
+    (64, 16, 273),
+    (256, 16, 17),
+    (256, 32, 68),
+    (1024, 4, 17),
+    (1024, 64, 1),
+    (1024, 64, 273),
+]
+
+
+def kernels(plan: Plan) -> Iterator[Figure]:
+    """Each run of slots is set against a measurement of the peak just after it."""
+    trace = synthesize()
+    (subbands, users, antennas), channels = trace.shape, trace.read(0, 4)
+    # The real multiply-adds that each kernel performs on one subband.
+    work = {
+        "gram": 1.5 * users * (users + 1) * antennas,
+        "inverse": 2.0 * users**3,
+        "product": 3.0 * users**2 * antennas,
+    }
+    loop = SlotLoop(controller_for(trace), 1e-9, profile=True)
+    precoders, shares, peaks = np.zeros((4, subbands, antennas, users), channels.dtype), [], []
+    for _ in range(plan.size(300, 10)):
+        records = loop.run(channels, precoders)
+        peaks.append(max(_core.multiply_add_rate(), _core.multiply_add_rate()))
+        sampled = sum(records[name].sum() for name in (*work, "intake", "water_filling"))
+        if sampled:
+            seconds = [
+                1e-9 * records[name].sum() / sampled * records["forming"].mean() for name in work
+            ]
+            shares.append(subbands * np.array(list(work.values())) / seconds / peaks[-1])
+    yield Figure("peak, billion multiply-adds a second", float(np.median(peaks)) / 1e9)
+    for name, share in zip(work, np.median(shares, axis=0), strict=True):
+        yield Figure(f"{name}: share of the peak", share, at_least=0.5)
+    yield Figure(
+        "their work at the peak, us", 1e6 * subbands * sum(work.values()) / float(np.median(peaks))
+    )
+
+    builds = {}
+    for name in _core.supported_instruction_sets():
+        build = importlib.import_module(f"cobeam._core._{name}")
+        with patch.multiple(_core, Problem=build.Problem, Driver=build.Driver):
+            builds[name] = controller_for(trace).step
+    times = np.median(race([(trace, step) for step in builds.values()], plan.size(200, 10)), axis=1)
+    for (name, taken), wider in zip(
+        list(zip(builds, times, strict=True))[1:], builds, strict=False
+    ):
+        limit = 2.5 if name == "avx2" else None
+        yield Figure(
+            f"{name} build over {wider}", taken / times[list(builds).index(wider)], at_most=limit
+        )
+
+
+def networks(plan: Plan) -> Iterator[Figure]:
+    trace = synthesize(subbands=plan.size(68, 4))
+    assert isinstance(trace, FadingTrace)
+    net, slots = trace._network(), plan.size(300, 10)
+    nearest = (-trace.gain(np.zeros(1))[0]).argsort(axis=1).argsort(axis=1) < 4
+    quadrant = [b // 8 * 2 + b % 4 // 2 for b in range(16)]
+    for name, changed in (
+        ("user-centric", replace(net, serving=nearest)),
+        ("4 sync groups", replace(net, cooperation=quadrant)),
+    ):
+        varied = trace._with(network=changed)
+        rivals = [(varied, controller_for(varied).step), (trace, partial(plain_rzf, net))]
+        ours, theirs = np.median(race(rivals, slots), axis=1)
+        yield Figure(f"{name}: times faster than NumPy RZF", theirs / ours, at_least=1)
+        yield Figure(
+            f"{name}: share of the converged rate",
+            share_of_converged(varied, controller_for(varied), slots),
+            at_least=0.99,
+        )
+
+
+def tracking(plan: Plan) -> Iterator[Figure]:
+    for scenario in ("small-cell", "multicell"):
+        shares, times = [], []
+        for seed in range(plan.size(8, 1)):
+            trace, slots = synthesize(scenario, slot=125e-6, seed=seed), plan.size(2000, 20)
+            controller = cobeam.Controller(trace._network(), trace.shape[1], 1, 125e-6)
+            shares.append(share_of_converged(trace, controller, slots, every=50))
+            times.append(race([(trace, controller.step)], slots)[0])
+        yield Figure(
+            f"{scenario}, 125 us: share of the converged rate",
+            float(np.mean(shares)),
+            at_least=0.99,
+        )
+        yield Figure(f"{scenario}: median us", float(np.median(times)), at_most=125)
+        yield Figure(f"{scenario}: share of slots late", float(np.mean(np.array(times) > 125)))
+
+
+def sizes(plan: Plan) -> Iterator[Figure]:
+    """One whole iteration a slot. A slot is held if the 99th percentile fits in it."""
+    for antennas, users, subbands in _SIZES[: plan.size(len(_SIZES), 1)]:
+        trace = synthesize(stations=antennas // 4, users=users, subbands=subbands)
+        channels = [trace[0], trace[1]]
+        out = np.ones(shape_of(trace.shape).precoder, np.complex64)
+        before, controller, times = resident("VmRSS"), controller_for(trace), list[float]()
+        while len(times) < 8 or (len(times) < 2000 and sum(times) < plan.size(500_000, 0)):
+            began = time.perf_counter()
+            controller.step(channels[len(times) % 2], out=out)
+            times.append((time.perf_counter() - began) * 1e6)
+        name, slowest = f"{antennas} x {users} x {subbands}", np.percentile(times[3:], 99)
+        yield Figure(f"{name}: median us", float(np.median(times[3:])))
+        yield Figure(f"{name}: MB", max(resident("VmRSS") - before, 0))
+        yield Figure(
+            f"{name}: shortest NR slot, us (0: none)",
+            next((s for s in NR_SLOTS if s >= slowest), 0),
+        )
+        del controller
