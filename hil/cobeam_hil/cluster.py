@@ -22,7 +22,6 @@ from cobeam._extras import need
 from cobeam._problem import shape_of
 from cobeam.beamforming.distributed_pricing import assign, part_of
 from cobeam.cluster import mpi
-from cobeam.cluster.exchange import using
 from cobeam.edge.peers import LiveServer, PeerLink
 from cobeam.edge.protocol import Bytes
 from cobeam_hil.replay.engine import describe
@@ -96,7 +95,7 @@ def on_ranks(trace: Trace, method: str, slots: int, world: Any) -> dict[str, Any
     """Solves slots from all over the trace. Only rank 0 gets the report."""
     net, options = trace._network(), checked_options(trace, method, world.size)
     channels = [trace[k * len(trace) // slots] for k in range(slots)]
-    with using(mpi.Mpi):
+    with cobeam.on_mpi():
         found = [cobeam.solve(net, h, None, method, **options) for h in channels]
     if world.rank:
         return None

@@ -1,6 +1,7 @@
 """Cooperative beamforming under per-transmitter power limits, on time.
 
-The names in ``__all__`` are the public interface; the modules behind them are private.
+The names in ``__all__`` are the public interface, as are those of its packages that are listed
+there. The modules behind them are private.
 """
 
 from cobeam import edge, routing, swipt, underlay
@@ -8,6 +9,7 @@ from cobeam._core import INSTRUCTION_SET
 from cobeam.activation.power import minimize_power
 from cobeam.beamforming.methods import METHODS
 from cobeam.beamforming.solve import solve
+from cobeam.cluster.mpi import on_mpi
 from cobeam.errors import InfeasibleError
 from cobeam.network import Network
 from cobeam.realtime.controller import Controller
@@ -26,6 +28,7 @@ __all__ = [
     "Status",
     "edge",
     "minimize_power",
+    "on_mpi",
     "rates",
     "routing",
     "solve",

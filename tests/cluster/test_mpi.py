@@ -10,7 +10,6 @@ import pytest
 
 import cobeam
 from cobeam.cluster import mpi
-from cobeam.cluster.exchange import using
 from cobeam.routing import zone_solver
 from cobeam_hil import synthesize
 from cobeam_hil.experiments import hetnet, sectors
@@ -81,5 +80,5 @@ def test_draws_spread_over_ranks_give_the_same_figure(tmp_path):
 
 
 if __name__ == "__main__":
-    with using(mpi.Mpi):
+    with cobeam.on_mpi():
         Path(sys.argv[1], str(mpi.world().rank)).write_bytes(pickle.dumps(every_method()))

@@ -16,7 +16,7 @@ from cobeam.realtime.slot_loop import SlotLoop
 from cobeam_hil.bench.figure import Figure, Plan
 from cobeam_hil.bench.memory import resident
 from cobeam_hil.bench.peers import plain_rzf
-from cobeam_hil.bench.speed import controller_for, race, share_of_converged
+from cobeam_hil.bench.speed import Rival, controller_for, race, share_of_converged
 from cobeam_hil.scenarios import synthesize
 from cobeam_hil.scenarios.fading import FadingTrace
 
@@ -86,13 +86,13 @@ def networks(plan: Plan) -> Iterator[Figure]:
     assert isinstance(trace, FadingTrace)
     net, slots = trace._network(), plan.size(300, 10)
     nearest = (-trace.gain(np.zeros(1))[0]).argsort(axis=1).argsort(axis=1) < 4
-    quadrant = [b // 8 * 2 + b % 4 // 2 for b in range(16)]
+    quadrant = tuple(b // 8 * 2 + b % 4 // 2 for b in range(16))
     for name, changed in (
         ("user-centric", replace(net, serving=nearest)),
         ("4 sync groups", replace(net, cooperation=quadrant)),
     ):
         varied = trace._with(network=changed)
-        rivals = [(varied, controller_for(varied).step), (trace, partial(plain_rzf, net))]
+        rivals: list[Rival] = [(varied, controller_for(varied).step), (trace, partial(plain_rzf, net))]
         ours, theirs = np.median(race(rivals, slots), axis=1)
         yield Figure(f"{name}: times faster than NumPy RZF", theirs / ours, at_least=1)
         yield Figure(

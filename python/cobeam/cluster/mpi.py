@@ -3,11 +3,12 @@
 import os
 import time
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 from cobeam._arrays import RealArray
 from cobeam._extras import need
-from cobeam.cluster.exchange import Mailboxes, Program, T, Turn
+from cobeam.cluster.exchange import Mailboxes, Program, T, Turn, using
 
 _LAUNCHERS = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
 _SPINS = 200  # looks for a message before it sleeps between them
@@ -69,3 +70,10 @@ class Mpi(Mailboxes):
         own = {node: read(node) for node in nodes if self._rank_of(node) == self._world.rank}
         found = {node: value for part in self._world.allgather(own) for node, value in part.items()}
         return [found[node] for node in nodes]
+
+
+def on_mpi() -> AbstractContextManager[None]:
+    """Within it, distributed methods run node n on rank n mod size. Every rank must make the same
+    calls, and each gets the result.
+    """
+    return using(Mpi)
