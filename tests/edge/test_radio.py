@@ -14,7 +14,7 @@ SHAPE, PERIOD = Shape(1, 1, 1), 1000
 class Echo:
     """Its precoder is the channel, and each answer takes the next of `times`."""
 
-    _shape, shape = SHAPE, SHAPE.channel
+    _shape, shape, _shares_memory = SHAPE, SHAPE.channel, False
 
     def __init__(self, times):
         self.now, self._times, self._coming = 10**6, iter(times), []

@@ -92,7 +92,10 @@ def networks(plan: Plan) -> Iterator[Figure]:
         ("4 sync groups", replace(net, cooperation=quadrant)),
     ):
         varied = trace._with(network=changed)
-        rivals: list[Rival] = [(varied, controller_for(varied).step), (trace, partial(plain_rzf, net))]
+        rivals: list[Rival] = [
+            (varied, controller_for(varied).step),
+            (trace, partial(plain_rzf, net)),
+        ]
         ours, theirs = np.median(race(rivals, slots), axis=1)
         yield Figure(f"{name}: times faster than NumPy RZF", theirs / ours, at_least=1)
         yield Figure(

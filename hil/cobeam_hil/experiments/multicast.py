@@ -18,7 +18,7 @@ from cobeam_hil.experiments.outcome import Claim, Draw, Experiment, Findings, Pa
 from cobeam_hil.scenarios.power_transfer import MODEL, power_transfer
 
 _HEADS, _TIMED, _OUTER, _TIMED_OUTER = (16, 25, 36), (16, 36, 64), 80, 5
-_HUB_DBM, _DEMANDS, _HEAD_DBM = (10, 25, 40, 55), (0.5e-3, 2e-3, 6e-3, 12e-3), (30, 33)
+_HUB_DBM, _DEMANDS, _HEAD_DBM = (10, 25, 40, 55), (0.5e-3, 2e-3, 5e-3, 8e-3), (30, 33)
 _RATE = "weighted sum rate, bit/s/Hz"
 
 
@@ -169,7 +169,7 @@ def _figure_5(draws: Sequence[Draw]) -> Findings:
 
 def _rate(arguments: dict[str, Any], **options: Any) -> float:
     try:
-        return swipt.solve(**arguments | options, max_iterations=_OUTER).objective
+        return swipt.solve(**arguments | options, tolerance=2e-3).objective
     except InfeasibleError:
         return 0.0
 
@@ -202,7 +202,7 @@ def _figure_6(draws: Sequence[Draw]) -> Findings:
     rise = np.diff(joint)
     return [hub, energy], [
         *(
-            Claim(f"the joint design beats {name}", "yes", f"{lead:.2f} times", lead > 1)
+            Claim(f"the joint design beats {name}", "yes", f"{lead:.2f} times", lead > 1.02)
             for name, lead in leads.items()
         ),
         Claim(

@@ -45,7 +45,7 @@ class Search:
 
     def associate(self, design: Design) -> tuple[Design, BoolArray]:
         """Counts each link by its power over its last power, and then rounds that."""
-        problem = self.problem
+        problem, self._cap = self.problem, _FIRST_CAP
         for _ in range(_REWEIGHTINGS):
             if not self.may_go_on():
                 break

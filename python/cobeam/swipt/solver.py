@@ -63,7 +63,7 @@ def solve(
     start: SwiptSolution | None = None,
     seed: int = 0,
     tolerance: float = 1e-4,
-    max_iterations: int = 300,
+    max_iterations: int = 600,
     time_limit: float | None = None,
 ) -> SwiptSolution:
     """Maximises the weighted sum of the messages' rates, while every harvester gets its demand.
@@ -146,13 +146,15 @@ def run(
     start: SwiptSolution | None = None,
     seed: int = 0,
     tolerance: float = 1e-4,
-    max_iterations: int = 300,
+    max_iterations: int = 600,
     due: int | None = None,
 ) -> tuple[Search, bool]:
     """The finished search, and whether it converged."""
     problem, limits = given.problem, (tolerance, max_iterations, due)
-    if scheme == "single-head":
-        problem = replace(problem, allowed=problem.allowed & _nearest_heads(problem))
+    nearest = _nearest_heads(problem)
+    if scheme != "joint":
+        usable = nearest if scheme == "single-head" else nearest.any(axis=1, keepdims=True)
+        problem = replace(problem, allowed=problem.allowed & usable)
     design = random_design(problem, given.streams, given.hub_streams, seed)
     if start is not None:
         earlier = _earlier(given, start, design)
@@ -167,11 +169,19 @@ def run(
     beams = meet_demands(problem, design.beams, problem.allowed)
     if beams is None:
         raise _failure(given, *shortfall(problem, design.beams))
-    design = design._replace(beams=beams)
+    fresh, design = design, design._replace(beams=beams)
     if scheme == "separate":
         design = design._replace(hub_beams=_fairest_fronthaul(problem, design, inner, *limits))
     search = Search(problem, inner, design, *limits, scheme == "separate")
-    return search, search.refine(*search.associate(design))
+    converged = search.refine(*search.associate(design))
+    # Where the fronthaul is tight, a sparse start often ends on a better association.
+    sparse = problem.allowed & nearest
+    if scheme == "joint" and converged and (sparse != problem.allowed).any():
+        beams = meet_demands(problem, fresh.beams, sparse)
+        if beams is not None:
+            search.problem = replace(problem, allowed=sparse)
+            converged = search.refine(*search.associate(fresh._replace(beams=beams)))
+    return search, converged
 
 
 def _nearest_heads(problem: Problem) -> BoolArray:
@@ -196,10 +206,11 @@ def _fairest_fronthaul(
         message=problem.message[:0],
         energy=problem.energy[:0],
         weights=np.ones(1),
-        allowed=np.ones((len(problem.allowed), 1), bool),
+        allowed=problem.allowed.any(axis=1, keepdims=True),
     )
-    beams = alone.within_budgets(np.ones_like(design.beams[:1]))
-    search = Search(alone, inner, design._replace(beams=beams), tolerance, most, due)
+    beams = alone.within_budgets(alone.masked(np.ones_like(design.beams[:1]), alone.allowed))
+    hub_beams = design.hub_beams * alone.allowed
+    search = Search(alone, inner, Design(beams, hub_beams), tolerance, most, due)
     search.refine(search.best, alone.allowed)
     return search.best.hub_beams
 
