@@ -48,8 +48,8 @@ MulticastLagrangian::MulticastLagrangian(const MulticastSubproblem& problem)
   adjoint(p_.fronthaul.rows.data(), links_, hub_antennas_, hub_adjoint_.data());
   for (Index m = 0; m < antennas_; ++m)
     for (Index r = 0; r < rows_; ++r)
-      add_scaled(&head_grams_[(p_.head[m] * rows_ + r) * rows_], p_.air.rows[r * antennas_ + m],
-                 &adjoint_[m * rows_], rows_);
+      add_scaled(head_grams_.data() + (p_.head[m] * rows_ + r) * rows_,
+                 p_.air.rows[r * antennas_ + m], adjoint_.data() + m * rows_, rows_);
   for (Index j = 0; j < messages_; ++j) {
     const std::vector<Complex> square(rows_hearing(j) * rows_hearing(j));
     parts_.push_back({square,
@@ -77,7 +77,7 @@ double MulticastLagrangian::evaluate(const double* multipliers, double* gradient
   std::fill_n(gradient, size, 0.0);
   for (Index k = 0; k < p_.air.count; ++k) {
     gradient[place(k)] = -p_.air.constant[k];
-    std::fill_n(&root_[k * streams_], streams_, std::sqrt(multipliers[place(k)]));
+    std::fill_n(root_.data() + k * streams_, streams_, std::sqrt(multipliers[place(k)]));
   }
   priced_.clear();
   for (Index r = 0; r < rows_; ++r)
@@ -115,16 +115,17 @@ double MulticastLagrangian::form_message(Index j, const double* multipliers,
                                          double* gradient) noexcept {
   Message& part = parts_[j];
   const Index rows = rows_hearing(j), length = antennas_ * streams_;
-  const Complex* centre = &p_.beams[j * length];
-  Complex* v = &beams[j * length];
+  const Complex* centre = p_.beams.data() + j * length;
+  Complex* v = beams.data() + j * length;
   std::fill(part.gram.begin(), part.gram.end(), Complex{});
   for (Index n = 0; n < heads_; ++n) {
     const double slope = p_.slope[n * messages_ + j];
     const double cost = p_.beam_cost + multipliers[powers + n] + multipliers[loads + n] * slope;
     const double spread = part.spread[n] = std::isfinite(slope) ? 1 / cost : 0;
     for (Index r = 0; r < rows && spread > 0; ++r) {
-      double* __restrict sums = reinterpret_cast<double*>(&part.gram[r * rows]);
-      const double* own = reinterpret_cast<const double*>(&head_grams_[(n * rows_ + r) * rows_]);
+      double* __restrict sums = reinterpret_cast<double*>(part.gram.data() + r * rows);
+      const double* own =
+          reinterpret_cast<const double*>(head_grams_.data() + (n * rows_ + r) * rows_);
       for (Index c = 0; c < 2 * (r + 1); ++c) sums[c] += spread * own[c];
     }
   }
@@ -133,15 +134,15 @@ double MulticastLagrangian::form_message(Index j, const double* multipliers,
   // The beams without the receivers, and then the correction that those ask for.
   for (Index i = 0; i < length; ++i) v[i] = p_.beam_cost * centre[i];
   for (Index q = 0; q < hub - harvesters; ++q)
-    add_scaled(v, multipliers[harvesters + q] / 2, &p_.energy[(q * messages_ + j) * length],
+    add_scaled(v, multipliers[harvesters + q] / 2, p_.energy.data() + (q * messages_ + j) * length,
                length);
   const auto find_residual = [&](Index r) {
-    Complex* residual = &part.residual[r * streams_];
+    Complex* residual = part.residual.data() + r * streams_;
     for (Index s = 0; s < streams_; ++s)
       residual[s] = p_.message[r / streams_] == j ? -p_.air.target[r * streams_ + s] : 0;
     for (const Run run : part.runs)
-      add_row_product(&p_.air.rows[r * antennas_ + run.first], v + run.first * streams_, run.count,
-                      streams_, streams_, residual);
+      add_row_product(p_.air.rows.data() + r * antennas_ + run.first, v + run.first * streams_,
+                      run.count, streams_, streams_, residual);
     for (Index s = 0; s < streams_; ++s) residual[s] = -residual[s];
   };
   for (Index m = 0; m < antennas_; ++m)
@@ -154,12 +155,14 @@ double MulticastLagrangian::form_message(Index j, const double* multipliers,
   inverter_.solve(system_.data(), count, 1, other_.data(), streams_);
   std::fill_n(work_.begin(), rows * streams_, Complex{});
   for (Index r = 0; r < count; ++r)
-    add_scaled(&work_[priced_[r] * streams_], root_[priced_[r]], &other_[r * streams_], streams_);
+    add_scaled(work_.data() + priced_[r] * streams_, root_[priced_[r]],
+               other_.data() + r * streams_, streams_);
   for (Index m = 0; m < antennas_; ++m) {
     const Index n = p_.head[m];
     if (part.spread[n] == 0) continue;
     std::fill_n(small_.begin(), streams_, Complex{});
-    add_row_product(&adjoint_[m * rows_], work_.data(), rows, streams_, streams_, small_.data());
+    add_row_product(adjoint_.data() + m * rows_, work_.data(), rows, streams_, streams_,
+                    small_.data());
     add_scaled(v + m * streams_, part.spread[n], small_.data(), streams_);
     const double power = squared_norm(std::span(v + m * streams_, streams_));
     gradient[powers + n] += power;
@@ -167,9 +170,10 @@ double MulticastLagrangian::form_message(Index j, const double* multipliers,
   }
   for (Index r = 0; r < rows; ++r) find_residual(r);
   for (Index k = 0, square = streams_ * streams_; k < rows / streams_; ++k)
-    gradient[place(k)] += squared_norm(std::span(&part.residual[k * square], square));
+    gradient[place(k)] += squared_norm(std::span(part.residual.data() + k * square, square));
   for (Index q = 0; q < hub - harvesters; ++q)
-    gradient[harvesters + q] -= real_product(&p_.energy[(q * messages_ + j) * length], v, length);
+    gradient[harvesters + q] -=
+        real_product(p_.energy.data() + (q * messages_ + j) * length, v, length);
   return p_.beam_cost * squared_distance(v, centre, length);
 }
 
@@ -183,7 +187,8 @@ double MulticastLagrangian::form_fronthaul(const double* multipliers, double* gr
   inverter_.invert(hub_inverse_.data(), size, p_.beam_cost + multipliers[hub]);
   for (Index a = 0; a < size; ++a)
     for (Index n = 0, at = a * links_; n < heads_; ++n, at += d) {
-      multiply(&hub_adjoint_[at], &bounds.target[n * d * d], 1, d, d, &work_[at]);
+      multiply(hub_adjoint_.data() + at, bounds.target.data() + n * d * d, 1, d, d,
+               work_.data() + at);
       for (Index i = at; i < at + d; ++i)
         work_[i] = multipliers[loads + n] * work_[i] + p_.beam_cost * p_.hub_beams[i];
     }
@@ -194,11 +199,13 @@ double MulticastLagrangian::form_fronthaul(const double* multipliers, double* gr
   multiply(hub_beams.data(), other_.data(), size, links_, size, hub_covariance_.data());
   multiply(bounds.rows.data(), hub_covariance_.data(), links_, size, size, work_.data());
   for (Index n = 0; n < heads_; ++n) {
-    const Complex *rows = &bounds.rows[n * d * size], *target = &bounds.target[n * d * d];
-    double loss = real_product(&work_[n * d * size], rows, d * size);
+    const Complex *rows = bounds.rows.data() + n * d * size,
+                  *target = bounds.target.data() + n * d * d;
+    double loss = real_product(work_.data() + n * d * size, rows, d * size);
     for (Index r = 0; r < d; ++r)
       for (Index c = 0; c < d; ++c) {
-        const Complex own = inner_product(rows + r * size, &other_[(n * d + c) * size], size);
+        const Complex own =
+            inner_product(rows + r * size, other_.data() + (n * d + c) * size, size);
         loss += squared(target[r * d + c] - own) - squared(own);
       }
     gradient[loads + n] = loss - bounds.constant[n];
@@ -244,10 +251,10 @@ void MulticastLagrangian::message_curvature(Index j, double* diagonal) noexcept 
     return 2 * std::max(plain - yield(part, rows, work_.data()), 1e-10 * plain);
   };
   for (Index k = 0; k < rows / d; ++k) {
-    const Complex* residual = &part.residual[k * d * d];
+    const Complex* residual = part.residual.data() + k * d * d;
     for (Index r = 0; r < rows; ++r)
-      multiply(&part.gram[r * rows + k * d], residual, 1, d, d, &work_[r * d]);
-    diagonal[place(k)] += add(real_product(&work_[k * d * d], residual, d * d));
+      multiply(part.gram.data() + r * rows + k * d, residual, 1, d, d, work_.data() + r * d);
+    diagonal[place(k)] += add(real_product(work_.data() + k * d * d, residual, d * d));
   }
   // For a gradient that is `from` on antennas [begin, end) and zero elsewhere.
   const auto along = [&](const Complex* from, Index begin, Index end) {
@@ -259,20 +266,22 @@ void MulticastLagrangian::message_curvature(Index j, double* diagonal) noexcept 
     if (plain == 0) return 0.0;
     std::fill_n(work_.begin(), rows * d, Complex{});
     for (Index r = 0; r < rows; ++r)
-      add_row_product(&p_.air.rows[r * antennas_ + begin], &small_[begin * d], end - begin, d, d,
-                      &work_[r * d]);
+      add_row_product(p_.air.rows.data() + r * antennas_ + begin, small_.data() + begin * d,
+                      end - begin, d, d, work_.data() + r * d);
     return add(plain);
   };
   for (Index begin = 0, end = 0; begin < antennas_; begin = end) {
     const Index n = p_.head[begin];
     while (end < antennas_ && p_.head[end] == n) ++end;
     if (part.spread[n] == 0) continue;
-    const double value = along(&beams[j * length], begin, end), slope = p_.slope[n * messages_ + j];
+    const double value = along(beams.data() + j * length, begin, end),
+                 slope = p_.slope[n * messages_ + j];
     diagonal[powers + n] += value;
     diagonal[loads + n] += value * slope * slope;
   }
   for (Index q = 0; q < hub - harvesters; ++q)
-    diagonal[harvesters + q] += along(&p_.energy[(q * messages_ + j) * length], 0, antennas_) / 4;
+    diagonal[harvesters + q] +=
+        along(p_.energy.data() + (q * messages_ + j) * length, 0, antennas_) / 4;
 }
 
 void MulticastLagrangian::fronthaul_curvature(double* diagonal) noexcept {
@@ -282,20 +291,23 @@ void MulticastLagrangian::fronthaul_curvature(double* diagonal) noexcept {
   multiply(bounds.rows.data(), hub_covariance_.data(), links_, size, size, work_.data());
   multiply(bounds.rows.data(), hub_inverse_.data(), links_, size, size, other_.data());
   for (Index n = 0; n < heads_; ++n) {
-    const Complex *rows = &bounds.rows[n * d * size], *target = &bounds.target[n * d * d];
+    const Complex *rows = bounds.rows.data() + n * d * size,
+                  *target = bounds.target.data() + n * d * d;
     std::fill_n(small_.begin(), d * d, Complex{});
     for (Index r = 0; r < d; ++r)
-      add_row_product(rows + r * size, &hub_beams[n * d], size, links_, d, &small_[r * d]);
+      add_row_product(rows + r * size, hub_beams.data() + n * d, size, links_, d,
+                      small_.data() + r * d);
     for (Index r = 0; r < d; ++r)
       for (Index c = 0; c < d; ++c) {
         // One entry of the covariance of the residual, over all heads' beams.
-        Complex entry = inner_product(&work_[(n * d + r) * size], rows + c * size, size);
+        Complex entry = inner_product(work_.data() + (n * d + r) * size, rows + c * size, size);
         for (Index s = 0; s < d; ++s) {
           const Complex a = small_[r * d + s], b = small_[c * d + s];
           entry += times(target[r * d + s] - a, std::conj(target[c * d + s] - b)) -
                    times(a, std::conj(b));
         }
-        const Complex gain = inner_product(&other_[(n * d + r) * size], rows + c * size, size);
+        const Complex gain =
+            inner_product(other_.data() + (n * d + r) * size, rows + c * size, size);
         diagonal[loads + n] += 2 * times(entry, std::conj(gain)).real();
       }
   }

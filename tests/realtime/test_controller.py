@@ -172,7 +172,6 @@ def test_threads_and_reset_reproduce_the_result_bit_for_bit():
         many.reset()
 
 
-@pytest.mark.threads
 def test_a_step_releases_the_gil_and_refuses_a_second_caller():
     trace = synthesize(subbands=8)
     controller = Controller(trace.network, 16, 8, None, "wmmse", max_iterations=150, tolerance=0)

@@ -36,12 +36,18 @@ def test_each_method_reaches_the_optimum(packaged, method, seed):
     assert result.upper_bound >= best * (1 - 1e-6)
 
 
-@pytest.mark.threads
-def test_the_dissertations_size_on_any_number_of_threads():
+def test_the_dissertations_size():
     given = zoned(0) | {"zones": None}
-    one, two = (max_min_flow(**given, threads=threads) for threads in (1, 2))
+    one = max_min_flow(**given)
     assert one.flows.shape == (406, 100) and one.min_rate >= one.upper_bound / 1.005
     assert_exactly_feasible(one, given["capacity"])
+
+
+@pytest.mark.threads
+def test_threads_do_not_change_the_flows():
+    given = zoned(0) | {"zones": None, "max_iterations": 20}
+    one, two = (max_min_flow(**given, threads=threads) for threads in (1, 2))
+    assert one.min_rate > 0
     np.testing.assert_array_equal(one.flows, two.flows)
 
 

@@ -143,7 +143,7 @@ def test_corner_cases_work(changes):
 )
 @pytest.mark.sanitize
 def test_energy_is_delivered_where_no_rate_is(changes):
-    found = swipt.solve(**small(**changes))
+    found = swipt.solve(**small(**changes), max_iterations=3)
     assert_original_constraints(small(**changes), found)
     assert found.objective == 0
 

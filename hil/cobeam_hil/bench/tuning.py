@@ -1,5 +1,6 @@
 """The slot path against the hardware's limit, on other networks, and at other sizes."""
 
+import ctypes
 import importlib
 import time
 from collections.abc import Iterator
@@ -122,22 +123,30 @@ def tracking(plan: Plan) -> Iterator[Figure]:
         yield Figure(f"{scenario}: share of slots late", float(np.mean(np.array(times) > 125)))
 
 
+def _size(antennas: int, users: int, subbands: int, micros: float) -> tuple[list[float], float]:
+    """The times of steps, and the megabytes that the controller adds."""
+    trace = synthesize(stations=antennas // 4, users=users, subbands=subbands)
+    channels = [trace[0], trace[1]]
+    out = np.ones(shape_of(trace.shape).precoder, np.complex64)
+    # Otherwise the controller would fill memory that is freed but still resident.
+    getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
+    before, controller, times = resident("VmRSS"), controller_for(trace), list[float]()
+    while len(times) < 8 or (len(times) < 5000 and sum(times) < micros):
+        began = time.perf_counter()
+        controller.step(channels[len(times) % 2], out=out)
+        times.append((time.perf_counter() - began) * 1e6)
+    return times[3:], max(resident("VmRSS") - before, 0)
+
+
 def sizes(plan: Plan) -> Iterator[Figure]:
     """One whole iteration a slot. A slot is held if the 99th percentile fits in it."""
-    for antennas, users, subbands in _SIZES[: plan.size(len(_SIZES), 1)]:
-        trace = synthesize(stations=antennas // 4, users=users, subbands=subbands)
-        channels = [trace[0], trace[1]]
-        out = np.ones(shape_of(trace.shape).precoder, np.complex64)
-        before, controller, times = resident("VmRSS"), controller_for(trace), list[float]()
-        while len(times) < 8 or (len(times) < 2000 and sum(times) < plan.size(500_000, 0)):
-            began = time.perf_counter()
-            controller.step(channels[len(times) % 2], out=out)
-            times.append((time.perf_counter() - began) * 1e6)
-        name, slowest = f"{antennas} x {users} x {subbands}", np.percentile(times[3:], 99)
-        yield Figure(f"{name}: median us", float(np.median(times[3:])))
-        yield Figure(f"{name}: MB", max(resident("VmRSS") - before, 0))
+    for size in _SIZES[: plan.size(len(_SIZES), 1)]:
+        times, megabytes = _size(*size, plan.size(1_500_000, 0))
+        name, slowest = " x ".join(map(str, size)), float(np.percentile(times, 99))
+        yield Figure(f"{name}: median us", float(np.median(times)))
+        yield Figure(f"{name}: 99th percentile us", slowest)
+        yield Figure(f"{name}: MB", megabytes)
         yield Figure(
             f"{name}: shortest NR slot, us (0: none)",
             next((s for s in NR_SLOTS if s >= slowest), 0),
         )
-        del controller
