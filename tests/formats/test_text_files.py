@@ -139,3 +139,8 @@ def test_wsr_logs_line_up_on_their_frame_counts_and_follow_the_rssi(tmp_path):
     assert_allclose(
         20 * np.log10(np.abs(h[:, 0, 0])) + 50, [[20, 20], [30, 30], [30, 40], [50, 50]], atol=1e-4
     )
+
+
+def test_an_unknown_code_page_is_named(tmp_path):
+    with pytest.raises(TraceError, match=r"byte 2 is neither .* save the file as UTF-8"):
+        from_text(tmp_path, "# 西\nversion = 1\n", "a.toml", "cp932")

@@ -6,6 +6,7 @@ import pytest
 from scipy.io import savemat
 
 from cobeam import InfeasibleError, Network, swipt
+from cobeam_hil.formats import multicast_file
 from cobeam_hil.scenarios.power_transfer import power_transfer
 from support import cli, cli_json, gaussian
 
@@ -245,3 +246,9 @@ def test_the_command_solves_a_scenario_file_as_the_function_does(tmp_path):
     failed = cli("solve", "s.toml", cwd=tmp_path)
     assert failed.returncode == 2 and "harvester 1" in failed.stderr
     assert "synthetic" in json.dumps(cli_json("solve", "swipt", "--stations", 4, "--iterations", 2))
+
+
+def test_a_scenario_file_names_a_missing_key(tmp_path):
+    (tmp_path / "s.toml").write_text(SCENARIO.replace('problem = "swipt"', ""))
+    with pytest.raises(ValueError, match="lacks problem"):
+        multicast_file.read(tmp_path / "s.toml")

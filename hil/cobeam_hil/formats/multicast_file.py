@@ -70,11 +70,11 @@ def read(path: Path) -> tuple[dict[str, Any], str]:
 
 def _arguments(folder: Path, table: Table) -> dict[str, Any]:
     check_keys("the file", table, _KEYS)
+    require_keys(table, "problem", "channels", "groups", *_LEVELS)
     if table["problem"] != "swipt":
         raise ValueError(f'problem must be "swipt", got {table["problem"]!r}')
     if table.get("origin", "measured") not in ("measured", "synthetic"):
         raise ValueError(f"origin must be measured or synthetic, got {table['origin']!r}")
-    require_keys(table, "channels", "groups", *_LEVELS)
     circuit = table.get("harvester", {})
     check_keys("harvester", circuit, _HARVESTER)
     circuit |= {

@@ -3,6 +3,8 @@
 import codecs
 from pathlib import Path
 
+from cobeam_hil.trace import TraceError
+
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -30,4 +32,9 @@ def encoding_of(path: Path) -> str:
 
 def read_text(path: Path) -> str:
     """The whole file, with plain line ends."""
-    return path.read_text(encoding_of(path)).lstrip("\ufeff").rstrip("\x1a\0")
+    try:
+        return path.read_text(encoding_of(path)).lstrip("\ufeff").rstrip("\x1a\0")
+    except UnicodeDecodeError as error:
+        raise TraceError(
+            f"byte {error.start} is neither Unicode nor Windows-1252: save the file as UTF-8"
+        ) from None
