@@ -23,7 +23,7 @@ _GRAPHS: Schemes = {
 }
 _ROUNDS: Schemes = {f"{n} round(s)": {"graph": neighbours(2), "rounds": n} for n in (13, 2, 1)}
 _CENTRAL: Schemes = {"central": {"method": "central"}}
-_SPARSITIES, _CAPACITIES, _ANTENNAS = (0, 2.5e-4, 5e-4, 1e-3), (1, 2, 3, 4), (2, 4, 6)
+_SPARSITIES, _CAPACITIES, _ANTENNAS = (0, 2.5e-4, 5e-4, 1e-3), (1, 2, 3, 4), (2, 3, 4)
 _ITERATIONS, _STRIDE = 600, 5
 _OBJECTIVE, _RATE, _SECONDS = range(3)
 _AXES = ("objective, W", "sum rate, bit/s/Hz")
