@@ -76,7 +76,7 @@ class RadioLoop(Tally):
         self, channels: ComplexArray, precoders: ComplexArray, weights: RealArray | None = None
     ) -> Records:
         client, period, slots = self._client, self.period, len(channels)
-        self._records = records = np.zeros(slots, RECORD)
+        records = np.zeros(slots, RECORD)
         rows = self._rows = [[0, period + 1, -1, 0] for _ in range(slots)]
         outward, self._backward = self._faults.draw(self._random, slots, period)
         self._weights, self._starts = weights, [0] * slots
