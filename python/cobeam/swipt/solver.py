@@ -206,7 +206,7 @@ def _fairest_fronthaul(
         message=problem.message[:0],
         energy=problem.energy[:0],
         weights=np.ones(1),
-        allowed=problem.allowed.any(axis=1, keepdims=True),
+        allowed=np.asarray(problem.allowed.any(axis=1, keepdims=True)),
     )
     beams = alone.within_budgets(alone.masked(np.ones_like(design.beams[:1]), alone.allowed))
     hub_beams = design.hub_beams * alone.allowed
