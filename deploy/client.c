@@ -53,7 +53,8 @@ int cobeam_open(cobeam_client* c, const char* path) {
   const int fd = open(path, O_RDWR);
   if (fd < 0) return -1;
   c->memory = MAP_FAILED;
-  if (!fstat(fd, &file) && read(fd, r, 64) == 64 && !memcmp(r->magic, "COBM", 4) && r->version == 1) {
+  if (!fstat(fd, &file) && read(fd, r, 64) == 64 && !memcmp(r->magic, "COBM", 4) &&
+      r->version == 1) {
     const size_t links = 8 * (size_t)r->subbands * r->users * r->antennas;
     c->channel_bytes = links * (r->rx ? r->rx : 1);
     c->precoder_bytes = links * r->streams;
@@ -86,8 +87,8 @@ void cobeam_send(cobeam_client* c, uint64_t slot, uint32_t deadline, const float
   atomic_store_explicit(counter(c, COBEAM_REPORT), ++c->sent, memory_order_release);
 }
 
-/* Returns 1 and fills both if a new precoder has come, and 0 if not. It never waits. Call it between
- * sends: the service then cannot come round to the cell while it is being copied. */
+/* Returns 1 and fills both if a new precoder has come, and 0 if not. It never waits. Call it
+ * between sends: the service then cannot come round to the cell while it is being copied. */
 int cobeam_receive(cobeam_client* c, cobeam_header* header, float complex* precoder) {
   const uint64_t count = atomic_load_explicit(counter(c, COBEAM_PRECODER), memory_order_acquire);
   if (count == c->seen) return 0;
@@ -103,7 +104,8 @@ int cobeam_receive(cobeam_client* c, cobeam_header* header, float complex* preco
 int main(int argc, char** argv) {
   cobeam_client client;
   if (argc != 3 || cobeam_open(&client, argv[1])) {
-    fputs("usage: client /dev/shm/NAME SLOTS < channel > precoder, with the service running\n", stderr);
+    fputs("usage: client /dev/shm/NAME SLOTS < channel > precoder, with the service running\n",
+          stderr);
     return 2;
   }
   float complex *h = malloc(client.channel_bytes), *precoder = calloc(1, client.precoder_bytes);

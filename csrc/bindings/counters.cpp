@@ -25,7 +25,8 @@ void bind_counters(py::module_& module) {
         if (value != seen || until == 0) return value;
         const py::gil_scoped_release release;
         for (Nanoseconds now; value == seen && (now = Clock{}.now()) < until;) {
-          if (nap > 0) std::this_thread::sleep_for(std::chrono::nanoseconds(std::min(nap, until - now)));
+          if (nap > 0)
+            std::this_thread::sleep_for(std::chrono::nanoseconds(std::min(nap, until - now)));
           value = count.load(std::memory_order_acquire);
         }
         return value;

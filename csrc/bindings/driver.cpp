@@ -125,7 +125,8 @@ class BoundDriver {
   void suggest(const py::array& precoder) { driver.suggest(complex_view(precoder, outputs_)); }
 
   void hear(const Array<double>& outside) {
-    if (outside.size() != 2 * subbands_ * users_ + 1) throw py::value_error("expected a whole share");
+    if (outside.size() != 2 * subbands_ * users_ + 1)
+      throw py::value_error("expected a whole share");
     driver.hear(outside.data());
   }
 

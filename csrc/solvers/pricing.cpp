@@ -64,7 +64,8 @@ class Pricing final : public Method {
         own[i] += scale_[g] * part.signal[at];
         own[cells + i] += scale_[g] * part.interference[at];
       }
-      for (const Index b : sweep_.groups()[g].transmitters) own[2 * cells] += power_price_[b] / price_unit_;
+      for (const Index b : sweep_.groups()[g].transmitters)
+        own[2 * cells] += power_price_[b] / price_unit_;
     }
   }
 
@@ -156,7 +157,8 @@ class Pricing final : public Method {
     }
     if (!warm) {
       power_price_ = opening_price_;
-      price_unit_ = opening_price_.front() * static_cast<double>(groups_) / (alone() ? 1 : outside_price_);
+      price_unit_ =
+          opening_price_.front() * static_cast<double>(groups_) / (alone() ? 1 : outside_price_);
       reset_pace();
     }
     add_up();
