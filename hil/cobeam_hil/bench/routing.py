@@ -2,8 +2,6 @@
 
 import time
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 
 import numpy as np
 
@@ -11,6 +9,7 @@ from cobeam import routing
 from cobeam.routing import admm
 from cobeam.routing.result import Best
 from cobeam.routing.topology import checked_topology
+from cobeam_hil.bench import in_a_process
 from cobeam_hil.bench.figure import Figure, Plan
 from cobeam_hil.bench.memory import resident
 from cobeam_hil.experiments import racing
@@ -44,10 +43,7 @@ def against_highs(plan: Plan) -> Iterator[Figure]:
             f"{commodities} commodities: times faster than HiGHS, worst", min(speed), at_least=5
         )
     few = plan.size(300, 5)
-    with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as fresh:
-        small, large = (
-            fresh.submit(_cost, n, plan.size(500, 10)).result() for n in (few, 10 * few)
-        )
+    small, large = (in_a_process(_cost, n, plan.size(500, 10)) for n in (few, 10 * few))
     yield Figure(f"time per iteration, {10 * few} commodities over {few}", large[0] / small[0])
     yield Figure("memory, likewise", large[1] / small[1])
 

@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from unittest.mock import patch
 
 import numpy as np
@@ -73,13 +74,9 @@ def kernels(plan: Plan) -> Iterator[Figure]:
         with patch.multiple(_core, Problem=build.Problem, Driver=build.Driver):
             builds[name] = controller_for(trace).step
     times = np.median(race([(trace, step) for step in builds.values()], plan.size(200, 10)), axis=1)
-    for (name, taken), wider in zip(
-        list(zip(builds, times, strict=True))[1:], builds, strict=False
-    ):
+    for (wider, sooner), (name, taken) in pairwise(zip(builds, times, strict=True)):
         limit = 2.5 if name == "avx2" else None
-        yield Figure(
-            f"{name} build over {wider}", taken / times[list(builds).index(wider)], at_most=limit
-        )
+        yield Figure(f"{name} build over {wider}", taken / sooner, at_most=limit)
 
 
 def networks(plan: Plan) -> Iterator[Figure]:

@@ -8,7 +8,7 @@ import numpy as np
 import cobeam
 from cobeam._arrays import RealArray
 from cobeam_hil.experiments import hetnet
-from cobeam_hil.experiments.outcome import Claim, Draw, Experiment, Findings, Panel, mean
+from cobeam_hil.experiments.outcome import Claim, Draw, Experiment, Findings, Panel, mean, padded
 
 _CELLS, _SNRS, _POWERS, _REWEIGHTINGS = (4, 6, 8, 10), (5, 10), (10, 30), 8
 # A cell's budget in dB, and the penalties in nats on stations and links: the active stations.
@@ -38,7 +38,7 @@ def _power_draw(seed: int, sizes: Sequence[int], schemes: Sequence[str]) -> Draw
                 except cobeam.InfeasibleError:
                     continue
                 counts = np.array(result.active_history) / len(net.antennas)
-                course = np.pad(counts, (0, _REWEIGHTINGS + 1 - len(counts)), "edge")
+                course = padded(counts, _REWEIGHTINGS + 1)
                 values = {"watts": result.objective, "iterations": result.iterations, "on": course}
                 found |= {(scheme, cells, snr, name): value for name, value in values.items()}
     return found

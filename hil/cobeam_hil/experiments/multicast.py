@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,16 +15,12 @@ from cobeam.swipt.problem import Problem
 from cobeam.swipt.solver import SCHEMES, run
 from cobeam.swipt.start import MARGIN, energy_steps, random_design
 from cobeam.swipt.subproblem import DualAscent
-from cobeam_hil.experiments.outcome import Claim, Draw, Experiment, Findings, Panel, mean
+from cobeam_hil.experiments.outcome import Claim, Draw, Experiment, Findings, Panel, mean, padded
 from cobeam_hil.scenarios.power_transfer import MODEL, power_transfer
 
 _HEADS, _TIMED, _OUTER, _TIMED_OUTER = (16, 25, 36), (16, 36, 64), 80, 5
 _HUB_DBM, _DEMANDS, _HEAD_DBM = (10, 25, 40, 55), (0.5e-3, 2e-3, 5e-3, 8e-3), (30, 33)
 _RATE = "weighted sum rate, bit/s/Hz"
-
-
-def _padded(values: Any, length: int) -> Any:
-    return np.pad(values[:length], (0, max(length - len(values), 0)), "edge")
 
 
 def _start_on_clarabel(problem: Problem, beams: ComplexArray) -> None:
@@ -62,7 +59,7 @@ def _starts(seed: int) -> Draw:
         marks.append(time.perf_counter())
         _start_on_clarabel(problem, beams)
         draw[heads], draw[heads, "seconds"] = (
-            _padded(losses, 30),
+            padded(losses, 30),
             np.diff([*marks, time.perf_counter()]),
         )
     return draw
@@ -98,8 +95,8 @@ def _loops(seed: int) -> Draw:
     for heads in _HEADS:
         inner = DualAscent(False)
         search, _ = run(checked(**power_transfer(seed, heads)), inner, max_iterations=_OUTER)
-        draw[heads, "inner"] = _padded(inner.histories[0], 200) / np.log(2)
-        draw[heads, "outer"] = _padded(search.history, _OUTER) / np.log(2)
+        draw[heads, "inner"] = padded(inner.histories[0], 200) / np.log(2)
+        draw[heads, "outer"] = padded(search.history, _OUTER) / np.log(2)
         draw[heads, "count"] = np.median([len(history) for history in inner.histories])
     return draw
 
@@ -129,7 +126,7 @@ def _methods(seed: int) -> Draw:
             **power_transfer(seed, _HEADS[1]), method=method, max_iterations=_OUTER // 2
         )
         draw[method], draw[method, "inner"] = (
-            _padded(found.history, _OUTER // 2),
+            padded(found.history, _OUTER // 2),
             found.inner_iterations,
         )
         runs = (
@@ -183,7 +180,7 @@ def _trade_offs(seed: int) -> Draw:
         for scheme in SCHEMES
     }
     for dbm in _HEAD_DBM:
-        net = type(given["net"])(given["net"].antennas, 10 ** (dbm / 10 - 3), given["net"].noise)
+        net = replace(given["net"], power=10 ** (dbm / 10 - 3))
         draw[dbm] = [_rate(given, net=net, energy_min=demand) for demand in _DEMANDS]
     return draw
 

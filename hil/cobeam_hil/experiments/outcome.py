@@ -58,3 +58,8 @@ class Experiment:
 
 def mean(draws: Sequence[Draw], key: object) -> RealArray:
     return np.asarray(np.mean([draw[key] for draw in draws], axis=0))
+
+
+def padded(course: Any, length: int) -> RealArray:
+    """Cut to `length`, or held at its last value up to it."""
+    return np.pad(course[:length], (0, max(length - len(course), 0)), "edge")

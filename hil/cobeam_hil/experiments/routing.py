@@ -6,7 +6,7 @@ import numpy as np
 
 from cobeam import routing
 from cobeam_hil.experiments import racing
-from cobeam_hil.experiments.outcome import Claim, Draw, Experiment, Findings, Panel, mean
+from cobeam_hil.experiments.outcome import Claim, Draw, Experiment, Findings, Panel, mean, padded
 from cobeam_hil.scenarios.backhaul import wired, with_radio, zoned
 
 _USERS, _POWERS, _WIRED, _ZONED = (5, 10, 20, 30), (0, 10, 20), (50, 100, 300), (100, 200)
@@ -50,7 +50,7 @@ def _courses(seed: int) -> Draw:
                 ("rate", found.history[:-1] / 1e6),
                 ("inner", found.inner_iterations),
             ):
-                draw[name, power, users] = np.pad(course, (0, _ITERATIONS - len(course)), "edge")
+                draw[name, power, users] = padded(course, _ITERATIONS)
     return draw
 
 

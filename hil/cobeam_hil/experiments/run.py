@@ -6,7 +6,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from cobeam._arrays import count
+from cobeam._arrays import choice, count
 from cobeam._extras import need
 from cobeam_hil.atomic import make_folder, replacing, write_text
 from cobeam_hil.experiments import EXPERIMENTS
@@ -17,9 +17,7 @@ VERSION = 1
 
 
 def look_up(name: str) -> Experiment:
-    if name not in EXPERIMENTS:
-        raise ValueError(f"the experiment must be one of {', '.join(EXPERIMENTS)}, got {name!r}")
-    return EXPERIMENTS[name]
+    return EXPERIMENTS[choice("the experiment", name, EXPERIMENTS)]
 
 
 def reproduce(

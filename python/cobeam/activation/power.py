@@ -18,7 +18,7 @@ from cobeam._arrays import (
 )
 from cobeam._problem import Shape, checked_channel, describe
 from cobeam.cluster import compiled
-from cobeam.cluster.exchange import Exchange, chosen_exchange
+from cobeam.cluster.exchange import Exchange, chosen_exchange, traffic
 from cobeam.errors import InfeasibleError
 from cobeam.network import Network
 from cobeam.scoring import mean_rates, radiated_power
@@ -65,9 +65,9 @@ class _Search:
             problem = _core.Problem(subbands, counts, [0] * len(counts), budgets, noise, serving)
             goal = self.targets.tolist(), cost, prices[cell].tolist(), tolerance
             nodes.append(_core.PowerNode(problem, self.h.take(own, 2), *goal, number, len(cells)))
-        most = min(
-            self.max_iterations, _SELECTION_ITERATIONS if prices.any() else self.max_iterations
-        )
+        most = self.max_iterations
+        if prices.any():
+            most = min(most, _SELECTION_ITERATIONS)
         compiled.run(self.exchange, nodes, most + 2, self.due)
         precoder = np.zeros(self.shape.precoder, complex)
         parts = self.exchange.collect(lambda n: nodes[n].precoder(), range(len(nodes)))
@@ -168,8 +168,7 @@ def minimize_power(
         history=best.history,
         lower_bound=best.lower_bound,
         active_history=tuple(counts),
-        messages=search.exchange.messages,
-        bytes_sent=search.exchange.bytes_sent,
+        **traffic(search.exchange),
         _antennas=net.antennas,
         _weights=None,
         _objective=float(power.sum()),

@@ -8,7 +8,7 @@ import numpy as np
 
 import cobeam
 from cobeam import _core
-from cobeam._arrays import ComplexArray, RealArray
+from cobeam._arrays import ComplexArray, RealArray, choice
 from cobeam.beamforming.iterative import Case, Iterative
 from cobeam.network import Network
 
@@ -47,9 +47,7 @@ class RateRegion:
 class BranchAndBound(Iterative):
     def __init__(self, net: Network, users: int, *, branching: str = "weighted") -> None:
         super().__init__(net, users)
-        if branching not in _RULES:
-            raise ValueError(f"branching must be one of {', '.join(_RULES)}, got {branching!r}")
-        self._weighted = branching == "weighted"
+        self._weighted = choice("branching", branching, _RULES) == "weighted"
 
     def load(self, case: Case, start: ComplexArray) -> None:
         self._case, self._region = case, RateRegion(case)

@@ -13,7 +13,7 @@ from cobeam import _core
 from cobeam._arrays import BoolArray, ComplexArray, IntArray, RealArray, as_array, count
 from cobeam._problem import Shape, describe, shape_of
 from cobeam.beamforming.iterative import Case, Iterative
-from cobeam.cluster.exchange import Program, Turn, chosen_exchange
+from cobeam.cluster.exchange import Program, Turn, chosen_exchange, traffic
 from cobeam.network import Network
 from cobeam.solution import STATUSES, Status
 
@@ -141,4 +141,4 @@ class DistributedPricing(Iterative):
         return self._starts >= _STARTS
 
     def findings(self) -> dict[str, Any]:
-        return {"messages": self.exchange.messages, "bytes_sent": self.exchange.bytes_sent}
+        return traffic(self.exchange)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cobeam._arrays import ComplexArray
+from cobeam._arrays import ComplexArray, choice
 from cobeam.beamforming.iterative import Case, Iterative
 from cobeam.network import Network
 
@@ -13,9 +13,7 @@ _DECAY = 0.75  # the diminishing step is t^-_DECAY
 class FrankWolfe(Iterative):
     def __init__(self, net: Network, users: int, *, step_rule: str = "adaptive") -> None:
         super().__init__(net, users)
-        if step_rule not in _RULES:
-            raise ValueError(f"step_rule must be one of {', '.join(_RULES)}, got {step_rule!r}")
-        self._adaptive = step_rule == "adaptive"
+        self._adaptive = choice("step_rule", step_rule, _RULES) == "adaptive"
 
     def load(self, case: Case, start: ComplexArray) -> None:
         self._case, self.beams = case, start

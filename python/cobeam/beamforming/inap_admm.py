@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from cobeam._arrays import ComplexArray, IntArray, RealArray, as_array, count, quantity
 from cobeam.beamforming.inap import Stations, rate_parameters
 from cobeam.beamforming.iterative import Bundle, Case, Iterative
-from cobeam.cluster.exchange import Program, Turn, chosen_exchange
+from cobeam.cluster.exchange import Program, Turn, chosen_exchange, traffic
 from cobeam.network import Network
 from cobeam_codegen.solver import Solver, load
 from cobeam_codegen.spec import Spec
@@ -158,7 +158,7 @@ class InnerApproximationAdmm(Iterative):
             self.beams[0, rows] = part
 
     def findings(self) -> dict[str, Any]:
-        return {"messages": self.exchange.messages, "bytes_sent": self.exchange.bytes_sent}
+        return traffic(self.exchange)
 
 
 def _assign(servers: int | ArrayLike | None, transmitters: int) -> IntArray:

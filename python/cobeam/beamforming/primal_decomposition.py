@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from cobeam._arrays import ComplexArray, IntArray, RealArray, as_array, count
 from cobeam.beamforming.gp_socp import Cells, cone_spec, served_by
 from cobeam.beamforming.iterative import Bundle, Case, Iterative
-from cobeam.cluster.exchange import Program, Turn, chosen_exchange
+from cobeam.cluster.exchange import Program, Turn, chosen_exchange, traffic
 from cobeam.network import Network
 from cobeam_codegen.solver import load
 from cobeam_codegen.spec import Spec
@@ -144,4 +144,4 @@ class PrimalDecomposition(Iterative):
             self._caps[self._victims[b][protected], b] = caps[protected]
 
     def findings(self) -> dict[str, Any]:
-        return {"messages": self.exchange.messages, "bytes_sent": self.exchange.bytes_sent}
+        return traffic(self.exchange)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from typing import NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -42,6 +42,11 @@ class Exchange(Protocol):
 
     def collect(self, read: Callable[[int], T], nodes: Sequence[int]) -> list[T]:
         """`read` of each node, called where that node runs. It is not counted as traffic."""
+
+
+def traffic(exchange: Exchange) -> dict[str, Any]:
+    """Its counts, as fields of a result."""
+    return {"messages": exchange.messages, "bytes_sent": exchange.bytes_sent}
 
 
 class Mailboxes:

@@ -16,6 +16,7 @@ from cobeam.edge.metrics import Counts
 from cobeam.edge.protocol import Bytes, Kind, Rejected
 from cobeam.edge.sockets import Sockets
 from cobeam.network import Network
+from cobeam.realtime.cost import recent
 from cobeam.solution import STATUSES, Status
 
 _MOST_ROUNDS = 8
@@ -109,8 +110,7 @@ class LiveServer:
             self.messages += self._peers.count
             self.bytes_sent += self._peers.count * len(self._message)
             now = self._now()
-            # A stall says little about the next round, so it at most doubles the estimate.
-            self._cost = max(min(now - began, 2 * self._cost or np.inf), 0.9 * self._cost)
+            self._cost = recent(now - began, self._cost)
             spare = due - now - _CAUTION * self._cost
             if spare <= 0:
                 break

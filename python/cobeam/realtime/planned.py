@@ -10,6 +10,7 @@ from cobeam import _core
 from cobeam._arrays import ComplexArray, RealArray
 from cobeam._problem import describe
 from cobeam.beamforming.iterative import Case, Search
+from cobeam.realtime.cost import bounded, recent
 from cobeam.realtime.planner import Planner, Recipe
 from cobeam.scoring import mean_rates, radiated_power
 from cobeam.solution import STATUSES, Status
@@ -17,11 +18,6 @@ from cobeam.solution import STATUSES, Status
 _CAUTION = 1.5  # times the recent cost of an iteration that must remain to start another
 _NO_HISTORY = np.empty(0)
 _HEADROOM = np.sqrt(1 - 2e-6)  # for rounding to single precision
-
-
-def _bounded(taken: float, estimate: float) -> float:
-    """A stall says little about the next run, so it at most doubles the estimate."""
-    return min(taken, 2 * estimate) if estimate else taken
 
 
 class PlannedDriver:
@@ -93,7 +89,7 @@ class PlannedDriver:
         case = Case(self._net, h, weights)
         search = Search(self._method, case, case.opening(start), self._accuracy)
         marks = [self._now()]
-        self._loading = _bounded(marks[0] - began, self._loading)
+        self._loading = bounded(marks[0] - began, self._loading)
 
         def has_time() -> bool:
             return due is None or marks[-1] + _CAUTION * self._cost + self._margin <= due
@@ -103,7 +99,7 @@ class PlannedDriver:
             if len(search.history) < done:
                 break
             marks.append(self._now())
-            self._cost = max(_bounded(marks[-1] - marks[-2], self._cost), 0.9 * self._cost)
+            self._cost = recent(marks[-1] - marks[-2], self._cost)
         return search
 
     def step(

@@ -9,13 +9,12 @@ import numpy as np
 
 from cobeam import _core
 from cobeam._arrays import IntArray, RealArray
-from cobeam.cluster.exchange import Program, Turn, chosen_exchange
+from cobeam.cluster.exchange import Program, Turn, chosen_exchange, traffic
 from cobeam.routing.admm import usable
 from cobeam.routing.result import Best, State
 from cobeam.routing.zone_solver import Projection, Zone, projections, split
 
-_CHECK_EVERY = 1  # answers per zone
-_ADAPT_EVERY = 20
+_ADAPT_EVERY = 20  # answers per zone
 
 
 def default_delay(zone: IntArray) -> int:
@@ -128,7 +127,7 @@ class Master:
                 adapted = answers.min()
                 self._adapt()
             self._update(np.concatenate([self._borders[i] for i in ready]))
-            if rounds >= checked + _CHECK_EVERY:
+            if rounds > checked:
                 checked = rounds
                 best.offer(self._flows * self._unit, self._prices.copy())
         best.offer(self._flows * self._unit, self._prices.copy())
@@ -171,4 +170,4 @@ def run(best: Best, nodes: dict[int, Program]) -> tuple[Best, dict[str, Any]]:
     exchange = chosen_exchange(concurrent=True)
     exchange.run(nodes)
     (best,) = exchange.collect(lambda _: best, [len(nodes) - 1])
-    return best, {"messages": exchange.messages, "bytes_sent": exchange.bytes_sent}
+    return best, traffic(exchange)

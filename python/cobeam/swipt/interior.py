@@ -19,7 +19,6 @@ _Term = tuple[IntArray, ComplexArray, ComplexArray]
 @dataclass
 class InteriorPoint:
     histories: list[RealArray] = field(default_factory=list)
-    solver_time: float = 0.0
 
     def __call__(self, p: Subproblem, due: int | None) -> Design:
         program = Program()
@@ -58,7 +57,6 @@ class InteriorPoint:
                     program.add(row, x, -np.append(column.real, column.imag)[None])
 
         found = program.solve(None if due is None else max(due - _core.now(), 0) * 1e-9)
-        self.solver_time += found.seconds
         self.histories.append(np.full(found.iterations, -found.dual_value))
         if found.infeasible:
             return Design(p.beams, p.hub_beams)

@@ -116,9 +116,7 @@ class Search:
 
     def _subproblem(self, design: Design, association: BoolArray, reweight: bool) -> Subproblem:
         air, links = (
-            np.sqrt(np.minimum(self._cap / np.maximum(peaks, 1e-200), 1e300).clip(max=1))[
-                :, None, None
-            ]
+            np.sqrt((self._cap / np.maximum(peaks, 1e-200)).clip(max=1))[:, None, None]
             for peaks in self._peaks
         )
         problem = replace(

@@ -20,7 +20,7 @@ from cobeam._arrays import (
 )
 from cobeam._problem import Shape, checked_channel, describe
 from cobeam.beamforming.methods import noncoherent
-from cobeam.cluster.exchange import chosen_exchange, is_past
+from cobeam.cluster.exchange import chosen_exchange, is_past, traffic
 from cobeam.network import Network
 from cobeam.scoring import mean_rates, radiated_power
 from cobeam.solution import Solution, Status
@@ -93,7 +93,7 @@ def solve(
     linked, rounds = adjacency(graph, len(net.antennas)), count("rounds", rounds)
     draws, seed = count("draws", draws, least=0), count("seed", seed, least=0, most=2**63)
     tolerance, most = quantity("tolerance", tolerance), count("max_iterations", max_iterations)
-    due, traffic = due_after(began, time_limit), {}
+    due = due_after(began, time_limit)
 
     if method == "central":
         central = Central(problem)
@@ -105,8 +105,6 @@ def solve(
     best, history, upper, status = _follow(
         problem, iterates, bound, tolerance, _PATIENCE[method], due
     )
-    if method == "consensus":
-        traffic = {"messages": exchange.messages, "bytes_sent": exchange.bytes_sent}
 
     value, beams = recover(problem, best.covariances, shape.streams, draws, seed)
     loads = problem.loads(problem.received(beams @ beams.conj().mT)) / np.log(2)
@@ -128,7 +126,7 @@ def solve(
         _objective=value * leakage,
         _rates=mean_rates(describe(net, shape), channel, precoder),
         elapsed=(_core.now() - began) * 1e-9,
-        **traffic,
+        **(traffic(exchange) if method == "consensus" else {}),
     )
 
 
