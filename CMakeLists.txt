@@ -13,42 +13,73 @@ find_package(Python REQUIRED COMPONENTS Interpreter Development.Module)
 find_package(pybind11 CONFIG REQUIRED)
 find_package(Threads REQUIRED)
 
-# The bindings hold no vector code, so one build serves every module. They are compiled as one unit,
-# since pybind11's own headers take most of the time.
-file(GLOB BINDING_SOURCES CONFIGURE_DEPENDS csrc/bindings/*.cpp)
-add_library(bindings OBJECT ${BINDING_SOURCES})
-set_target_properties(bindings PROPERTIES
-  POSITION_INDEPENDENT_CODE ON UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
-target_include_directories(bindings PRIVATE csrc)
-target_link_libraries(bindings PRIVATE pybind11::module)
-target_compile_options(bindings PRIVATE -Wall -Wextra -Wno-psabi -O1)
+# The sources fall into three tiers, so that only code which gains from an instruction set is built
+# for it. The lane kernels are built for each; dense algebra in double precision gains nothing beyond
+# AVX2; all the rest is built once.
+set(LANE_SOURCES csrc/beamforming/beam_former.cpp csrc/probes/probes.cpp)
+set(DENSE_SOURCES
+  csrc/activation/power_node.cpp csrc/beamforming/block_ascent.cpp
+  csrc/beamforming/multi_antenna.cpp csrc/beamforming/pricing.cpp csrc/beamforming/sweep.cpp
+  csrc/model/sinr_evaluator.cpp csrc/routing/flow_admm.cpp csrc/swipt/multicast_lagrangian.cpp
+  csrc/underlay/underlay_node.cpp)
+file(GLOB BINDING_SOURCES RELATIVE ${PROJECT_SOURCE_DIR} CONFIGURE_DEPENDS csrc/bindings/*.cpp)
+file(GLOB_RECURSE PLAIN_SOURCES RELATIVE ${PROJECT_SOURCE_DIR} CONFIGURE_DEPENDS csrc/*.cpp)
+list(REMOVE_ITEM PLAIN_SOURCES ${LANE_SOURCES} ${DENSE_SOURCES} ${BINDING_SOURCES})
+
+function(add_objects name sources)
+  add_library(${name} OBJECT ${sources})
+  set_target_properties(${name} PROPERTIES POSITION_INDEPENDENT_CODE ON)
+  target_include_directories(${name} PRIVATE csrc)
+  # Never -ffast-math: a non-finite channel is found by the NaN that it leaves behind.
+  target_compile_options(${name} PRIVATE
+    -Wall -Wextra -Wno-psabi -ffp-contract=fast -fno-math-errno -fno-trapping-math ${ARGN})
+endfunction()
+
+# As above, but as one unit, since reading the standard headers takes longer than most files.
+function(add_unit name sources)
+  add_objects(${name} "${sources}" ${ARGN})
+  set_target_properties(${name} PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
+endfunction()
 
 # Each instruction set gets a module of its own: within one, the linker could merge an inline
-# function built for AVX-512 into code that must run without it. The bindings come last, so that it
-# keeps the optimised copy of such a function.
-file(GLOB LIBRARY_SOURCES CONFIGURE_DEPENDS csrc/runtime/*.cpp csrc/solvers/*.cpp)
+# function built for AVX-512 into code that must run without it. List the widest objects first, so
+# that it keeps their copy of such a function.
 function(add_core name)
-  pybind11_add_module(_${name} NO_EXTRAS ${LIBRARY_SOURCES} $<TARGET_OBJECTS:bindings>)
-  target_include_directories(_${name} PRIVATE csrc)
+  list(TRANSFORM ARGN REPLACE "(.+)" "$<TARGET_OBJECTS:\\1>" OUTPUT_VARIABLE objects)
+  pybind11_add_module(_${name} NO_EXTRAS ${objects} $<TARGET_OBJECTS:bindings>)
+  set_target_properties(_${name} PROPERTIES LINKER_LANGUAGE CXX)
   target_link_libraries(_${name} PRIVATE Threads::Threads)
-  target_precompile_headers(_${name} PRIVATE
-    <algorithm> <atomic> <chrono> <complex> <functional> <memory> <numeric> <span> <thread> <vector>)
-  # Never -ffast-math: a non-finite channel is found by the NaN that it leaves behind.
-  target_compile_options(_${name} PRIVATE
-    -Wall -Wextra -Wno-psabi -ffp-contract=fast -fno-math-errno -fno-trapping-math ${ARGN})
-  target_link_options(_${name} PRIVATE ${ARGN})
   install(TARGETS _${name} DESTINATION cobeam/_core)
 endfunction()
 
-add_core(portable)
+add_unit(bindings "${BINDING_SOURCES}" -O1)
+target_link_libraries(bindings PRIVATE pybind11::module)
+add_unit(plain "${PLAIN_SOURCES}" -O2)
+
+add_objects(lanes_portable "${LANE_SOURCES}")
+add_unit(dense_portable "${DENSE_SOURCES}")
+add_core(portable lanes_portable dense_portable plain)
+
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "^(x86_64|AMD64|amd64)$")
-  add_core(avx2 -mavx2 -mfma)
-  add_core(avx512 -mavx2 -mfma -mavx512f -mavx512dq -mavx512vl -mavx512bw -mprefer-vector-width=512)
+  set(AVX2 -mavx2 -mfma)
+  set(AVX512 ${AVX2} -mavx512f -mavx512dq -mavx512vl -mavx512bw -mprefer-vector-width=512)
+  add_objects(lanes_avx2 "${LANE_SOURCES}" ${AVX2})
+  add_objects(lanes_avx512 "${LANE_SOURCES}" ${AVX512})
+  add_unit(dense_avx2 "${DENSE_SOURCES}" ${AVX2})
+  add_core(avx2 lanes_avx2 dense_avx2 plain)
+  add_core(avx512 lanes_avx512 dense_avx2 plain)
 endif()
+
+function(add_sanitized_core name)
+  add_unit(all_${name} "${LANE_SOURCES};${DENSE_SOURCES};${PLAIN_SOURCES}" -Og -g1 ${ARGN})
+  add_core(${name} all_${name})
+  target_link_options(_${name} PRIVATE ${ARGN})
+endfunction()
+
 if(COBEAM_SANITIZERS)
-  add_core(address -Og -g1 -fsanitize=address,undefined -fno-sanitize-recover=all
-           -D_GLIBCXX_ASSERTIONS)
-  add_core(thread -Og -g1 -fsanitize=thread)
+  add_sanitized_core(address -fsanitize=address,undefined -fno-sanitize-recover=all
+                     -D_GLIBCXX_ASSERTIONS)
+  add_sanitized_core(thread -fsanitize=thread)
 endif()
 
 set(SLOT_CLOCK ${CMAKE_CURRENT_SOURCE_DIR}/python/cobeam/realtime/_slot_clock.pyx)

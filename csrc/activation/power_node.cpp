@@ -1,6 +1,6 @@
 // The beams v have two copies: K = H v, which is kept in the SINR cones, and w, which is shrunk and
 // kept within the budgets. Noise is 1 and beams are in root watts.
-#include "solvers/power_node.hpp"
+#include "activation/power_node.hpp"
 
 #include <numeric>
 
@@ -12,7 +12,6 @@ namespace {
 
 constexpr double kRelaxation = 1.6;
 constexpr int kCheckEvery = 3;
-constexpr double kInfinity = std::numeric_limits<double>::infinity();
 
 // A message holds a row of subbands x users for each Part, and then the Totals.
 enum Part { kAmplitude, kLeakage, kSignal, kInterference, kParts };
@@ -43,16 +42,19 @@ class Cell final : public PowerNode {
         rho_(cones_),
         excess_(cones_),
         kept_(cones_),
+        rho_change_(cones_),
         sigma_(stations_),
         norm_(stations_),
         pressure_(stations_),
-        scale_(stations_),
+        shrinkage_(stations_),
+        squared_pull_(stations_),
+        sigma_change_(stations_),
         best_(cell.subbands * cell.precoder_entries()),
         inverter_(users_),
         margin_(goal.tolerance / 2) {
     findings_.strain.resize(users_);
-    for (const Group& group : split_into_clusters(cell))
-      for (const Cluster& cluster : group.clusters)
+    for (const Group& group : split_into_serving_sets(cell))
+      for (const ServingSet& cluster : group.clusters)
         for (Index f = 0; f < cell.subbands; ++f) add_block(cluster, f, h);
     const Index most = users_ * std::max(users_, cell.antennas());
     for (auto* scratch : {&beams_, &heard_, &mixed_}) scratch->resize(most);
@@ -83,7 +85,7 @@ class Cell final : public PowerNode {
   double sum(Part part, Index cone) const noexcept { return sums_[part * cones_ + cone]; }
   double sum(Total total) const noexcept { return sums_[kParts * cones_ + total]; }
 
-  void add_block(const Cluster& cluster, Index f, Channel h) {
+  void add_block(const ServingSet& cluster, Index f, Channel h) {
     Block& block = blocks_.emplace_back();
     block.subband = f;
     block.users = cluster.users;
@@ -206,19 +208,19 @@ class Cell final : public PowerNode {
       const double before = std::sqrt(norm_[b]);
       norm_[b] =
           shrunk_norm(before, cost_[b] / (2 * sigma_[b]), problem_.budget[b] * (1 - margin_));
-      scale_[b] = norm_[b] > 0 ? norm_[b] / before : 0;
+      shrinkage_[b] = norm_[b] > 0 ? norm_[b] / before : 0;
       pressure_[b] = sigma_[b] * (before - norm_[b]);
     }
     for (Block& block : blocks_)
       for (Index m = 0, width = std::ssize(block.users); m < std::ssize(block.station); ++m)
         for (Index i = m * width; i < (m + 1) * width; ++i)
-          block.y[i] -= block.w[i] = block.y[i] * scale_[block.station[m]];
+          block.y[i] -= block.w[i] = block.y[i] * shrinkage_[block.station[m]];
   }
 
   /// Adds to the message what w delivers and costs, and the dual bound of the multipliers.
   void appraise() {
     message.resize(kParts * cones_ + kTotals);
-    std::fill(scale_.begin(), scale_.end(), 0.0);  // ||H^H multipliers||^2 per station
+    std::fill(squared_pull_.begin(), squared_pull_.end(), 0.0);
     for (Block& block : blocks_) {
       const Index n = std::ssize(block.station), width = std::ssize(block.users);
       multiply(block.h.data(), block.w.data(), users_, n, width, heard_.data());
@@ -229,12 +231,12 @@ class Cell final : public PowerNode {
       multiply(block.adjoint_h.data(), multipliers_[&block - blocks_.data()].data(), n, users_,
                width, beams_.data());
       for (Index m = 0; m < n; ++m)
-        scale_[block.station[m]] += squared_norm(std::span(&beams_[m * width], width));
+        squared_pull_[block.station[m]] += squared_norm(std::span(&beams_[m * width], width));
     }
     sent(kBound) = sent(kProof) = support_;
     for (Index b = 0; b < stations_; ++b) {
       if (!(problem_.budget[b] > 0)) continue;
-      const double pull = std::sqrt(scale_[b]), cost = goal_.power_cost;
+      const double pull = std::sqrt(squared_pull_[b]), cost = goal_.power_cost;
       const double best = shrunk_norm(pull / (2 * cost), cost_[b] / (2 * cost), problem_.budget[b]);
       sent(kBound) += best * (cost * best + cost_[b] - pull);
       sent(kProof) -= (1 + 1e-9) * pull * std::sqrt(problem_.budget[b]);
@@ -319,12 +321,12 @@ class Cell final : public PowerNode {
     next_adaptation_ += std::max<Index>(3, iteration_ / 5);
     const auto limited = [](double ratio) { return std::clamp(ratio, 0.25, 8.0); };
     for (Index i = 0; i < cones_; ++i)
-      kept_[i] = target(i) > 0 ? limited(excess_[i] * (1 + 1 / target(i))) : 1;
+      rho_change_[i] = target(i) > 0 ? limited(excess_[i] * (1 + 1 / target(i))) : 1;
     const double largest = *std::max_element(norm_.begin(), norm_.end());
     for (Index b = 0; b < stations_; ++b) {
       const double floor = goal_.power_cost * (pressure_[b] > 0 ? 1 : 0.1);
       const double length = std::max(norm_[b], cost_[b] > 0 ? 0.05 * largest : 0);
-      scale_[b] = length > 0 ? limited((floor + pressure_[b] / length) / sigma_[b]) : 1;
+      sigma_change_[b] = length > 0 ? limited((floor + pressure_[b] / length) / sigma_[b]) : 1;
     }
     // Each kind is decided on its own, since rho must stay the same at every node.
     const auto matters = [](std::vector<double>& ratios) {
@@ -333,15 +335,15 @@ class Cell final : public PowerNode {
       std::fill(ratios.begin(), ratios.end(), 1.0);
       return false;
     };
-    if (!(matters(kept_) | matters(scale_))) return;
-    for (Index i = 0; i < cones_; ++i) rho_[i] *= kept_[i];
-    for (Index b = 0; b < stations_; ++b) sigma_[b] *= scale_[b];
+    if (!(matters(rho_change_) | matters(sigma_change_))) return;
+    for (Index i = 0; i < cones_; ++i) rho_[i] *= rho_change_[i];
+    for (Index b = 0; b < stations_; ++b) sigma_[b] *= sigma_change_[b];
     for (Block& block : blocks_) {
       const Index width = std::ssize(block.users);
       for (Index i = 0; i < std::ssize(block.u); ++i)
-        block.u[i] /= kept_[block.subband * users_ + i / width];
+        block.u[i] /= rho_change_[block.subband * users_ + i / width];
       for (Index i = 0; i < std::ssize(block.y); ++i)
-        block.y[i] /= scale_[block.station[i / width]];
+        block.y[i] /= sigma_change_[block.station[i / width]];
     }
     factorise();
   }
@@ -351,10 +353,15 @@ class Cell final : public PowerNode {
   const Index number_, users_, cones_, stations_;
   const std::vector<double> cost_;
   std::vector<Block> blocks_;
-  std::vector<double> rho_, excess_, kept_;  // per cone; rho * excess is its price of interference
-  std::vector<double> sigma_, norm_, pressure_, scale_;  // per station; sigma is the penalty on w
-  std::vector<double> sums_;                             // of all nodes' messages
-  std::vector<std::vector<Complex>> multipliers_;        // per block
+  std::vector<double> rho_, excess_;  // per cone; rho * excess is its price of interference
+  std::vector<double> kept_;          // per cone: what the projection leaves of its leakage
+  std::vector<double> rho_change_;    // per cone: the factor by which `adapt` moves rho
+  std::vector<double> sigma_, norm_, pressure_;  // per station; sigma is the penalty on w
+  std::vector<double> shrinkage_;     // per station: what the proximal step leaves of its beams
+  std::vector<double> squared_pull_;  // per station: ||H^H multipliers||^2
+  std::vector<double> sigma_change_;  // per station: the factor by which `adapt` moves sigma
+  std::vector<double> sums_;          // of all nodes' messages
+  std::vector<std::vector<Complex>> multipliers_;  // per block
   std::vector<Complex> beams_, heard_, mixed_, best_;
   Inverter inverter_;
   double margin_, support_ = 0;

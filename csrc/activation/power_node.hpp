@@ -4,8 +4,8 @@
 #include <memory>
 #include <span>
 
-#include "solvers/node.hpp"
-#include "solvers/problem.hpp"
+#include "model/problem.hpp"
+#include "runtime/node.hpp"
 
 namespace cobeam {
 

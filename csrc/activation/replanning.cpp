@@ -3,9 +3,10 @@
 #include <atomic>
 #include <thread>
 
+#include "activation/selection.hpp"
+#include "beamforming/methods.hpp"
 #include "kernels/complex.hpp"
 #include "runtime/denormals.hpp"
-#include "solvers/selection.hpp"
 
 namespace cobeam {
 namespace {

@@ -1,6 +1,7 @@
-#include "solvers/selection.hpp"
+#include "activation/selection.hpp"
 
-#include "solvers/block_ascent.hpp"
+#include "beamforming/block_ascent.hpp"
+#include "beamforming/methods.hpp"
 
 namespace cobeam {
 namespace {

@@ -1,7 +1,9 @@
 // Which stations transmit and whom each serves: sparse WMMSE with reweighting.
 #pragma once
 
-#include "solvers/method.hpp"
+#include <functional>
+
+#include "slot/method.hpp"
 
 namespace cobeam {
 

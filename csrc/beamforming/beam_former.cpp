@@ -1,6 +1,6 @@
-#include "solvers/beam_former.hpp"
+#include "beamforming/beam_former.hpp"
 
-#include "solvers/cluster_solver.hpp"
+#include "beamforming/cluster_solver.hpp"
 
 namespace cobeam {
 namespace {
@@ -47,7 +47,7 @@ class LaneFormer final : public BeamFormer {
     }
     Stored* beams = static_cast<Stored*>(to.beams);
     Needs worst = Needs::kSingle;
-    for (const Cluster& cluster : group.clusters) {
+    for (const ServingSet& cluster : group.clusters) {
       std::uint8_t& is_hard = *hard++;
       Task task{slot, group, cluster, rule, laps, first, padded};
       if constexpr (kSingle) {

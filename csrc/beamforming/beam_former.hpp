@@ -3,7 +3,7 @@
 
 #include <memory>
 
-#include "solvers/method.hpp"
+#include "slot/method.hpp"
 
 namespace cobeam {
 

@@ -1,4 +1,4 @@
-#include "solvers/block_ascent.hpp"
+#include "beamforming/block_ascent.hpp"
 
 #include "kernels/bisection.hpp"
 
@@ -7,7 +7,7 @@ namespace {
 
 // Rounds over the transmitters of one sync group between two updates of the receivers.
 constexpr int kMaxRounds = 8;
-constexpr double kOff = std::numeric_limits<double>::infinity();
+constexpr double kOff = kInfinity;
 
 }  // namespace
 
@@ -42,7 +42,7 @@ BlockAscent::BlockAscent(const Problem& problem, double headroom)
       sinr_(subbands_ * users_),
       answer_(problem) {
   Index widest = 0;
-  for (const Group& group : split_into_clusters(problem)) {
+  for (const Group& group : split_into_serving_sets(problem)) {
     Members& members = groups_.emplace_back(
         Members{group.transmitters, {}, runs_of(problem, group.transmitters), {}});
     for (Index k = 0; k < users_; ++k) {
@@ -121,7 +121,7 @@ void BlockAscent::receive(const Members& group) noexcept {
   const Index width = columns(group);
   std::fill_n(received_.begin(), subbands_ * rows_ * width, Complex{});
   for (Index row = 0; row < subbands_ * rows_; ++row)
-    for (const Cluster::Run run : group.runs)
+    for (const AntennaRun run : group.runs)
       add_row_product(&h_[row * antennas_ + run.first],
                       &v_[(row / rows_ * antennas_ + run.first) * stride_], run.count, stride_,
                       width, &received_[row * width]);

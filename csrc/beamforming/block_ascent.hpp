@@ -6,7 +6,7 @@
 #pragma once
 
 #include "kernels/rates.hpp"
-#include "solvers/method.hpp"
+#include "slot/method.hpp"
 
 namespace cobeam {
 
@@ -41,7 +41,7 @@ class BlockAscent {
   /// A group's beams fill the first columns of v_, for the users that it serves.
   struct Members {
     std::vector<Index> transmitters, users;
-    std::vector<Cluster::Run> runs;
+    std::vector<AntennaRun> runs;
     std::vector<Index> place;  // of each user among `users`, or -1
   };
 

@@ -8,10 +8,10 @@
 #include <algorithm>
 #include <limits>
 
+#include "beamforming/beam_former.hpp"
 #include "kernels/water_filling.hpp"
 #include "kernels/woodbury.hpp"
 #include "runtime/buffer.hpp"
-#include "solvers/beam_former.hpp"
 
 namespace cobeam {
 
@@ -22,7 +22,7 @@ enum class Needs { kSingle, kDoubleArithmetic, kDouble, kMore, kFiniteInput };
 struct Task {
   const Slot& slot;
   const Group& group;
-  const Cluster& cluster;
+  const ServingSet& cluster;
   const Rule& rule;
   Laps& laps;
   Index subband;  // of lane 0
@@ -79,10 +79,10 @@ class ClusterSolver {
   template <class Stored>
   void apply(const Task& task, Stored* beams, Index pitch, const double* gain, double* load,
              Delivered delivered, Prefetch& upcoming) noexcept {
-    const Cluster& cluster = task.cluster;
+    const ServingSet& cluster = task.cluster;
     const Index count = std::ssize(cluster.users);
     Index m = 0;
-    for (const Cluster::Run run : cluster.runs)
+    for (const AntennaRun run : cluster.runs)
       for (Index a = 0; a < run.count; ++a) row_[m++] = (run.first + a) * users_ * 2 * pitch;
     for (Index i = 0; i < count; ++i) column_[i] = cluster.users[i] * 2 * pitch;
     std::fill_n(power_.data(), cluster.antennas, V{});
@@ -155,7 +155,7 @@ class ClusterSolver {
       subbands[l] = h + std::min(task.subband + l, problem_.subbands - 1) * length;
     for (Index k = 0; k < users_; ++k) {
       Index column = 0;
-      for (const Cluster::Run run : task.cluster.runs) {
+      for (const AntennaRun run : task.cluster.runs) {
         gather<V>(subbands, 2 * (k * antennas + run.first), length, run.count,
                   scale + 2 * run.first, static_cast<Wide>(user_scale_[k]),
                   channel().at(k, column));
@@ -210,7 +210,7 @@ class ClusterSolver {
   }
 
   /// The squared norm of G^H R N e_k.
-  V beam_norm(const Cluster& cluster, Index k) const noexcept {
+  V beam_norm(const ServingSet& cluster, Index k) const noexcept {
     const Split<V>* row = inverse()[k];
     const V whole = row[k].re * own()[k];
     V norm = whole;  // (N - N^2)_kk
@@ -303,7 +303,7 @@ class ClusterSolver {
   }
 
   template <class Stored>
-  void write_matched(const Cluster& cluster, Destination<Stored> to) noexcept {
+  void write_matched(const ServingSet& cluster, Destination<Stored> to) noexcept {
     for (Index m = 0; m < cluster.antennas; ++m)
       for (Index i = 0; i < std::ssize(cluster.users); ++i) {
         const Planes<V> entry = channel().at(cluster.users[i], m);

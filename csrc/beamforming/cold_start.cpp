@@ -1,4 +1,4 @@
-#include "solvers/opening.hpp"
+#include "beamforming/cold_start.hpp"
 
 #include <algorithm>
 #include <numeric>
@@ -18,7 +18,7 @@ double scatter_value(int start, Index a, Index b) noexcept {
 
 }  // namespace
 
-Opening::Opening(const Sweep& sweep)
+ColdStart::ColdStart(const Sweep& sweep)
     : starts(sweep.problem().subbands),
       sweep_(sweep),
       users_(sweep.problem().users),
@@ -28,7 +28,7 @@ Opening::Opening(const Sweep& sweep)
       part_(users_ * sweep.padded()),
       order_(users_) {}
 
-void Opening::guess(const Slot& slot, std::vector<double>& signal) noexcept {
+void ColdStart::guess(const Slot& slot, std::vector<double>& signal) noexcept {
   const Problem& problem = sweep_.problem();
   const Index padded = sweep_.padded();
   std::fill(signal.begin(), signal.end(), 0.0);
@@ -52,7 +52,7 @@ void Opening::guess(const Slot& slot, std::vector<double>& signal) noexcept {
   share_out();
 }
 
-double Opening::price_share(Index rank, Index subband) const noexcept {
+double ColdStart::price_share(Index rank, Index subband) const noexcept {
   const int start = starts[subband];
   if (start == 0) return 1 - 0.2 * static_cast<double>(rank) / static_cast<double>(users_);
   if (start == 1) return rank == 0 ? 1 : 1e-6;  // the best user alone
@@ -61,7 +61,7 @@ double Opening::price_share(Index rank, Index subband) const noexcept {
 }
 
 /// Sets signal to the SNR from an even split of power, and reach_ to each group's part in it.
-void Opening::measure_gains(Channel channel, std::vector<double>& signal) noexcept {
+void ColdStart::measure_gains(Channel channel, std::vector<double>& signal) noexcept {
   const Problem& problem = sweep_.problem();
   const double beams = static_cast<double>(problem.subbands * users_);
   std::fill(reach_.begin(), reach_.end(), 0.0);
@@ -87,7 +87,7 @@ void Opening::measure_gains(Channel channel, std::vector<double>& signal) noexce
 }
 
 /// Turns reach_ into the share of each user's signal that each group opens with.
-void Opening::share_out() noexcept {
+void ColdStart::share_out() noexcept {
   const int start = starts.front();
   for (Index rank = 0; rank < users_; ++rank) {
     const Index k = order_[rank];
@@ -101,7 +101,7 @@ void Opening::share_out() noexcept {
   }
 }
 
-const double* Opening::part(Index group, const std::vector<double>& signal) noexcept {
+const double* ColdStart::part(Index group, const std::vector<double>& signal) noexcept {
   for (Index k = 0, padded = sweep_.padded(); k < users_; ++k)
     for (Index i = k * padded; i < (k + 1) * padded; ++i)
       part_[i] = signal[i] * reach_[group * users_ + k];

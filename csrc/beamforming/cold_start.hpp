@@ -1,7 +1,7 @@
 // Where pricing starts when it has no earlier slot to go by.
 #pragma once
 
-#include "solvers/sweep.hpp"
+#include "beamforming/sweep.hpp"
 
 namespace cobeam {
 
@@ -9,9 +9,9 @@ namespace cobeam {
 /// little with the user's rank, or identical users would be served alike for ever. Start 1 opens
 /// with the best user alone, and later starts mute users at random. Draws go by rank, so that the
 /// users' order does not matter.
-class Opening {
+class ColdStart {
  public:
-  explicit Opening(const Sweep& sweep);
+  explicit ColdStart(const Sweep& sweep);
 
   std::vector<int> starts;  // per subband
 

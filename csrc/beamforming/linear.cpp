@@ -2,7 +2,8 @@
 #include <algorithm>
 #include <numeric>
 
-#include "solvers/sweep.hpp"
+#include "beamforming/methods.hpp"
+#include "beamforming/sweep.hpp"
 
 namespace cobeam {
 namespace {

@@ -2,8 +2,9 @@
 // takes turns with the filters, and the result is scored with joint decoding of a user's streams.
 #include <numeric>
 
-#include "solvers/listener.hpp"
-#include "solvers/method.hpp"
+#include "beamforming/methods.hpp"
+#include "model/sinr_evaluator.hpp"
+#include "slot/method.hpp"
 
 namespace cobeam {
 namespace {
@@ -28,7 +29,7 @@ class MultiAntenna final : public Method {
       : problem_(problem),
         adapt_(adapt),
         inner_(std::move(inner)),
-        listener_(problem_),
+        evaluator_(problem_),
         rx_(problem.rx),
         streams_(problem.streams),
         filters_(problem.subbands * problem.users * streams_ * rx_),
@@ -64,7 +65,7 @@ class MultiAntenna final : public Method {
     filter_cost_.record(static_cast<double>(deadline.clock.now() - started));
 
     Deadline sooner = deadline;
-    if (sooner.limit != kNever) sooner.limit -= static_cast<Nanoseconds>(listen_cost_.cautious());
+    if (sooner.limit != kNever) sooner.limit -= static_cast<Nanoseconds>(score_cost_.cautious());
     const Precoder out{candidate_.data(), true};
     const Iteration result =
         inner_->iterate({{channel_.data(), true}, out, weights_, slot.profile}, first, sooner);
@@ -73,7 +74,7 @@ class MultiAntenna final : public Method {
 
     const Nanoseconds formed = deadline.clock.now();
     inner_->write(out);
-    const double objective = listen(slot);
+    const double objective = score_and_adapt(slot);
     warm_ = adapt_ && objective > 0;
     if (first || objective > answer_.objective) {
       best_.swap(candidate_);
@@ -82,7 +83,7 @@ class MultiAntenna final : public Method {
       answer_.power = inner_->answer().power;
       answer_.stale_subbands = inner_->answer().stale_subbands;
     }
-    listen_cost_.record(static_cast<double>(deadline.clock.now() - formed));
+    score_cost_.record(static_cast<double>(deadline.clock.now() - formed));
     return result;
   }
 
@@ -90,7 +91,7 @@ class MultiAntenna final : public Method {
   void settle() noexcept override { inner_->settle(); }
 
   double next_cost() noexcept override {
-    return filter_cost_.cautious() + inner_->next_cost() + listen_cost_.cautious();
+    return filter_cost_.cautious() + inner_->next_cost() + score_cost_.cautious();
   }
 
   const Answer& answer() const noexcept override { return answer_; }
@@ -142,15 +143,15 @@ class MultiAntenna final : public Method {
   }
 
   /// Scores the candidate and adapts the filters to it.
-  double listen(const Slot& slot) noexcept {
+  double score_and_adapt(const Slot& slot) noexcept {
     const Index users = problem_.users;
     for (Index f = 0; f < problem_.subbands; ++f)
       for (Index k = 0; k < users; ++k) {
         const Modes& modes =
-            listener_.hear(slot.h, f, k, &candidate_[f * problem_.precoder_entries()]);
+            evaluator_.evaluate(slot.h, f, k, &candidate_[f * problem_.precoder_entries()]);
         sinr_[f * users + k] = modes.joint_sinr(rx_);
         for (Index s = 0; adapt_ && s < streams_; ++s)
-          improve(&filters_[((f * users + k) * streams_ + s) * rx_], listener_.stream(s), modes);
+          improve(&filters_[((f * users + k) * streams_ + s) * rx_], evaluator_.stream(s), modes);
       }
     for (Index k = 0; k < users; ++k)
       rates_[k] = mean_rate(problem_.subbands, [&](Index f) { return sinr_[f * users + k]; });
@@ -177,7 +178,7 @@ class MultiAntenna final : public Method {
   const Problem problem_;
   const bool adapt_;
   const std::unique_ptr<Method> inner_;
-  Listener listener_;
+  SinrEvaluator evaluator_;
   const Index rx_, streams_;
   std::vector<Complex> filters_;  // (subbands, users, streams, rx)
   std::vector<Complex> channel_;  // behind the filters
@@ -185,7 +186,7 @@ class MultiAntenna final : public Method {
   std::vector<double> weights_, sinr_, rates_;
   Answer answer_;
   bool warm_ = false;
-  Cost filter_cost_, listen_cost_;
+  Cost filter_cost_, score_cost_;
 };
 
 }  // namespace

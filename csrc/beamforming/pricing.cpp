@@ -1,8 +1,9 @@
 // Interference pricing with water-filling; docs/methods.md derives it.
 #include <algorithm>
 
+#include "beamforming/cold_start.hpp"
+#include "beamforming/methods.hpp"
 #include "kernels/water_filling.hpp"
-#include "solvers/opening.hpp"
 
 namespace cobeam {
 namespace {
@@ -22,7 +23,7 @@ class Pricing final : public Method {
  public:
   Pricing(const Problem& problem, const Options& options)
       : sweep_(problem, options),
-        opening_(sweep_),
+        cold_start_(sweep_),
         users_(problem.users),
         groups_(std::ssize(sweep_.groups())),
         cells_(users_ * sweep_.padded()),
@@ -32,20 +33,20 @@ class Pricing final : public Method {
         saved_level_(groups_),
         scale_(groups_),
         power_price_(problem.transmitters()),
-        opening_price_(problem.transmitters()),
+        cold_price_(problem.transmitters()),
         pace_(problem.transmitters()),
         last_error_(problem.transmitters()),
         incumbent_{sweep_.deliveries(), level_, power_price_} {}
 
   void restart(std::span<const int> starts) noexcept override {
     sweep_.clear();
-    std::fill(opening_.starts.begin(), opening_.starts.end(), 0);
-    std::copy(starts.begin(), starts.end(), opening_.starts.begin());
+    std::fill(cold_start_.starts.begin(), cold_start_.starts.end(), 0);
+    std::copy(starts.begin(), starts.end(), cold_start_.starts.begin());
     warm_ = false;
     converged_slots_ = 0;
   }
 
-  void hear(const double* outside) noexcept override {
+  void receive_share(const double* outside) noexcept override {
     const Index subbands = sweep_.problem().subbands;
     for (double* rows : {sweep_.outside().signal, sweep_.outside().interference})
       for (Index k = 0; k < users_; ++k, outside += subbands)
@@ -54,7 +55,7 @@ class Pricing final : public Method {
     if (warm_) add_up();
   }
 
-  void share(double* own) noexcept override {
+  void own_share(double* own) noexcept override {
     const Index subbands = sweep_.problem().subbands, cells = users_ * subbands;
     std::fill_n(own, 2 * cells + 1, 0.0);
     for (Index g = 0; g < groups_; ++g) {
@@ -104,13 +105,13 @@ class Pricing final : public Method {
     incumbent_.best = sweep_.answer().objective;
     // Start 0, start 1 and a new random one take turns.
     const auto turn = static_cast<int>(converged_slots_ / kExploreEvery);
-    std::fill(opening_.starts.begin(), opening_.starts.end(), turn % 3 < 2 ? turn % 3 : turn);
+    std::fill(cold_start_.starts.begin(), cold_start_.starts.end(), turn % 3 < 2 ? turn % 3 : turn);
     warm_ = false;
     return true;
   }
 
   void settle() noexcept override {
-    std::fill(opening_.starts.begin(), opening_.starts.end(), 0);
+    std::fill(cold_start_.starts.begin(), cold_start_.starts.end(), 0);
     if (sweep_.answer().objective > incumbent_.best) return;
     sweep_.deliveries() = incumbent_.deliveries;
     level_ = incumbent_.level;
@@ -130,7 +131,7 @@ class Pricing final : public Method {
   Iteration pass(const Slot& slot, bool first, bool warm, const Deadline& deadline) noexcept {
     if (!warm) open(slot);
     if (warm && !alone()) follow_others(slot);
-    const std::vector<double>& prices = warm ? power_price_ : opening_price_;
+    const std::vector<double>& prices = warm ? power_price_ : cold_price_;
     sweep_.begin(slot, first, deadline);
     saved_level_ = level_;
     for (Index g = 0; g < groups_; ++g) {
@@ -141,7 +142,7 @@ class Pricing final : public Method {
       rule.power_price = prices.data();
       rule.signal = signal_.data();
       rule.disturbance = disturbance_.data();
-      rule.own_signal = warm ? sweep_.previous(g).signal : opening_.part(g, signal_);
+      rule.own_signal = warm ? sweep_.previous(g).signal : cold_start_.part(g, signal_);
       rule.level = warm ? level_[g] : 1;
       rule.seed = kSeed * budget / static_cast<double>(users_ * sweep_.problem().subbands);
       if (const Outcome outcome = sweep_.form(g, rule); outcome != Outcome::kComplete) {
@@ -156,9 +157,9 @@ class Pricing final : public Method {
       if (warm && g + 1 < groups_) replace(g);
     }
     if (!warm) {
-      power_price_ = opening_price_;
+      power_price_ = cold_price_;
       price_unit_ =
-          opening_price_.front() * static_cast<double>(groups_) / (alone() ? 1 : outside_price_);
+          cold_price_.front() * static_cast<double>(groups_) / (alone() ? 1 : outside_price_);
       reset_pace();
     }
     add_up();
@@ -276,13 +277,13 @@ class Pricing final : public Method {
   }
 
   void open(const Slot& slot) noexcept {
-    opening_.guess(slot, signal_);
+    cold_start_.guess(slot, signal_);
     std::fill(disturbance_.begin(), disturbance_.end(), 1.0);
     double transmitters = 0;
     for (const Group& group : sweep_.groups())
       transmitters += static_cast<double>(group.transmitters.size());
     const double price = std::max(total_price(slot.weights) / std::max(transmitters, 1.0), 1e-150);
-    std::fill(opening_price_.begin(), opening_price_.end(), price);
+    std::fill(cold_price_.begin(), cold_price_.end(), price);
   }
 
   bool anyone_silent() const noexcept {
@@ -293,11 +294,11 @@ class Pricing final : public Method {
   }
 
   Sweep sweep_;
-  Opening opening_;
+  ColdStart cold_start_;
   const Index users_, groups_, cells_;
-  std::vector<double> signal_, disturbance_;                             // (users, padded subbands)
-  std::vector<double> level_, saved_level_, scale_;                      // per group
-  std::vector<double> power_price_, opening_price_, pace_, last_error_;  // per transmitter
+  std::vector<double> signal_, disturbance_;                          // (users, padded subbands)
+  std::vector<double> level_, saved_level_, scale_;                   // per group
+  std::vector<double> power_price_, cold_price_, pace_, last_error_;  // per transmitter
   bool warm_ = false;
   double objective_ = 0, outside_price_ = 0, price_unit_ = 1;
   std::uint32_t converged_slots_ = 0;

@@ -1,4 +1,4 @@
-#include "solvers/target_test.hpp"
+#include "beamforming/sinr_feasibility.hpp"
 
 #include <algorithm>
 #include <limits>
@@ -37,7 +37,7 @@ bool invert(std::vector<Exact>& a, std::vector<Exact>& inverse, Index n) {
   return true;
 }
 
-Complex response(const TargetTest::Transmitter& from, Index user, const Complex* beam) {
+Complex response(const SinrFeasibility::Transmitter& from, Index user, const Complex* beam) {
   Complex sum;
   for (Index m = 0; m < from.antennas; ++m) sum += times(from.h[user * from.antennas + m], beam[m]);
   return sum;
@@ -45,32 +45,32 @@ Complex response(const TargetTest::Transmitter& from, Index user, const Complex*
 
 }  // namespace
 
-TargetTest::TargetTest(std::vector<Transmitter> transmitters, Index users)
+SinrFeasibility::SinrFeasibility(std::vector<Transmitter> transmitters, Index users)
     : transmitters_(std::move(transmitters)), users_(users) {
   for (const Transmitter& transmitter : transmitters_) antennas_ += transmitter.antennas;
 }
 
-bool TargetTest::excludes(std::span<const double> targets) {
+bool SinrFeasibility::excludes(std::span<const double> targets) {
   active_.clear();
   for (Index k = 0; k < users_; ++k)
     if (targets[k] > 1e-9) active_.push_back(k);  // dropping a target can only weaken a proof
-  answers_.clear();
+  columns_.clear();
   basis_.clear();
   if (active_.empty()) return false;
   prices_.assign(active_.size(), 1.0 / static_cast<double>(active_.size()));
-  for (double least = 0; answers_.size() < 60 * active_.size() * active_.size();) {
-    const double bound = answer(targets);
+  for (double least = 0; columns_.size() < 60 * active_.size() * active_.size();) {
+    const double bound = add_best_column(targets);
     if (bound < 1) return true;
-    if (answers_.size() > 1 && bound - least < 1e-7) break;
-    least = play();
+    if (columns_.size() > 1 && bound - least < 1e-7) break;
+    least = solve_master_lp();
     if (!(least < 1)) break;
   }
   return false;
 }
 
-double TargetTest::answer(std::span<const double> targets) {
-  Answer& best = answers_.emplace_back(
-      Answer{std::vector<double>(active_.size()), {}, std::vector<Complex>(antennas_)});
+double SinrFeasibility::add_best_column(std::span<const double> targets) {
+  Column& best = columns_.emplace_back(
+      Column{std::vector<double>(active_.size()), {}, std::vector<Complex>(antennas_)});
   std::vector<Complex> matrix, vectors;
   Complex* beam = best.vectors.data();
   double bound = 0;
@@ -115,16 +115,16 @@ double TargetTest::answer(std::span<const double> targets) {
 
 // The simplex method on: maximise t with mixture of margins - t - slack = 0 and mixture summing to
 // 1. The free variable t is always basic, as the last column.
-double TargetTest::play() {
+double SinrFeasibility::solve_master_lp() {
   const Index n = std::ssize(active_), rows = n + 1;
   if (basis_.empty()) {
-    const auto& first = answers_.front().margins;
+    const auto& first = columns_.front().margins;
     for (Index k = 0; k < n; ++k) basis_.push_back(-1 - k);
     basis_[std::min_element(first.begin(), first.end()) - first.begin()] = 0;
   }
   const auto entry = [&](Index column, Index row) -> Exact {
     if (column < 0) return row == -1 - column ? -1 : 0;
-    return row < n ? answers_[column].margins[row] : 1;
+    return row < n ? columns_[column].margins[row] : 1;
   };
   std::vector<Exact> matrix(rows * rows), inverse;
   amounts_.assign(n, 0);
@@ -141,7 +141,7 @@ double TargetTest::play() {
     }
     Index entering = 0, leaving = -1;
     Exact steepest = 0, ratio = std::numeric_limits<Exact>::infinity();
-    for (Index column = -n; column < std::ssize(answers_); ++column) {
+    for (Index column = -n; column < std::ssize(columns_); ++column) {
       Exact gain = 0, size = 0;
       for (Index r = 0; r < rows; ++r) {
         const Exact term = duals[r] * entry(column, r);
@@ -163,16 +163,16 @@ double TargetTest::play() {
 }
 
 // For a covariance Q, the beam Q h^H / sqrt(h Q h^H) keeps the signal, and Q dominates it.
-std::vector<Complex> TargetTest::beams() const {
+std::vector<Complex> SinrFeasibility::beams() const {
   std::vector<Complex> result(antennas_ * users_);
   Index first = 0;
   for (std::size_t b = 0; b < transmitters_.size(); first += transmitters_[b++].antennas) {
     const Transmitter& from = transmitters_[b];
     std::vector<double> signal(users_);
     for (std::size_t c = 0; c < basis_.size(); ++c) {
-      const Index user = basis_[c] < 0 ? -1 : answers_[basis_[c]].served[b];
+      const Index user = basis_[c] < 0 ? -1 : columns_[basis_[c]].served[b];
       if (user < 0) continue;
-      const Complex* vector = &answers_[basis_[c]].vectors[first];
+      const Complex* vector = &columns_[basis_[c]].vectors[first];
       const Complex heard = response(from, user, vector);
       signal[user] += amounts_[c] * squared(heard);
       for (Index m = 0; m < from.antennas; ++m)

@@ -3,8 +3,8 @@
 // The targets are met when every margin S_k / target_k - I_k is at least 1. Margins are linear in
 // the beams' covariances, so by duality that is impossible exactly when some prices on the simplex
 // make the best priced margin fall below 1. For given prices each transmitter's best is a largest
-// eigenvalue, so column generation decides it: a small matrix game over the answers so far proposes
-// prices, and the eigenvectors answer them.
+// eigenvalue, so column generation decides it: a small linear program over the columns so far
+// proposes prices, and the eigenvectors give the next column.
 #pragma once
 
 #include <vector>
@@ -13,7 +13,7 @@
 
 namespace cobeam {
 
-class TargetTest {
+class SinrFeasibility {
  public:
   struct Transmitter {
     Index antennas;
@@ -21,36 +21,36 @@ class TargetTest {
     std::vector<bool> serves;  // per user
   };
 
-  TargetTest(std::vector<Transmitter> transmitters, Index users);
+  SinrFeasibility(std::vector<Transmitter> transmitters, Index users);
 
   /// True only if prices prove the targets out of reach.
   bool excludes(std::span<const double> targets);
 
   /// (antennas, users): one beam per transmitter and user that gives as much signal as the last
-  /// mixture of answers, and no more interference or power.
+  /// mixture of columns, and no more interference or power.
   std::vector<Complex> beams() const;
 
   Index users() const noexcept { return users_; }
 
  private:
-  struct Answer {
+  struct Column {
     std::vector<double> margins;   // per active user
     std::vector<Index> served;     // per transmitter; -1 if it is silent
     std::vector<Complex> vectors;  // per antenna
   };
 
-  /// Adds the best answer to `prices_`, and returns an upper bound on its priced margin.
-  double answer(std::span<const double> targets);
-  /// Finds the mixture of answers with the largest least margin, and the prices that go with it.
-  double play();
+  /// Adds the best column for `prices_`, and returns an upper bound on its priced margin.
+  double add_best_column(std::span<const double> targets);
+  /// Finds the mixture of columns with the largest least margin, and the prices that go with it.
+  double solve_master_lp();
 
   const std::vector<Transmitter> transmitters_;
   const Index users_;
   Index antennas_ = 0;
   std::vector<Index> active_;  // users with a target
-  std::vector<Answer> answers_;
+  std::vector<Column> columns_;
   std::vector<double> prices_, amounts_;
-  std::vector<Index> basis_;  // answers by number, and the slack of active user k as -1 - k
+  std::vector<Index> basis_;  // columns by number, and the slack of active user k as -1 - k
 };
 
 }  // namespace cobeam

@@ -1,4 +1,4 @@
-#include "solvers/sweep.hpp"
+#include "beamforming/sweep.hpp"
 
 #include <algorithm>
 
@@ -19,8 +19,8 @@ std::vector<std::unique_ptr<BeamFormer>> make_formers(const Problem& problem,
 
 Sweep::Sweep(const Problem& problem, const Options& options)
     : problem_(problem),
-      groups_(split_into_clusters(problem_)),
-      team_(options.threads),
+      groups_(split_into_serving_sets(problem_)),
+      threads_(options.threads),
       formers_(make_formers(problem_, options)),
       lanes_(formers_[0]->lanes()),
       blocks_((problem.subbands + lanes_ - 1) / lanes_),
@@ -88,7 +88,7 @@ void Sweep::begin(const Slot& slot, bool first, const Deadline& deadline) noexce
 bool Sweep::fits(Index group, Index position, Nanoseconds now) const noexcept {
   // The first group of a slot's first sweep decides how many blocks every group renews.
   if (first_ && (group > 0 || position == 0)) return true;
-  const Index blocks = first_ ? position + 1 : blocks_, members = team_.size();
+  const Index blocks = first_ ? position + 1 : blocks_, members = threads_.size();
   const double rounds = static_cast<double>((blocks + members - 1) / members);
   const double rest = static_cast<double>((blocks - 1 - position) / members);
   const double skipping = static_cast<double>(blocks_ - blocks) * skip_cost_.typical();
@@ -105,7 +105,7 @@ Outcome Sweep::form(Index group, const Rule& rule) noexcept {
   std::atomic<Index> next{0};
   std::atomic<bool> failed{false}, unscored{false};
   Cost measured = block_cost_[group];
-  team_.run([&](int member) {
+  threads_.run([&](int member) {
     Nanoseconds now = member == 0 && group == 0 ? formed_at_ : deadline_.clock.now();
     for (Index position = next; position < renewed_ && !failed && fits(group, position, now);) {
       if (!next.compare_exchange_weak(position, position + 1)) continue;
@@ -228,7 +228,7 @@ Iteration Sweep::finish(std::span<const double> scale) noexcept {
 void Sweep::abandon() noexcept { delivered_.swap(previous_); }
 
 double Sweep::cost() const noexcept {
-  const Index rounds = (blocks_ + team_.size() - 1) / team_.size();
+  const Index rounds = (blocks_ + threads_.size() - 1) / threads_.size();
   double cost = finish_cost_.cautious();
   for (const Cost& block : block_cost_)
     cost += block.cautious() + static_cast<double>(rounds - 1) * block.typical();
@@ -237,7 +237,7 @@ double Sweep::cost() const noexcept {
 
 void Sweep::write(Precoder out) noexcept {
   std::atomic<Index> next{0};
-  team_.run([&](int member) {
+  threads_.run([&](int member) {
     // Newest first, while they are still in the cache.
     for (Index taken; (taken = next++) < blocks_;) {
       const Index block = block_at(blocks_ - 1 - taken);

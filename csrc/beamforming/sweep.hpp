@@ -1,9 +1,9 @@
 // One pass of the beam former over groups and subbands, against a deadline.
 #pragma once
 
+#include "beamforming/beam_former.hpp"
 #include "runtime/buffer.hpp"
-#include "runtime/team.hpp"
-#include "solvers/beam_former.hpp"
+#include "runtime/thread_pool.hpp"
 
 namespace cobeam {
 
@@ -60,7 +60,7 @@ class Sweep {
 
   const Problem problem_;
   const std::vector<Group> groups_;
-  Team team_;
+  ThreadPool threads_;
   std::vector<std::unique_ptr<BeamFormer>> formers_;  // one per thread
   const Index lanes_, blocks_, padded_;
   const double headroom_;

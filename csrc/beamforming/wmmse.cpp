@@ -1,5 +1,6 @@
 // WMMSE as a method: RZF opens each slot, and block ascent refines it.
-#include "solvers/block_ascent.hpp"
+#include "beamforming/block_ascent.hpp"
+#include "beamforming/methods.hpp"
 
 namespace cobeam {
 namespace {

@@ -6,7 +6,7 @@
 
 #include <span>
 
-#include "solvers/problem.hpp"
+#include "model/problem.hpp"
 
 namespace cobeam::bindings {
 
@@ -56,6 +56,6 @@ void bind_flows(py::module_& module);
 void bind_multicast(py::module_& module);
 void bind_nodes(py::module_& module);
 void bind_pool(py::module_& module);
-void bind_target_test(py::module_& module);
+void bind_sinr_feasibility(py::module_& module);
 
 }  // namespace cobeam::bindings

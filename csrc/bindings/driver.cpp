@@ -1,4 +1,4 @@
-#include "solvers/driver.hpp"
+#include "slot/driver.hpp"
 
 #include <pybind11/stl.h>
 
@@ -6,7 +6,7 @@
 
 #include "bindings/arrays.hpp"
 #include "bindings/signals.hpp"
-#include "solvers/selection.hpp"
+#include "slot/method_table.hpp"
 
 namespace cobeam::bindings {
 namespace {
@@ -62,17 +62,21 @@ Array<bool> select(const Problem& problem, const py::array& h, const Array<doubl
   return result;
 }
 
-std::unique_ptr<Method> make_method(const std::string& name, const Problem& problem,
-                                    const Options& options, const Sparsity& sparsity,
-                                    Index interval) {
-  if (name == "sparse-wmmse") return make_replanning(problem, options, sparsity, interval);
-  if (name == "pricing") return make_pricing(problem, options);
-  if (name == "wmmse") return make_wmmse(problem, options);
-  if (name == "rzf") return make_linear(Linear::kRzf, problem, options);
-  if (name == "zf") return make_linear(Linear::kZf, problem, options);
-  if (name == "mrt") return make_linear(Linear::kMrt, problem, options);
-  if (name == "virtual-sinr") return make_linear(Linear::kVirtualSinr, problem, options);
-  throw py::value_error("no compiled method is called " + name);
+/// `Report` is a named tuple, since reading a field of a bound class would cost a slot 0.2 us.
+py::object make_report_type(const py::module_& module) {
+  return py::module_::import("collections")
+      .attr("namedtuple")("Report",
+                          "status finished stale_subbands history power scored_rates "
+                          "first_unscored unscored",
+                          "module"_a = module.attr("__name__"));
+}
+py::handle report_type;  // owned by the module
+
+py::object as_report(const py::tuple& fields) {
+  PyObject* report = PyTuple_Type.tp_new(reinterpret_cast<PyTypeObject*>(report_type.ptr()),
+                                         py::make_tuple(fields).ptr(), nullptr);
+  if (!report) throw py::error_already_set();
+  return py::reinterpret_steal<py::object>(report);
 }
 
 /// A driver, with the Python errors and callables that it must not know about.
@@ -82,7 +86,7 @@ class BoundDriver {
               int vector_bytes, py::object clock, bool interruptible, const Sparsity& sparsity,
               Index replan_every)
       : driver(problem, make_method(method, problem, {double_precision, threads, vector_bytes},
-                                    sparsity, replan_every)),
+                                    {sparsity, replan_every})),
         subbands_(problem.subbands),
         users_(problem.users),
         entries_(problem.subbands * problem.channel_entries()),
@@ -92,8 +96,8 @@ class BoundDriver {
     if (interruptible) driver.interrupt = {&poll_signals, this};
   }
 
-  py::tuple step(const py::array& h, const std::optional<Array<double>>& weights, py::array out,
-                 std::optional<Nanoseconds> due) {
+  py::object step(const py::array& h, const std::optional<Array<double>>& weights, py::array out,
+                  std::optional<Nanoseconds> due) {
     const Channel channel = complex_view(h, entries_);
     if (weights && weights->size() != users_) throw py::value_error("expected a weight per user");
     const cobeam_request request{channel.data,
@@ -111,10 +115,10 @@ class BoundDriver {
     signals_.rethrow();
     if (error_) throw *std::exchange(error_, std::nullopt);
     const Answer& answer = driver.answer();
-    return py::make_tuple(report.status, report.finished, report.stale_subbands,
-                          copy_of(driver.history()), copy_of(answer.power),
-                          copy_of(answer.scored_rates), answer.unscored.first,
-                          answer.unscored.count);
+    return as_report(py::make_tuple(report.status, report.finished, report.stale_subbands,
+                                    copy_of(driver.history()), copy_of(answer.power),
+                                    copy_of(answer.scored_rates), answer.unscored.first,
+                                    answer.unscored.count));
   }
 
   void restart(const std::vector<int>& starts) {
@@ -124,15 +128,15 @@ class BoundDriver {
 
   void suggest(const py::array& precoder) { driver.suggest(complex_view(precoder, outputs_)); }
 
-  void hear(const Array<double>& outside) {
+  void receive_share(const Array<double>& outside) {
     if (outside.size() != 2 * subbands_ * users_ + 1)
       throw py::value_error("expected a whole share");
-    driver.hear(outside.data());
+    driver.receive_share(outside.data());
   }
 
-  Array<double> share() {
+  Array<double> own_share() {
     std::vector<double> own(2 * subbands_ * users_ + 1);
-    driver.share(own.data());
+    driver.own_share(own.data());
     return copy_of(own);
   }
 
@@ -179,6 +183,9 @@ class BoundDriver {
 }  // namespace
 
 void bind_driver(py::module_& module) {
+  module.attr("Report") = make_report_type(module);
+  report_type = module.attr("Report").ptr();
+
   py::class_<Sparsity>(module, "Sparsity", py::module_local())
       .def(py::init<double, double, Index>(), "penalty"_a, "clustering"_a, "stations"_a);
 
@@ -204,8 +211,8 @@ void bind_driver(py::module_& module) {
           "max_iterations"_a, "tolerance"_a, "patience"_a = 1, "margin"_a = std::pair(0.0, 0.0))
       .def("restart", &BoundDriver::restart, "starts"_a = std::vector<int>{})
       .def("suggest", &BoundDriver::suggest, "precoder"_a)
-      .def("hear", &BoundDriver::hear, "outside"_a)
-      .def("share", &BoundDriver::share)
+      .def("receive_share", &BoundDriver::receive_share, "outside"_a)
+      .def("own_share", &BoundDriver::own_share)
       .def("appraise", &BoundDriver::appraise)
       .def("step", &BoundDriver::step, "h"_a, "weights"_a, "out"_a, "due"_a)
       .def("stepper", &BoundDriver::stepper);

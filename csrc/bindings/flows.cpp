@@ -1,7 +1,7 @@
 #include <pybind11/stl.h>
 
 #include "bindings/arrays.hpp"
-#include "solvers/flow_admm.hpp"
+#include "routing/flow_admm.hpp"
 
 namespace cobeam::bindings {
 namespace {
@@ -72,9 +72,9 @@ void bind_flows(py::module_& module) {
              self.potentials = vector_of(potentials, std::ssize(self.potentials));
              self.resume();
            })
-      .def("touch", [](FlowAdmm& self) {
+      .def("linearise_rates", [](FlowAdmm& self) {
         RadioBlock& radio = self.radio.value();
-        radio.touch();
+        radio.linearise_rates();
         return py::make_tuple(copy_of(radio.amplitude), copy_of(radio.rates()));
       });
 }

@@ -5,7 +5,7 @@
 #include "kernels/bisection.hpp"
 #include "kernels/diagonalise.hpp"
 #include "kernels/projections.hpp"
-#include "solvers/probes.hpp"
+#include "probes/probes.hpp"
 
 namespace cobeam::bindings {
 namespace {

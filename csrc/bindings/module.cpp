@@ -27,7 +27,7 @@ void bind_all(pybind11::module_& module) {
   cobeam::bindings::bind_multicast(module);
   cobeam::bindings::bind_nodes(module);
   cobeam::bindings::bind_pool(module);
-  cobeam::bindings::bind_target_test(module);
+  cobeam::bindings::bind_sinr_feasibility(module);
 }
 
 }  // namespace

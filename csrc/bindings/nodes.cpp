@@ -2,10 +2,10 @@
 #include <pybind11/complex.h>
 #include <pybind11/stl.h>
 
+#include "activation/power_node.hpp"
 #include "bindings/arrays.hpp"
 #include "bindings/signals.hpp"
-#include "solvers/power_node.hpp"
-#include "solvers/underlay_node.hpp"
+#include "underlay/underlay_node.hpp"
 
 namespace cobeam::bindings {
 namespace {

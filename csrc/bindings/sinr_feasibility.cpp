@@ -1,4 +1,4 @@
-#include "solvers/target_test.hpp"
+#include "beamforming/sinr_feasibility.hpp"
 
 #include <pybind11/complex.h>
 #include <pybind11/stl.h>
@@ -9,11 +9,11 @@ namespace cobeam::bindings {
 namespace {
 
 /// `serving` is (transmitters, users), and each channel (users, antennas).
-TargetTest make(const std::vector<Array<Complex>>& channels, const Array<bool>& serving) {
+SinrFeasibility make(const std::vector<Array<Complex>>& channels, const Array<bool>& serving) {
   if (serving.ndim() != 2 || serving.shape(0) != std::ssize(channels))
     throw py::value_error("expected a row of serving per channel");
   const Index users = serving.shape(1);
-  std::vector<TargetTest::Transmitter> transmitters;
+  std::vector<SinrFeasibility::Transmitter> transmitters;
   const bool* serves = serving.data();
   for (const auto& h : channels) {
     if (h.ndim() != 2 || h.shape(0) != users) throw py::value_error("expected a row per user");
@@ -26,16 +26,16 @@ TargetTest make(const std::vector<Array<Complex>>& channels, const Array<bool>& 
 
 }  // namespace
 
-void bind_target_test(py::module_& module) {
-  py::class_<TargetTest>(module, "TargetTest", py::module_local())
+void bind_sinr_feasibility(py::module_& module) {
+  py::class_<SinrFeasibility>(module, "SinrFeasibility", py::module_local())
       .def(py::init(&make), py::arg("channels"), py::arg("serving"))
       .def("excludes",
-           [](TargetTest& self, const Array<double>& targets) {
+           [](SinrFeasibility& self, const Array<double>& targets) {
              if (targets.size() != self.users()) throw py::value_error("expected one per user");
              const py::gil_scoped_release release;
              return self.excludes({targets.data(), static_cast<std::size_t>(self.users())});
            })
-      .def("beams", [](const TargetTest& self) {
+      .def("beams", [](const SinrFeasibility& self) {
         const std::vector<Complex> beams = self.beams();
         return Array<Complex>({std::ssize(beams) / self.users(), self.users()}, beams.data());
       });

@@ -4,6 +4,7 @@
 #include <cmath>
 #include <cstddef>
 #include <cstring>
+#include <limits>
 #include <type_traits>
 #include <utility>
 
@@ -25,6 +26,7 @@ namespace cobeam {
 
 using Index = std::ptrdiff_t;
 
+inline constexpr double kInfinity = std::numeric_limits<double>::infinity();
 inline constexpr Index kMaxRx = 16;  // antennas of one user
 inline constexpr int kWideBytes = COBEAM_VECTOR_BYTES;
 inline constexpr int kNarrowBytes = 16;

@@ -1,12 +1,12 @@
-#include "solvers/problem.hpp"
+#include "model/problem.hpp"
 
 #include <algorithm>
 #include <map>
 
 namespace cobeam {
 
-std::vector<Cluster::Run> runs_of(const Problem& problem, const std::vector<Index>& transmitters) {
-  std::vector<Cluster::Run> runs;
+std::vector<AntennaRun> runs_of(const Problem& problem, const std::vector<Index>& transmitters) {
+  std::vector<AntennaRun> runs;
   for (const Index b : transmitters) {
     if (runs.empty() || runs.back().first + runs.back().count != problem.first_antenna[b])
       runs.push_back({problem.first_antenna[b], 0});
@@ -36,7 +36,7 @@ bool Problem::is_finite(Channel h, Index first, Index count) const noexcept {
   });
 }
 
-std::vector<Group> split_into_clusters(const Problem& problem) {
+std::vector<Group> split_into_serving_sets(const Problem& problem) {
   std::vector<Group> groups;
   for (const auto& members : problem.active_groups()) {
     Group& group =
@@ -50,8 +50,8 @@ std::vector<Group> split_into_clusters(const Problem& problem) {
       if (!servers.empty()) users_of[servers].push_back(user);
     }
     for (const auto& [servers, users] : users_of) {
-      Cluster& cluster =
-          group.clusters.emplace_back(Cluster{servers, users, runs_of(problem, servers), 0});
+      ServingSet& cluster =
+          group.clusters.emplace_back(ServingSet{servers, users, runs_of(problem, servers), 0});
       for (const Index b : servers) cluster.antennas += problem.antennas(b);
     }
   }

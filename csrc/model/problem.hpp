@@ -61,25 +61,27 @@ struct Problem {
 /// antennas it is the SINR at which one antenna would have the same rate.
 void sinr_of(const Problem& problem, Channel h, Channel precoder, Index count, double* sinr);
 
+/// Neighbouring antennas.
+struct AntennaRun {
+  Index first, count;
+};
+
 /// The users that one sync group serves from the same transmitters; they share a factorisation.
-struct Cluster {
-  struct Run {
-    Index first, count;  // neighbouring antennas
-  };
+struct ServingSet {
   std::vector<Index> transmitters, users;
-  std::vector<Run> runs;
+  std::vector<AntennaRun> runs;
   Index antennas = 0;
 };
 
 struct Group {
   std::vector<Index> transmitters;
-  std::vector<Cluster> clusters;
+  std::vector<ServingSet> clusters;
   std::vector<std::uint8_t> serves;  // per user
 };
 
 /// The antennas of these transmitters.
-std::vector<Cluster::Run> runs_of(const Problem& problem, const std::vector<Index>& transmitters);
+std::vector<AntennaRun> runs_of(const Problem& problem, const std::vector<Index>& transmitters);
 
-std::vector<Group> split_into_clusters(const Problem& problem);
+std::vector<Group> split_into_serving_sets(const Problem& problem);
 
 }  // namespace cobeam

@@ -1,8 +1,8 @@
-#include "solvers/listener.hpp"
+#include "model/sinr_evaluator.hpp"
 
 namespace cobeam {
 
-Listener::Listener(const Problem& problem)
+SinrEvaluator::SinrEvaluator(const Problem& problem)
     : problem_(problem),
       received_(problem.rx * problem.users * problem.streams),
       streams_(problem.streams * problem.rx * problem.rx),
@@ -11,7 +11,8 @@ Listener::Listener(const Problem& problem)
   for (const auto& members : problem.active_groups()) groups_.push_back(runs_of(problem, members));
 }
 
-const Modes& Listener::hear(Channel h, Index subband, Index user, const Complex* beams) noexcept {
+const Modes& SinrEvaluator::evaluate(Channel h, Index subband, Index user,
+                                     const Complex* beams) noexcept {
   const Index rx = problem_.rx, columns = problem_.users * problem_.streams;
   const Index own = user * problem_.streams, others = own + problem_.streams;
   const double unit = 1 / problem_.noise[user];
@@ -23,7 +24,7 @@ const Modes& Listener::hear(Channel h, Index subband, Index user, const Complex*
       const auto* row =
           as_complex(reals) + (subband * problem_.users + user) * rx * problem_.antennas();
       for (Index r = 0; r < rx; ++r, row += problem_.antennas())
-        for (const Cluster::Run run : runs)
+        for (const AntennaRun run : runs)
           add_row_product(row + run.first, beams + run.first * columns, run.count, columns, columns,
                           &received_[r * columns]);
     });
@@ -38,14 +39,14 @@ const Modes& Listener::hear(Channel h, Index subband, Index user, const Complex*
 }
 
 void sinr_of(const Problem& problem, Channel h, Channel precoder, Index count, double* sinr) {
-  Listener listener(problem);
+  SinrEvaluator evaluator(problem);
   std::vector<Complex> beams(problem.precoder_entries());
   for (Index f = 0; f < count; ++f) {
     precoder.reals([&](const auto* x) {
       std::copy_n(as_complex(x) + f * std::ssize(beams), beams.size(), beams.begin());
     });
     for (Index user = 0; user < problem.users; ++user)
-      *sinr++ = listener.hear(h, f, user, beams.data()).joint_sinr(problem.rx);
+      *sinr++ = evaluator.evaluate(h, f, user, beams.data()).joint_sinr(problem.rx);
   }
 }
 

@@ -2,23 +2,23 @@
 #pragma once
 
 #include "kernels/rates.hpp"
-#include "solvers/problem.hpp"
+#include "model/problem.hpp"
 
 namespace cobeam {
 
-class Listener {
+class SinrEvaluator {
  public:
   /// `problem` must outlive it.
-  explicit Listener(const Problem& problem);
+  explicit SinrEvaluator(const Problem& problem);
 
   /// Finds a user's modes under one subband's (antennas, users, streams) beams, with noise as 1.
-  const Modes& hear(Channel h, Index subband, Index user, const Complex* beams) noexcept;
+  const Modes& evaluate(Channel h, Index subband, Index user, const Complex* beams) noexcept;
   /// The (rx, rx) covariance of one of that user's streams.
   const Complex* stream(Index s) const noexcept { return &streams_[s * problem_.rx * problem_.rx]; }
 
  private:
   const Problem& problem_;
-  std::vector<std::vector<Cluster::Run>> groups_;
+  std::vector<std::vector<AntennaRun>> groups_;
   std::vector<Complex> received_, streams_, signal_, interference_;
   Modes modes_;
 };

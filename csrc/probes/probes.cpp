@@ -1,4 +1,4 @@
-#include "solvers/probes.hpp"
+#include "probes/probes.hpp"
 
 #include <vector>
 

@@ -1,4 +1,4 @@
-#include "solvers/flow_admm.hpp"
+#include "routing/flow_admm.hpp"
 
 #include <array>
 
@@ -29,7 +29,7 @@ FlowAdmm::FlowAdmm(FlowGraph network, std::vector<double> capacity, std::optiona
       prices(capacity.size()),
       width_(graph.commodities()),
       capacity_(std::move(capacity)),
-      team_(threads),
+      threads_(threads),
       ahead_(potentials.size()),
       carried_(radio ? radio->links() : 0),
       extrapolated_(carried_.size()),
@@ -51,7 +51,7 @@ template <class Update>
 void FlowAdmm::share_out(Index count, Update update) {
   const Index chunk = kChunkEntries / width_ + 1;
   std::atomic<Index> next{0};
-  team_.run([&](int) {
+  threads_.run([&](int) {
     for (Index first; (first = next.fetch_add(chunk)) < count;)
       for (Index i = first; i < std::min(first + chunk, count); ++i) update(i);
   });

@@ -7,9 +7,9 @@
 
 #include <optional>
 
-#include "runtime/team.hpp"
-#include "solvers/flow_graph.hpp"
-#include "solvers/radio_block.hpp"
+#include "routing/flow_graph.hpp"
+#include "routing/radio_block.hpp"
+#include "runtime/thread_pool.hpp"
 
 namespace cobeam {
 
@@ -43,7 +43,7 @@ class FlowAdmm {
 
   const Index width_;
   const std::vector<double> capacity_;
-  Team team_;
+  ThreadPool threads_;
   std::vector<double> ahead_;                          // the potentials, extrapolated
   std::vector<double> carried_, extrapolated_;         // by each wireless link
   std::vector<std::vector<Index>> starting_, ending_;  // commodities, per node

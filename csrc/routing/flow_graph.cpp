@@ -1,4 +1,4 @@
-#include "solvers/flow_graph.hpp"
+#include "routing/flow_graph.hpp"
 
 #include <algorithm>
 #include <limits>
@@ -8,7 +8,6 @@
 namespace cobeam {
 namespace {
 
-constexpr double kInfinity = std::numeric_limits<double>::infinity();
 constexpr int kBalanceSteps = 60;
 
 /// Shortest paths from each source, found when first asked for.

@@ -1,4 +1,4 @@
-#include "solvers/radio_block.hpp"
+#include "routing/radio_block.hpp"
 
 #include "kernels/bisection.hpp"
 
@@ -9,7 +9,7 @@ RadioBlock::RadioBlock(Radio radio, std::vector<double> start)
   for (auto* values : {&constant_, &slope_, &curvature_, &inertia_, &price_step_, &last_bound_,
                        &energy_, &shifted_})
     values->resize(amplitude.size());
-  touch();
+  linearise_rates();
 }
 
 double RadioBlock::own_gain(Index l) const noexcept {
@@ -65,7 +65,7 @@ std::vector<double> RadioBlock::rates() {
   return result;
 }
 
-void RadioBlock::touch() {
+void RadioBlock::linearise_rates() {
   last_bound_ = rates();
   std::vector<double> scale(links());  // of an amplitude's moves
   for (Index l = 0; l < links(); ++l) {

@@ -22,7 +22,7 @@ class RadioBlock {
 
   Index links() const noexcept { return std::ssize(amplitude); }
   /// Fixes the receivers and weights that make each link's bound touch its rate.
-  void touch();
+  void linearise_rates();
   /// One primal-dual step, given each link's flow, extrapolated by its last step.
   void step(std::span<const double> extrapolated, double penalty);
   /// The true rates.

@@ -1,4 +1,4 @@
-#include "runtime/team.hpp"
+#include "runtime/thread_pool.hpp"
 
 #include "runtime/deadline.hpp"
 #include "runtime/denormals.hpp"
@@ -18,7 +18,7 @@ void relax() noexcept {
 
 }  // namespace
 
-Team::Team(int threads) {
+ThreadPool::ThreadPool(int threads) {
   try {
     for (int member = 1; member < threads; ++member)
       helpers_.emplace_back([this, member] { serve(member); });
@@ -28,16 +28,16 @@ Team::Team(int threads) {
   }
 }
 
-Team::~Team() { dismiss(); }
+ThreadPool::~ThreadPool() { dismiss(); }
 
-void Team::dismiss() noexcept {
+void ThreadPool::dismiss() noexcept {
   dismissed_ = true;
   round_ += 2;
   round_.notify_all();
   for (std::thread& helper : helpers_) helper.join();
 }
 
-void Team::dispatch(void (*call)(void*, int), void* context) noexcept {
+void ThreadPool::dispatch(void (*call)(void*, int), void* context) noexcept {
   call_ = call;
   context_ = context;
   ++round_;
@@ -47,7 +47,7 @@ void Team::dispatch(void (*call)(void*, int), void* context) noexcept {
   while (inside_ > 0) relax();
 }
 
-void Team::serve(int member) noexcept {
+void ThreadPool::serve(int member) noexcept {
   const FlushDenormals flush;
   const Clock clock;
   for (std::uint32_t seen = 0; !dismissed_;) {

@@ -9,10 +9,10 @@
 namespace cobeam {
 
 /// The calling thread and `threads - 1` helpers, which spin between slots and sleep when idle.
-class Team {
+class ThreadPool {
  public:
-  explicit Team(int threads);
-  ~Team();
+  explicit ThreadPool(int threads);
+  ~ThreadPool();
 
   int size() const noexcept { return static_cast<int>(helpers_.size()) + 1; }
 

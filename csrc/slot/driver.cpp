@@ -1,4 +1,4 @@
-#include "solvers/driver.hpp"
+#include "slot/driver.hpp"
 
 #include <algorithm>
 

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "runtime/stepper.h"
-#include "solvers/method.hpp"
+#include "slot/method.hpp"
 
 namespace cobeam {
 
@@ -21,8 +21,8 @@ class Driver {
   void set_limits(const Limits& limits);
   void restart(std::span<const int> starts) noexcept { method_->restart(starts); }
   void suggest(Channel precoder) noexcept { method_->suggest(precoder); }
-  void hear(const double* outside) noexcept { method_->hear(outside); }
-  void share(double* own) noexcept { method_->share(own); }
+  void receive_share(const double* outside) noexcept { method_->receive_share(outside); }
+  void own_share(double* own) noexcept { method_->own_share(own); }
   void appraise(double* values) const noexcept { method_->appraise(weights_, values); }
   cobeam_report step(const cobeam_request& request) noexcept;
 

@@ -1,13 +1,11 @@
 // What every weighted-sum-rate method offers the driver.
 #pragma once
 
-#include <functional>
 #include <memory>
 #include <span>
-#include <string_view>
 
+#include "model/problem.hpp"
 #include "runtime/laps.hpp"
-#include "solvers/problem.hpp"
 
 namespace cobeam {
 
@@ -75,8 +73,8 @@ class Method {
 
   /// For a method that runs on several servers: takes the sum of the others' shares, and writes its
   /// own. A share is (signal and interference, users, subbands), and then the sum of power prices.
-  virtual void hear(const double* /*outside*/) noexcept {}
-  virtual void share(double* /*own*/) noexcept {}
+  virtual void receive_share(const double* /*outside*/) noexcept {}
+  virtual void own_share(double* /*own*/) noexcept {}
 
   /// Writes a value per subband by which to compare the last iterate with other starts'.
   virtual void appraise(std::span<const double> /*weights*/, double* /*values*/) const noexcept {}
@@ -95,17 +93,5 @@ class Method {
   virtual const Answer& answer() const noexcept = 0;
   virtual void write(Precoder out) noexcept = 0;
 };
-
-std::unique_ptr<Method> make_pricing(const Problem& problem, const Options& options);
-std::unique_ptr<Method> make_wmmse(const Problem& problem, const Options& options);
-
-enum class Linear { kRzf, kZf, kMrt, kVirtualSinr };
-std::unique_ptr<Method> make_linear(Linear kind, const Problem& problem, const Options& options);
-
-/// Serves users of several antennas with a method for users of one, which `make` sets up. If
-/// `adapt` is false the receivers are each user's strongest channel directions.
-std::unique_ptr<Method> make_multi_antenna(
-    const Problem& problem, bool adapt,
-    const std::function<std::unique_ptr<Method>(const Problem&)>& make);
 
 }  // namespace cobeam

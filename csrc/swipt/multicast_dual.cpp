@@ -1,7 +1,7 @@
-#include "solvers/multicast_dual.hpp"
+#include "swipt/multicast_dual.hpp"
 
 #include "kernels/projections.hpp"
-#include "solvers/multicast_lagrangian.hpp"
+#include "swipt/multicast_lagrangian.hpp"
 
 namespace cobeam {
 namespace {

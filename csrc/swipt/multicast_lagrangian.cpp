@@ -1,4 +1,4 @@
-#include "solvers/multicast_lagrangian.hpp"
+#include "swipt/multicast_lagrangian.hpp"
 
 namespace cobeam {
 namespace {

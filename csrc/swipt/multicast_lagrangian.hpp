@@ -4,8 +4,8 @@
 #pragma once
 
 #include "kernels/dense.hpp"
-#include "solvers/multicast_dual.hpp"
-#include "solvers/problem.hpp"
+#include "model/problem.hpp"
+#include "swipt/multicast_dual.hpp"
 
 namespace cobeam {
 
@@ -24,7 +24,7 @@ class MulticastLagrangian {
   std::vector<Complex> beams, hub_beams;
 
  private:
-  using Run = Cluster::Run;
+  using Run = AntennaRun;
   struct Message {
     std::vector<Complex> gram, mix;  // S D^-1 S^H, and (1 / multipliers + gram)^-1
     std::vector<Complex> residual;   // target - S V

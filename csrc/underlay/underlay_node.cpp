@@ -1,4 +1,4 @@
-#include "solvers/underlay_node.hpp"
+#include "underlay/underlay_node.hpp"
 
 #include <stdexcept>
 

@@ -6,7 +6,7 @@
 #include <memory>
 #include <span>
 
-#include "solvers/node.hpp"
+#include "runtime/node.hpp"
 
 namespace cobeam {
 
