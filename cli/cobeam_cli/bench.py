@@ -5,9 +5,9 @@ import typer
 
 from cobeam_cli import terminal
 from cobeam_cli.options import Json
-from cobeam_hil import wording
 from cobeam_hil.bench import SECTIONS, in_a_process, run_section
 from cobeam_hil.bench.figure import Plan, machine
+from cobeam_hil.common import wording
 
 
 def bench(

@@ -3,10 +3,10 @@ from typing import Annotated
 
 import typer
 
-from cobeam._arrays import choice, count
+from cobeam.arrays import choice, count
 from cobeam_cli import terminal
 from cobeam_cli.options import FileOptions, Json, Recording, TraceOptions
-from cobeam_hil import units, wording
+from cobeam_hil.common import units, wording
 
 _METHODS = "pricing, inap-admm or primal-decomposition."
 
@@ -28,7 +28,7 @@ def cluster(
 ) -> None:
     """Share a network among several servers, and compare them with one."""
     from cobeam.cluster import mpi
-    from cobeam_hil import cluster as clusters
+    from cobeam_hil.replay import cluster as clusters
 
     if path is None and given.scenario is None:
         given.scenario = "small-cell"

@@ -3,8 +3,8 @@ from typing import Annotated
 
 import typer
 
-from cobeam._problem import shape_of
 from cobeam.beamforming.bundles import specs_for
+from cobeam.problem import shape_of
 from cobeam.routing.zone_solver import zone_specs
 from cobeam_cli import terminal
 from cobeam_cli.options import (
@@ -19,7 +19,7 @@ from cobeam_cli.options import (
 )
 from cobeam_codegen.spec import FORMAT_VERSION
 from cobeam_codegen.store import add_to_bundle
-from cobeam_hil.atomic import make_folder
+from cobeam_hil.common.atomic import make_folder
 from cobeam_hil.problems.choose import Goal, routing_arguments
 
 

@@ -3,14 +3,14 @@ from typing import Annotated
 
 import typer
 
-from cobeam._arrays import count
+from cobeam.arrays import count
 from cobeam_cli import terminal
 from cobeam_cli.options import FileOptions, Json, TraceOptions
-from cobeam_hil import wording
-from cobeam_hil.atomic import refuse_overlap
-from cobeam_hil.formats import native
+from cobeam_hil.common import wording
+from cobeam_hil.common.atomic import refuse_overlap
 from cobeam_hil.replay.engine import describe
-from cobeam_hil.source import Source
+from cobeam_hil.sources.source import Source
+from cobeam_hil.traces.formats import native
 
 Output = Annotated[Path, typer.Argument(help="The trace to write (.h5).")]
 

@@ -5,7 +5,8 @@ import typer
 
 from cobeam_cli import terminal
 from cobeam_cli.options import FileOptions, Json, TraceOptions
-from cobeam_hil import inspection, wording
+from cobeam_hil.common import wording
+from cobeam_hil.sources import inspection
 
 
 def inspect(

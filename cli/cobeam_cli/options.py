@@ -13,10 +13,11 @@ import typer
 
 from cobeam import METHODS
 from cobeam.edge.encoder import FORMATS
-from cobeam_hil import SCENARIOS, units
+from cobeam_hil import SCENARIOS
+from cobeam_hil.common import units
 from cobeam_hil.replay.radio import Faults
 from cobeam_hil.replay.settings import Settings
-from cobeam_hil.source import Source
+from cobeam_hil.sources.source import Source
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of text.")]
 Recording = Annotated[

@@ -5,7 +5,7 @@ import typer
 
 from cobeam_cli import terminal
 from cobeam_cli.options import FileOptions, Json, Recording, RunOptions, TraceOptions
-from cobeam_hil import units, wording
+from cobeam_hil.common import units, wording
 from cobeam_hil.profiling import files, measure
 
 

@@ -6,8 +6,8 @@ import typer
 
 from cobeam_cli import terminal
 from cobeam_cli.options import FileOptions, Json, LinkOptions, Recording, RunOptions, TraceOptions
-from cobeam_hil import wording
-from cobeam_hil.atomic import refuse_overlap
+from cobeam_hil.common import wording
+from cobeam_hil.common.atomic import refuse_overlap
 from cobeam_hil.replay import engine, outputs
 
 

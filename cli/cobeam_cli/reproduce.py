@@ -23,8 +23,8 @@ def reproduce(
 ) -> None:
     """Run a paper's experiment again, and set its claims beside our figures."""
     from cobeam.cluster import mpi
-    from cobeam_hil import cluster
     from cobeam_hil.experiments import EXPERIMENTS, run
+    from cobeam_hil.replay import cluster
 
     if name is None:
         titles = {known: experiment.title for known, experiment in EXPERIMENTS.items()}

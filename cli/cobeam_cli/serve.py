@@ -3,12 +3,12 @@ from typing import Annotated, Any
 
 import typer
 
-from cobeam._problem import shape_of
 from cobeam.edge.links import DEFAULT_ADDRESS
+from cobeam.problem import shape_of
 from cobeam_cli import terminal
 from cobeam_cli.options import FileOptions, Json, Keys, MethodOptions, TraceOptions, parsed
-from cobeam_hil.formats import network_file
 from cobeam_hil.scenarios import DEFAULT_SLOT
+from cobeam_hil.traces.formats import network_file
 
 _LISTEN = "tcp://HOST:PORT, ipc://PATH or shm://NAME."
 

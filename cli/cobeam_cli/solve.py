@@ -15,8 +15,8 @@ from cobeam_cli.options import (
     TraceOptions,
     parsed,
 )
-from cobeam_hil import units
-from cobeam_hil.atomic import refuse_overlap
+from cobeam_hil.common import units
+from cobeam_hil.common.atomic import refuse_overlap
 from cobeam_hil.problems import choose
 from cobeam_hil.problems.task import Task, check_output, numbers, save
 

@@ -14,7 +14,7 @@ from rich.console import Console
 from rich.progress import Progress
 from rich.text import Text
 
-from cobeam_hil.wording import Table, printable
+from cobeam_hil.common.wording import Table, printable
 
 INTERRUPTED = 130
 _LOG_EVERY = 5.0  # seconds between progress lines that go to a file

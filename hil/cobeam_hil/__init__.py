@@ -3,9 +3,9 @@
 The names in ``__all__`` are the public interface; the modules behind them are private.
 """
 
-from cobeam_hil.formats import load_trace
-from cobeam_hil.formats.topology import load_topology
 from cobeam_hil.scenarios import SCENARIOS, synthesize
-from cobeam_hil.trace import Trace, TraceError
+from cobeam_hil.traces.formats import load_trace
+from cobeam_hil.traces.formats.topology import load_topology
+from cobeam_hil.traces.trace import Trace, TraceError
 
 __all__ = ["SCENARIOS", "Trace", "TraceError", "load_topology", "load_trace", "synthesize"]

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cobeam._arrays import ComplexArray, IntArray, RealArray
-from cobeam._extras import need
+from cobeam.arrays import ComplexArray, IntArray, RealArray
+from cobeam.extras import need
 
 
 class Found(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from cobeam._arrays import BoolArray, IntArray, RealArray, as_array, one_or_each, require
+from cobeam.arrays import BoolArray, IntArray, RealArray, as_array, one_or_each, require
 
 MAX_ANTENNAS = 4096
 

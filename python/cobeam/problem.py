@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cobeam import _core
-from cobeam._arrays import (
+from cobeam.arrays import (
     ComplexArray,
     RealArray,
     as_array,

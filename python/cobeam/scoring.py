@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cobeam import _core
-from cobeam._arrays import ComplexArray, RealArray, as_array
-from cobeam._problem import checked_channel, checked_precoder, describe, shape_of
+from cobeam.arrays import ComplexArray, RealArray, as_array
 from cobeam.network import Network
+from cobeam.problem import checked_channel, checked_precoder, describe, shape_of
 
 
 def rates(net: Network, h: ArrayLike, precoder: ArrayLike) -> RealArray:

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from cobeam._arrays import BoolArray, ComplexArray, IntArray, RealArray
+from cobeam.arrays import BoolArray, ComplexArray, IntArray, RealArray
 
 
 class Status(StrEnum):

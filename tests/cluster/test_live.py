@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import cobeam
-from cobeam._problem import shape_of
 from cobeam.beamforming.distributed_pricing import assign, part_of
 from cobeam.edge.peers import LiveServer
+from cobeam.problem import shape_of
 from cobeam_hil import synthesize
 from support import FakeClock, assert_feasible, assert_sound, cli_json, gaussian, true_rates
 

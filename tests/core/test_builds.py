@@ -3,7 +3,7 @@ import pytest
 
 import cobeam
 from cobeam import _core
-from cobeam._problem import describe, shape_of
+from cobeam.problem import describe, shape_of
 from support import assert_feasible, gaussian, python, true_rates
 
 SHOW = "import cobeam; print(cobeam.INSTRUCTION_SET, cobeam._core.Driver.__module__)"

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from cobeam import _core
-from cobeam._problem import Shape
 from cobeam.edge import protocol
+from cobeam.problem import Shape
 from cobeam_hil.replay.radio import Faults, RadioLoop
 
 SHAPE, PERIOD = Shape(1, 1, 1), 1000

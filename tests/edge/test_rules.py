@@ -8,11 +8,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cobeam
-from cobeam._problem import shape_of
 from cobeam.edge import protocol
 from cobeam.edge.logs import Log
 from cobeam.edge.security import check_exposure
 from cobeam.edge.service import Service
+from cobeam.problem import shape_of
 from services import NET, H, parsed, report
 from support import FakeClock, assert_feasible, true_rates
 

@@ -6,11 +6,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from cobeam import Network, solve
 from cobeam_hil import synthesize
-from cobeam_hil import trace as trace_module
 from cobeam_hil.profiling import measure
 from cobeam_hil.replay.engine import replay
 from cobeam_hil.replay.settings import Settings
-from cobeam_hil.trace import Provenance, in_memory
+from cobeam_hil.traces import trace as trace_module
+from cobeam_hil.traces.trace import Provenance, in_memory
 from support import FakeClock, gaussian, true_rates
 
 NET = Network([2, 2], 1, 0.01)

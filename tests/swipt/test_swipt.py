@@ -6,8 +6,8 @@ import pytest
 from scipy.io import savemat
 
 from cobeam import InfeasibleError, Network, swipt
-from cobeam_hil.formats import multicast_file
 from cobeam_hil.scenarios.power_transfer import power_transfer
+from cobeam_hil.traces.formats import multicast_file
 from support import cli, cli_json, gaussian
 
 METHODS = ["accelerated", "first-order", "interior-point"]

@@ -5,9 +5,9 @@ from scipy.special import j0
 
 from cobeam import Network
 from cobeam_hil import SCENARIOS, synthesize
-from cobeam_hil.calibrate import with_snr
-from cobeam_hil.reshape import group_tones, offset_users, pick_rx
-from cobeam_hil.trace import Provenance, in_memory
+from cobeam_hil.traces.calibrate import with_snr
+from cobeam_hil.traces.reshape import group_tones, offset_users, pick_rx
+from cobeam_hil.traces.trace import Provenance, in_memory
 from support import gaussian
 
 

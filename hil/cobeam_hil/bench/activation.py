@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 import cobeam
-from cobeam._arrays import ComplexArray
-from cobeam._conic import Found, Program, real_form
-from cobeam._problem import checked_channel
+from cobeam.arrays import ComplexArray
+from cobeam.conic import Found, Program, real_form
+from cobeam.problem import checked_channel
 from cobeam.underlay.central import Central
 from cobeam.underlay.solver import checked_problem
 from cobeam_hil.bench.figure import Figure, Plan

@@ -15,9 +15,9 @@ import numpy as np
 
 import cobeam
 from cobeam.edge import Client
-from cobeam_hil import cluster
 from cobeam_hil.bench.figure import Figure, Plan
 from cobeam_hil.bench.memory import resident
+from cobeam_hil.replay import cluster
 from cobeam_hil.replay.engine import replay
 from cobeam_hil.replay.settings import Settings
 from cobeam_hil.scenarios import synthesize

@@ -10,11 +10,11 @@ import numpy as np
 
 import cobeam
 from cobeam_hil.bench.figure import Figure, Plan
-from cobeam_hil.formats import native
 from cobeam_hil.replay.engine import replay
 from cobeam_hil.replay.settings import Settings
 from cobeam_hil.scenarios import synthesize
-from cobeam_hil.source import Source
+from cobeam_hil.sources.source import Source
+from cobeam_hil.traces.formats import native
 
 
 def peak(who: int = resource.RUSAGE_SELF) -> float:

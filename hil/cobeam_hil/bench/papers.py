@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from cobeam._arrays import ComplexArray
-from cobeam._extras import need
-from cobeam._problem import shape_of
+from cobeam.arrays import ComplexArray
 from cobeam.beamforming.bundles import specs_for
+from cobeam.extras import need
+from cobeam.problem import shape_of
 from cobeam_codegen.store import locate
 from cobeam_hil.bench.figure import Figure, Plan
 from cobeam_hil.bench.memory import peak

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from cobeam import Network
-from cobeam._arrays import ComplexArray, RealArray
+from cobeam.arrays import ComplexArray, RealArray
 
 
 def plain_rzf(net: Network, h: ComplexArray) -> ComplexArray:

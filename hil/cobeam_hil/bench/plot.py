@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 import cobeam
-from cobeam._arrays import ComplexArray
-from cobeam._extras import need
-from cobeam_hil.atomic import replacing
+from cobeam.arrays import ComplexArray
+from cobeam.extras import need
 from cobeam_hil.bench.figure import Plan, machine
 from cobeam_hil.bench.peers import rzf_peers
 from cobeam_hil.bench.speed import race
+from cobeam_hil.common.atomic import replacing
 from cobeam_hil.scenarios import synthesize
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 import cobeam
-from cobeam._arrays import ComplexArray, RealArray
+from cobeam.arrays import ComplexArray, RealArray
 from cobeam_hil.bench.figure import Figure, Plan
 from cobeam_hil.bench.peers import gradient_ascent
 from cobeam_hil.scenarios import SCENARIOS, synthesize

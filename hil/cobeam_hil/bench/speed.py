@@ -7,14 +7,14 @@ from functools import partial
 import numpy as np
 
 import cobeam
-from cobeam._arrays import ComplexArray, RealArray
+from cobeam.arrays import ComplexArray, RealArray
 from cobeam.realtime.slot_loop import SlotLoop
 from cobeam_hil.bench.figure import Figure, Plan
 from cobeam_hil.bench.peers import plain_rzf, rzf_peers
 from cobeam_hil.replay.engine import replay
 from cobeam_hil.replay.settings import Settings
 from cobeam_hil.scenarios import synthesize
-from cobeam_hil.trace import Trace
+from cobeam_hil.traces.trace import Trace
 
 _RUN = 10  # slots
 Rival = tuple[Trace, Callable[[ComplexArray], object]]

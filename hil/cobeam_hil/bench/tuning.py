@@ -13,7 +13,7 @@ import numpy as np
 
 import cobeam
 from cobeam import _core
-from cobeam._problem import shape_of
+from cobeam.problem import shape_of
 from cobeam.realtime.slot_loop import SlotLoop
 from cobeam_hil.bench.figure import Figure, Plan
 from cobeam_hil.bench.memory import resident

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 import cobeam
-from cobeam._arrays import RealArray
+from cobeam.arrays import RealArray
 from cobeam_hil.experiments import hetnet
 from cobeam_hil.experiments.outcome import Claim, Draw, Experiment, Findings, Panel, mean, padded
 

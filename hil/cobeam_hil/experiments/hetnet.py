@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from cobeam import Network
-from cobeam._arrays import ComplexArray
+from cobeam.arrays import ComplexArray
 from cobeam_hil.scenarios.fading import rayleigh
 from cobeam_hil.scenarios.layouts import hexagon_centres
 

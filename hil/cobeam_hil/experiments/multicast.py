@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from cobeam import InfeasibleError, swipt
-from cobeam._arrays import ComplexArray
-from cobeam._conic import Program
+from cobeam.arrays import ComplexArray
+from cobeam.conic import Program
 from cobeam.swipt.arguments import checked
 from cobeam.swipt.problem import Problem
 from cobeam.swipt.solver import SCHEMES, run

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cobeam._arrays import RealArray
+from cobeam.arrays import RealArray
 
 Draw = dict[Any, Any]
 

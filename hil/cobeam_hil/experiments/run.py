@@ -6,12 +6,12 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from cobeam._arrays import choice, count
-from cobeam._extras import need
-from cobeam_hil.atomic import make_folder, replacing, write_text
+from cobeam.arrays import choice, count
+from cobeam.extras import need
+from cobeam_hil.common.atomic import make_folder, replacing, write_text
+from cobeam_hil.common.wording import Table
 from cobeam_hil.experiments import EXPERIMENTS
 from cobeam_hil.experiments.outcome import Claim, Experiment, Panel
-from cobeam_hil.wording import Table
 
 VERSION = 1
 

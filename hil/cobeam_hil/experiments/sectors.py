@@ -3,7 +3,7 @@
 import numpy as np
 
 from cobeam import Network
-from cobeam._arrays import BoolArray, ComplexArray
+from cobeam.arrays import BoolArray, ComplexArray
 from cobeam.underlay import nearest_neighbours
 from cobeam_hil.scenarios.fading import rayleigh
 from cobeam_hil.scenarios.layouts import hexagon_centres

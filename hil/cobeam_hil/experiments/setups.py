@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import cobeam
-from cobeam._arrays import BoolArray, ComplexArray, RealArray
-from cobeam._problem import shape_of
+from cobeam.arrays import BoolArray, ComplexArray, RealArray
 from cobeam.beamforming.iterative import Case, Search
 from cobeam.beamforming.methods import look_up, set_up
+from cobeam.problem import shape_of
 from cobeam_hil.scenarios import synthesize
 from cobeam_hil.scenarios.fading import FadingTrace
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from cobeam import underlay
-from cobeam._arrays import RealArray
-from cobeam._problem import checked_channel
+from cobeam.arrays import RealArray
 from cobeam.cluster.exchange import InProcess
+from cobeam.problem import checked_channel
 from cobeam.underlay.consensus import Consensus
 from cobeam.underlay.graph import adjacency
 from cobeam.underlay.solver import checked_problem

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from cobeam import routing
-from cobeam._extras import need
-from cobeam_hil.atomic import replacing
+from cobeam.extras import need
+from cobeam_hil.common.atomic import replacing
+from cobeam_hil.common.wording import Table, printable
 from cobeam_hil.problems.task import Outcome, Task, common_fields, ending
-from cobeam_hil.wording import Table, printable
 
 _SHOWN = 12  # rows of a table
 

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from cobeam_hil.formats import multicast_file, topology
 from cobeam_hil.problems import backhaul, multicast, one_slot
 from cobeam_hil.problems.task import Outcome, Task
 from cobeam_hil.scenarios import backhaul as backhauls
 from cobeam_hil.scenarios import power_transfer
-from cobeam_hil.source import Source
+from cobeam_hil.sources.source import Source
+from cobeam_hil.traces.formats import multicast_file, topology
 
 SCENARIOS = ("swipt", "backhaul", "backhaul-radio")
 

@@ -3,8 +3,8 @@
 from typing import Any
 
 from cobeam import swipt
+from cobeam_hil.common.wording import Table
 from cobeam_hil.problems.task import Outcome, Task, common_fields, ending
-from cobeam_hil.wording import Table
 
 _MORE = ("power", "association", "fronthaul_rates", "harvested", "inner_iterations")
 

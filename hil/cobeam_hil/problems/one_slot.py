@@ -3,11 +3,11 @@
 from typing import Any
 
 import cobeam
-from cobeam._arrays import count
-from cobeam_hil import units, wording
+from cobeam.arrays import count
+from cobeam_hil.common import units, wording
 from cobeam_hil.problems.task import Outcome, Task, common_fields, ending
 from cobeam_hil.replay.engine import describe
-from cobeam_hil.trace import Trace
+from cobeam_hil.traces.trace import Trace
 
 _MORE = ("power", "upper_bound", "lower_bound", "relaxed_objective", "messages", "bytes_sent")
 _OBJECTIVES = {

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cobeam_hil.atomic import replacing
-from cobeam_hil.wording import Table
+from cobeam_hil.common.atomic import replacing
+from cobeam_hil.common.wording import Table
 
 RESULT_VERSION = 1
 

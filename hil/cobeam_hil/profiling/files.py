@@ -3,7 +3,7 @@
 import json
 from pathlib import Path
 
-from cobeam_hil.atomic import make_folder, write_text
+from cobeam_hil.common.atomic import make_folder, write_text
 from cobeam_hil.profiling import page, perfetto, plots
 from cobeam_hil.profiling.phases import PhaseRecorder
 from cobeam_hil.replay.engine import Report

@@ -7,7 +7,7 @@ from typing import Any
 from cobeam_hil.profiling.phases import PhaseRecorder
 from cobeam_hil.replay.engine import Report, replay, slot_count
 from cobeam_hil.replay.settings import Settings
-from cobeam_hil.trace import Trace
+from cobeam_hil.traces.trace import Trace
 
 # A slot length is held with fewer misses than this, and at least this share of the unhurried rate.
 HELD_MISSES, HELD_RATE = 0.01, 0.99

@@ -3,7 +3,7 @@
 import base64
 from html import escape
 
-from cobeam_hil import wording
+from cobeam_hil.common import wording
 from cobeam_hil.profiling.phases import TIMELINE_SLOTS, PhaseRecorder
 from cobeam_hil.profiling.plots import plots
 from cobeam_hil.replay.engine import Report

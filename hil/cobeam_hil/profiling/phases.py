@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cobeam._arrays import IntArray
+from cobeam.arrays import IntArray
 from cobeam.realtime._slot_clock import KERNELS
 from cobeam.realtime.latency import LatencyHistogram
 from cobeam.realtime.slot_loop import Records

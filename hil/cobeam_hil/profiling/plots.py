@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from cobeam._extras import need
+from cobeam.extras import need
+from cobeam_hil.common.wording import printable
 from cobeam_hil.profiling.phases import PhaseRecorder
 from cobeam_hil.replay.engine import Report
-from cobeam_hil.wording import printable
 
 _BLUE, _RED, _GREY = "#1f6fb2", "#c0392b", "#777777"
 _STYLE = {

@@ -17,15 +17,15 @@ import numpy as np
 
 import cobeam
 from cobeam import _core
-from cobeam._arrays import ComplexArray, choice, count
-from cobeam._extras import need
-from cobeam._problem import shape_of
+from cobeam.arrays import ComplexArray, choice, count
 from cobeam.beamforming.distributed_pricing import assign, part_of
 from cobeam.cluster import mpi
 from cobeam.edge.peers import LiveServer, PeerLink
 from cobeam.edge.protocol import Bytes
+from cobeam.extras import need
+from cobeam.problem import shape_of
 from cobeam_hil.replay.engine import describe
-from cobeam_hil.trace import Trace
+from cobeam_hil.traces.trace import Trace
 
 REPORT_VERSION = 1
 # Each distributed method, and the one that does the same on one server.

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from cobeam import INSTRUCTION_SET
-from cobeam._arrays import ComplexArray
+from cobeam.arrays import ComplexArray
 from cobeam.edge import Client
 from cobeam.realtime.slot_loop import pinned
-from cobeam_hil.formats.native import network_fields
 from cobeam_hil.replay.run import Batch, Run
 from cobeam_hil.replay.settings import Settings
 from cobeam_hil.scenarios import DEFAULT_SLOT
-from cobeam_hil.trace import Trace
+from cobeam_hil.traces.formats.native import network_fields
+from cobeam_hil.traces.trace import Trace
 
 REPORT_VERSION = 1
 Report = dict[str, Any]

@@ -8,15 +8,15 @@ from pathlib import Path
 
 import numpy as np
 
-from cobeam._extras import need
-from cobeam._problem import shape_of
-from cobeam_hil.atomic import replacing
-from cobeam_hil.formats import native
+from cobeam.extras import need
+from cobeam.problem import shape_of
+from cobeam_hil.common.atomic import replacing
 from cobeam_hil.replay import usage
 from cobeam_hil.replay.run import STATUS_NAMES, Batch
 from cobeam_hil.replay.settings import Settings
 from cobeam_hil.scenarios import DEFAULT_SLOT
-from cobeam_hil.trace import Trace
+from cobeam_hil.traces.formats import native
+from cobeam_hil.traces.trace import Trace
 
 CSV_VERSION = PRECODERS_VERSION = 1
 Observer = Callable[[Batch], None]

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from cobeam import _core
-from cobeam._arrays import ComplexArray, RealArray
-from cobeam._problem import Shape
+from cobeam.arrays import ComplexArray, RealArray
 from cobeam.edge import Client, protocol
 from cobeam.edge.protocol import Bytes, Header
+from cobeam.problem import Shape
 from cobeam.realtime.slot_loop import RECORD, Records, Tally
 
 _REORDERED_BY = 1.5  # slots

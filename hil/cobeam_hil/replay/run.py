@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from cobeam import Controller, Network
-from cobeam._arrays import BoolArray, ComplexArray, RealArray
-from cobeam._problem import describe, shape_of
 from cobeam.activation import sparse_wmmse
+from cobeam.arrays import BoolArray, ComplexArray, RealArray
 from cobeam.beamforming.methods import look_up
 from cobeam.edge import Client
+from cobeam.problem import describe, shape_of
 from cobeam.realtime.slot_loop import Records, SlotLoop
 from cobeam.scoring import link_power, mean_rates
 from cobeam.solution import STATUSES

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 
 from cobeam import Network
-from cobeam._arrays import count
 from cobeam.activation import sparse_wmmse
+from cobeam.arrays import count
 from cobeam.beamforming.methods import look_up
 from cobeam.edge import Encoder
 from cobeam_hil.replay.radio import Faults

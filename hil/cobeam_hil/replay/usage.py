@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from cobeam._arrays import RealArray
+from cobeam.arrays import RealArray
 
 NAMES = ("active_stations", "total_power", "fronthaul_load")
 _WINDOWS = 100

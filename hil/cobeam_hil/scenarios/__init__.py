@@ -5,12 +5,12 @@ from functools import partial
 
 import numpy as np
 
-from cobeam._arrays import count, quantity
-from cobeam._problem import checked_shape
+from cobeam.arrays import count, quantity
 from cobeam.network import MAX_ANTENNAS
+from cobeam.problem import checked_shape
 from cobeam_hil.scenarios.fading import FadingTrace
 from cobeam_hil.scenarios.layouts import Layout, Size, cell_free, multicell, small_cell
-from cobeam_hil.trace import Trace
+from cobeam_hil.traces.trace import Trace
 
 _TABLE: dict[str, tuple[Callable[[np.random.Generator, Size, float], Layout], Size]] = {
     "cell-free": (cell_free, Size(stations=16, users=16, subbands=68)),

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from cobeam import Network
-from cobeam._arrays import ComplexArray, IntArray, count
+from cobeam.arrays import ComplexArray, IntArray, count
 from cobeam_hil.scenarios.fading import rayleigh
 from cobeam_hil.scenarios.layouts import hexagon_centres
 

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from cobeam import Network
-from cobeam._arrays import ComplexArray, RealArray
-from cobeam_hil.trace import Provenance, Trace
+from cobeam.arrays import ComplexArray, RealArray
+from cobeam_hil.traces.trace import Provenance, Trace
 
 _PATHS = 12
 _WAVELENGTH = 299_792_458 / 3.5e9

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cobeam import Network
-from cobeam._arrays import ComplexArray, RealArray
+from cobeam.arrays import ComplexArray, RealArray
 
 
 class Size(NamedTuple):

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from cobeam_hil.formats import reader_of
-from cobeam_hil.formats.containers import open_container
-from cobeam_hil.formats.request import naming_errors
 from cobeam_hil.replay.engine import describe
-from cobeam_hil.source import Source
-from cobeam_hil.trace import TraceError
+from cobeam_hil.sources.source import Source
+from cobeam_hil.traces.formats import reader_of
+from cobeam_hil.traces.formats.containers import open_container
+from cobeam_hil.traces.formats.request import naming_errors
+from cobeam_hil.traces.trace import TraceError
 
 
 def inspect(source: Source) -> dict[str, Any]:

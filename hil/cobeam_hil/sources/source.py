@@ -5,12 +5,12 @@ from pathlib import Path
 from typing import Any, get_args
 
 from cobeam import Network
-from cobeam_hil import units
-from cobeam_hil.calibrate import DEFAULT_SNR, with_snr
-from cobeam_hil.formats import load_trace
-from cobeam_hil.reshape import group_tones, offset_users, pick_rx
+from cobeam_hil.common import units
 from cobeam_hil.scenarios import SCENARIOS, synthesize
-from cobeam_hil.trace import Origin, Trace
+from cobeam_hil.traces.calibrate import DEFAULT_SNR, with_snr
+from cobeam_hil.traces.formats import load_trace
+from cobeam_hil.traces.reshape import group_tones, offset_users, pick_rx
+from cobeam_hil.traces.trace import Origin, Trace
 
 
 @dataclass(frozen=True, kw_only=True)

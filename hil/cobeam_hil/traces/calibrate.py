@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from cobeam import Network
-from cobeam_hil import units
-from cobeam_hil.trace import Trace
+from cobeam_hil.common import units
+from cobeam_hil.traces.trace import Trace
 
 DEFAULT_SNR = 20.0
 _SAMPLES = 64

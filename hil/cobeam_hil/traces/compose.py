@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cobeam._arrays import ComplexArray
-from cobeam_hil.reshape import resample
-from cobeam_hil.trace import Origin, Provenance, ReaderTrace, Trace, TraceError
+from cobeam.arrays import ComplexArray
+from cobeam_hil.traces.reshape import resample
+from cobeam_hil.traces.trace import Origin, Provenance, ReaderTrace, Trace, TraceError
 
 
 @dataclass(frozen=True)

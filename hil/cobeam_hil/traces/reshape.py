@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from cobeam._arrays import ComplexArray, IntArray, count
-from cobeam._problem import MAX_USERS
-from cobeam_hil.trace import ReaderTrace, Trace
+from cobeam.arrays import ComplexArray, IntArray, count
+from cobeam.problem import MAX_USERS
+from cobeam_hil.traces.trace import ReaderTrace, Trace
 
 
 class _Derived(ReaderTrace):

@@ -11,8 +11,8 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from cobeam import Network
-from cobeam._arrays import ComplexArray, IntArray
-from cobeam._problem import MAX_ENTRIES
+from cobeam.arrays import ComplexArray, IntArray
+from cobeam.problem import MAX_ENTRIES
 
 _CHUNK_BYTES = 16 << 20
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cobeam import _core
-from cobeam._arrays import (
+from cobeam.arrays import (
     BoolArray,
     ComplexArray,
     RealArray,
@@ -16,11 +16,11 @@ from cobeam._arrays import (
     one_or_each,
     quantity,
 )
-from cobeam._problem import Shape, checked_channel, describe
 from cobeam.cluster import compiled
 from cobeam.cluster.exchange import Exchange, chosen_exchange, traffic
 from cobeam.errors import InfeasibleError
 from cobeam.network import Network
+from cobeam.problem import Shape, checked_channel, describe
 from cobeam.scoring import mean_rates, radiated_power
 from cobeam.solution import Solution, Status
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from cobeam import _core
-from cobeam._arrays import ComplexArray, RealArray, count, quantity
-from cobeam._problem import Shape, describe
+from cobeam.arrays import ComplexArray, RealArray, count, quantity
 from cobeam.beamforming.methods import refuse_options
 from cobeam.network import Network
+from cobeam.problem import Shape, describe
 
 NAME = "sparse-wmmse"
 OPTIONS = ("stations", "penalty", "clustering")

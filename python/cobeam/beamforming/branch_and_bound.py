@@ -8,7 +8,7 @@ import numpy as np
 
 import cobeam
 from cobeam import _core
-from cobeam._arrays import ComplexArray, RealArray, choice
+from cobeam.arrays import ComplexArray, RealArray, choice
 from cobeam.beamforming.iterative import Case, Iterative
 from cobeam.network import Network
 

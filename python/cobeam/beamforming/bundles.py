@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
-from cobeam._problem import Shape
 from cobeam.beamforming.methods import covering, look_up, set_up
 from cobeam.network import Network
+from cobeam.problem import Shape
 from cobeam_codegen.spec import Spec
 
 

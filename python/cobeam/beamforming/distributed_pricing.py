@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cobeam import _core
-from cobeam._arrays import BoolArray, ComplexArray, IntArray, RealArray, as_array, count
-from cobeam._problem import Shape, describe, shape_of
+from cobeam.arrays import BoolArray, ComplexArray, IntArray, RealArray, as_array, count
 from cobeam.beamforming.iterative import Case, Iterative
 from cobeam.cluster.exchange import Program, Turn, chosen_exchange, traffic
 from cobeam.network import Network
+from cobeam.problem import Shape, describe, shape_of
 from cobeam.solution import STATUSES, Status
 
 _STARTS, _ROUNDS = 8, 25  # rounds from each start

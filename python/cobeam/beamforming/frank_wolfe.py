@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cobeam._arrays import ComplexArray, choice
+from cobeam.arrays import ComplexArray, choice
 from cobeam.beamforming.iterative import Case, Iterative
 from cobeam.network import Network
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cobeam._arrays import RealArray
+from cobeam.arrays import RealArray
 
 # Of the largest: a faded user keeps enough power for the cone step to aim its beam and revive it.
 _LEAST_WORTH = 1e-4

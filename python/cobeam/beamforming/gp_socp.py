@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cobeam._arrays import BoolArray, ComplexArray, IntArray, RealArray
-from cobeam._conic import from_real_form, real_form
+from cobeam.arrays import BoolArray, ComplexArray, IntArray, RealArray
 from cobeam.beamforming.geometric import allocate_power
 from cobeam.beamforming.iterative import Bundle, Case, Iterative
+from cobeam.conic import from_real_form, real_form
 from cobeam.network import Network
 from cobeam_codegen.solver import Solver, load
 from cobeam_codegen.spec import Spec

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from cobeam._arrays import BoolArray, ComplexArray, RealArray
-from cobeam._conic import from_real_form, real_form
+from cobeam.arrays import BoolArray, ComplexArray, RealArray
 from cobeam.beamforming.iterative import Bundle, Case, Iterative, split
+from cobeam.conic import from_real_form, real_form
 from cobeam_codegen.solver import Solver, load
 from cobeam_codegen.spec import Spec
 

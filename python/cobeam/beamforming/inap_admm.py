@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cobeam._arrays import ComplexArray, IntArray, RealArray, as_array, count, quantity
+from cobeam.arrays import ComplexArray, IntArray, RealArray, as_array, count, quantity
 from cobeam.beamforming.inap import Stations, rate_parameters
 from cobeam.beamforming.iterative import Bundle, Case, Iterative
 from cobeam.cluster.exchange import Program, Turn, chosen_exchange, traffic

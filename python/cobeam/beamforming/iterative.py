@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cobeam._arrays import BoolArray, ComplexArray, IntArray, RealArray
+from cobeam.arrays import BoolArray, ComplexArray, IntArray, RealArray
 from cobeam.network import Network
 from cobeam.solution import Status
 from cobeam_codegen.spec import SolverError, Spec

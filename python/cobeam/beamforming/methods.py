@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cobeam._arrays import choice
-from cobeam._problem import Shape
+from cobeam.arrays import choice
 from cobeam.network import Network
+from cobeam.problem import Shape
 
 if TYPE_CHECKING:
     from cobeam.beamforming.iterative import Iterative

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cobeam._arrays import ComplexArray, IntArray, RealArray, as_array, count
+from cobeam.arrays import ComplexArray, IntArray, RealArray, as_array, count
 from cobeam.beamforming.gp_socp import Cells, cone_spec, served_by
 from cobeam.beamforming.iterative import Bundle, Case, Iterative
 from cobeam.cluster.exchange import Program, Turn, chosen_exchange, traffic

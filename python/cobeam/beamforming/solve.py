@@ -8,8 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cobeam import _core
-from cobeam._arrays import ComplexArray, RealArray, count, nanoseconds, quantity
-from cobeam._problem import (
+from cobeam.activation import sparse_wmmse
+from cobeam.arrays import ComplexArray, RealArray, count, nanoseconds, quantity
+from cobeam.beamforming.methods import look_up, refuse_options, set_up
+from cobeam.cluster.exchange import is_past
+from cobeam.network import Network
+from cobeam.problem import (
     Shape,
     checked_channel,
     checked_precoder,
@@ -17,10 +21,6 @@ from cobeam._problem import (
     describe,
     shape_of,
 )
-from cobeam.activation import sparse_wmmse
-from cobeam.beamforming.methods import look_up, refuse_options, set_up
-from cobeam.cluster.exchange import is_past
-from cobeam.network import Network
 from cobeam.scoring import mean_rates, radiated_power
 from cobeam.solution import STATUSES, Solution, Status
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from cobeam import _core
-from cobeam._arrays import RealArray
+from cobeam.arrays import RealArray
 
 T = TypeVar("T")
 Messages = Mapping[int, RealArray]  # by the other node's number

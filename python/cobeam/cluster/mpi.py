@@ -6,9 +6,9 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
-from cobeam._arrays import RealArray
-from cobeam._extras import need
+from cobeam.arrays import RealArray
 from cobeam.cluster.exchange import Mailboxes, Program, T, Turn, using
+from cobeam.extras import need
 
 _LAUNCHERS = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
 _SPINS = 200  # looks for a message before it sleeps between them

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cobeam import _core
-from cobeam._arrays import ComplexArray, as_array, count, nanoseconds
-from cobeam._problem import Shape, checked_weights
+from cobeam.arrays import ComplexArray, as_array, count, nanoseconds
 from cobeam.edge import links, protocol
 from cobeam.edge.protocol import Bytes, Header, Kind
+from cobeam.problem import Shape, checked_weights
 from cobeam.solution import STATUSES, Status
 
 

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from cobeam import _core
-from cobeam._arrays import nanoseconds
-from cobeam._problem import Shape
+from cobeam.arrays import nanoseconds
 from cobeam.edge import host, links, metrics
 from cobeam.edge.logs import Log
 from cobeam.edge.service import Engine, Service
 from cobeam.network import Network
+from cobeam.problem import Shape
 from cobeam.realtime.controller import Controller
 
 

@@ -6,11 +6,11 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cobeam._arrays import ComplexArray, as_array, choice, count, quantity, require
-from cobeam._problem import antenna_count
+from cobeam.arrays import ComplexArray, as_array, choice, count, quantity, require
 from cobeam.edge import quantise
 from cobeam.edge.oran import ControlPlane
 from cobeam.network import Network
+from cobeam.problem import antenna_count
 
 FORMATS = ("oran-11", "oran-1", "fapi-q15", "fapi-fp16")
 _ETHERNET, _PRIVATE = 1, 147  # pcap's link types

@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import Protocol
 
-from cobeam._problem import Shape
 from cobeam.edge.protocol import Bytes
+from cobeam.problem import Shape
 
 DEFAULT_ADDRESS = "tcp://127.0.0.1:5757"
 SHARED = "shm://"

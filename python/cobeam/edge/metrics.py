@@ -9,9 +9,9 @@ from collections.abc import Callable, Iterator
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import Any
 
-from cobeam._extras import need
 from cobeam.edge.protocol import REASONS
 from cobeam.edge.security import is_local
+from cobeam.extras import need
 from cobeam.solution import STATUSES
 
 _BUCKETS = (25, 50, 100, 125, 250, 500, 1000, 2000, 5000, 20_000)  # microseconds

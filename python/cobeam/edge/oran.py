@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from cobeam._arrays import IntArray
+from cobeam.arrays import IntArray
 from cobeam.edge.quantise import Quantised
 
 _SOURCE = bytes([2, 0, 0, 0, 0, 0])  # a locally administered address

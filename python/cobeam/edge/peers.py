@@ -7,8 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from cobeam import _core
-from cobeam._arrays import ComplexArray, RealArray
-from cobeam._problem import Shape
+from cobeam.arrays import ComplexArray, RealArray
 from cobeam.beamforming.distributed_pricing import Part
 from cobeam.edge import protocol, security
 from cobeam.edge.logs import Log
@@ -16,6 +15,7 @@ from cobeam.edge.metrics import Counts
 from cobeam.edge.protocol import Bytes, Kind, Rejected
 from cobeam.edge.sockets import Sockets
 from cobeam.network import Network
+from cobeam.problem import Shape
 from cobeam.realtime.cost import recent
 from cobeam.solution import STATUSES, Status
 

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cobeam._arrays import ComplexArray, RealArray
-from cobeam._problem import Shape
+from cobeam.arrays import ComplexArray, RealArray
+from cobeam.problem import Shape
 
 MAGIC, VERSION = b"COBM", 1
 _LAYOUT = struct.Struct("<4sHHQQQIIHHHHHHII4x")

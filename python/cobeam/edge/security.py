@@ -4,7 +4,7 @@ import ipaddress
 from pathlib import Path
 from typing import Any
 
-from cobeam._extras import need
+from cobeam.extras import need
 
 SERVER, CLIENT = "server", "client"
 

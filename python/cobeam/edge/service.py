@@ -8,13 +8,13 @@ from typing import Protocol
 import numpy as np
 
 from cobeam import _core
-from cobeam._arrays import ComplexArray, RealArray
-from cobeam._problem import Shape
+from cobeam.arrays import ComplexArray, RealArray
 from cobeam.edge import protocol
 from cobeam.edge.links import Link, Sender
 from cobeam.edge.logs import Log
 from cobeam.edge.metrics import Counts
 from cobeam.edge.protocol import Bytes, Header, Kind, Rejected
+from cobeam.problem import Shape
 from cobeam.solution import STATUSES, Status
 
 _LOOK_UP_EVERY = 50_000_000  # nanoseconds between looks at `stopping`

@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from cobeam import _core
-from cobeam._problem import Shape
 from cobeam.edge import protocol
 from cobeam.edge.links import SHARED, SPIN_FOR, Sender
 from cobeam.edge.protocol import Bytes, Kind
+from cobeam.problem import Shape
 
 CELLS, _PAGE = 4, 4096
 _COUNTERS = (64, 128)  # where the counts of reports and of precoders are

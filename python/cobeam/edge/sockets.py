@@ -9,11 +9,11 @@ from typing import Any, Self
 import numpy as np
 
 from cobeam import _core
-from cobeam._extras import need
-from cobeam._problem import Shape
 from cobeam.edge import protocol, security
 from cobeam.edge.links import SPIN_FOR, Sender
 from cobeam.edge.protocol import Bytes
+from cobeam.extras import need
+from cobeam.problem import Shape
 
 _QUEUE, _BATCH = 8, 64  # messages
 _RETRY_MS = 5

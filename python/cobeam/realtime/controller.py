@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cobeam import _core
-from cobeam._arrays import (
+from cobeam.activation import sparse_wmmse
+from cobeam.arrays import (
     ComplexArray,
     RealArray,
     as_array,
@@ -19,11 +20,10 @@ from cobeam._arrays import (
     native_complex,
     quantity,
 )
-from cobeam._problem import Shape, antenna_count, checked_shape, checked_weights, describe, shape_of
-from cobeam.activation import sparse_wmmse
 from cobeam.beamforming.methods import look_up, refuse_options
 from cobeam.beamforming.solve import MAX_ITERATIONS
 from cobeam.network import Network
+from cobeam.problem import Shape, antenna_count, checked_shape, checked_weights, describe, shape_of
 from cobeam.solution import STATUSES, Solution, Status
 
 if TYPE_CHECKING:

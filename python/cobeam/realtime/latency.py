@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cobeam._arrays import IntArray
+from cobeam.arrays import IntArray
 
 _LONGEST = 3600 * 10**9
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from cobeam import _core
-from cobeam._arrays import ComplexArray, RealArray
-from cobeam._problem import describe
+from cobeam.arrays import ComplexArray, RealArray
 from cobeam.beamforming.iterative import Case, Search
+from cobeam.problem import describe
 from cobeam.realtime.cost import bounded, recent
 from cobeam.realtime.planner import Planner, Recipe
 from cobeam.scoring import mean_rates, radiated_power

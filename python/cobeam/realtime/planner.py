@@ -16,11 +16,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import cobeam
-from cobeam._arrays import ComplexArray, RealArray
-from cobeam._problem import Shape
+from cobeam.arrays import ComplexArray, RealArray
 from cobeam.beamforming.iterative import Bundle, Case, Iterative, Search
 from cobeam.beamforming.methods import set_up
 from cobeam.network import Network
+from cobeam.problem import Shape
 
 _PLAN_EVERY = 0.02  # seconds of iterating, or one iteration if that is longer
 

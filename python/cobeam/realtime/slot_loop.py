@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cobeam._arrays import ComplexArray, RealArray
-from cobeam._problem import checked_weights
+from cobeam.arrays import ComplexArray, RealArray
+from cobeam.problem import checked_weights
 from cobeam.realtime._slot_clock import FIELDS, SlotClock
 from cobeam.realtime.controller import Controller
 from cobeam.realtime.latency import LatencyHistogram

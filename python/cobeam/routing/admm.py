@@ -3,7 +3,7 @@
 import numpy as np
 
 from cobeam import _core
-from cobeam._arrays import RealArray
+from cobeam.arrays import RealArray
 from cobeam.routing.result import Best, State
 
 _FIRST_STRIDE, _GROWTH = 100, 0.2  # iterations between checks, at least this share of all so far

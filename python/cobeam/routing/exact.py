@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cobeam._arrays import RealArray
+from cobeam.arrays import RealArray
 from cobeam.routing.topology import Topology
 
 

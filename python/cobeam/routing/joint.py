@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cobeam import _core
-from cobeam._arrays import RealArray, choice, count, due_after, quantity
-from cobeam._problem import checked_channel
+from cobeam.arrays import RealArray, choice, count, due_after, quantity
 from cobeam.network import Network
+from cobeam.problem import checked_channel
 from cobeam.routing import admm
 from cobeam.routing.exact import linear_program
 from cobeam.routing.radio import Radio

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cobeam._arrays import BoolArray, IntArray, RealArray
+from cobeam.arrays import BoolArray, IntArray, RealArray
 
 
 class Radio(NamedTuple):

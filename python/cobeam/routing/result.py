@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cobeam import _core
-from cobeam._arrays import IntArray, RealArray
+from cobeam.arrays import IntArray, RealArray
 from cobeam.routing.topology import Pair, Topology
 from cobeam.solution import Status
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from cobeam import _core
-from cobeam._arrays import IntArray, RealArray, as_array
+from cobeam.arrays import IntArray, RealArray, as_array
 
 Pair = tuple[Hashable, Hashable]
 MAX_ENTRIES = 2**26  # max(links, nodes) x commodities

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from cobeam import _core
-from cobeam._arrays import choice, count, due_after, quantity
+from cobeam.arrays import choice, count, due_after, quantity
 from cobeam.realtime.controller import MAX_THREADS
 from cobeam.routing import admm
 from cobeam.routing.exact import linear_program

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cobeam._arrays import IntArray, RealArray
-from cobeam._extras import need
+from cobeam.arrays import IntArray, RealArray
+from cobeam.extras import need
 from cobeam.routing.exact import incidence
 from cobeam.routing.topology import Topology, checked_topology, checked_zones
 from cobeam_codegen.solver import load

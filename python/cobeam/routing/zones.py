@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from cobeam import _core
-from cobeam._arrays import IntArray, RealArray
+from cobeam.arrays import IntArray, RealArray
 from cobeam.cluster.exchange import Program, Turn, chosen_exchange, traffic
 from cobeam.routing.admm import usable
 from cobeam.routing.result import Best, State

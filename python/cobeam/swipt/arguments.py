@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cobeam._arrays import (
+from cobeam.arrays import (
     ComplexArray,
     IntArray,
     RealArray,
@@ -16,8 +16,8 @@ from cobeam._arrays import (
     quantity,
     require,
 )
-from cobeam._problem import antenna_count
 from cobeam.network import Network
+from cobeam.problem import antenna_count
 from cobeam.swipt.harvester import Harvester
 from cobeam.swipt.problem import Problem
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cobeam._arrays import RealArray, non_negative, quantity, require
+from cobeam.arrays import RealArray, non_negative, quantity, require
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from itertools import chain
 import numpy as np
 
 from cobeam import _core
-from cobeam._arrays import ComplexArray, IntArray, RealArray
-from cobeam._conic import Program, real_form
+from cobeam.arrays import ComplexArray, IntArray, RealArray
+from cobeam.conic import Program, real_form
 from cobeam.swipt.problem import Design
 from cobeam.swipt.subproblem import Subproblem
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from cobeam import _core
-from cobeam._arrays import BoolArray, ComplexArray, RealArray
+from cobeam.arrays import BoolArray, ComplexArray, RealArray
 from cobeam.swipt.problem import HEADROOM, Design, Problem, best_rates
 from cobeam.swipt.start import MARGIN, meet_demands
 from cobeam.swipt.subproblem import Inner, Minorants, Subproblem, minorants

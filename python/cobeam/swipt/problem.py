@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cobeam._arrays import BoolArray, ComplexArray, IntArray, RealArray
+from cobeam.arrays import BoolArray, ComplexArray, IntArray, RealArray
 
 HEADROOM = 1 - 1e-10
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cobeam import _core
-from cobeam._arrays import BoolArray, ComplexArray, RealArray, choice, count, due_after, quantity
+from cobeam.arrays import BoolArray, ComplexArray, RealArray, choice, count, due_after, quantity
 from cobeam.errors import InfeasibleError
 from cobeam.network import Network
 from cobeam.solution import Solution, Status

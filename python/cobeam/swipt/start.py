@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cobeam._arrays import BoolArray, ComplexArray, RealArray
+from cobeam.arrays import BoolArray, ComplexArray, RealArray
 from cobeam.swipt.problem import HEADROOM, Design, Problem
 
 MARGIN = 1e-3  # of received power, kept so that an inexact step still meets a demand

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from cobeam import _core
-from cobeam._arrays import ComplexArray, IntArray, RealArray
+from cobeam.arrays import ComplexArray, IntArray, RealArray
 from cobeam.swipt.problem import Design, Reception
 
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from cobeam._arrays import ComplexArray, RealArray
-from cobeam._conic import Program, hermitian_basis
+from cobeam.arrays import ComplexArray, RealArray
+from cobeam.conic import Program, hermitian_basis
 from cobeam.underlay.problem import Problem
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from cobeam import _core
-from cobeam._arrays import BoolArray, ComplexArray, RealArray
+from cobeam.arrays import BoolArray, ComplexArray, RealArray
 from cobeam.cluster import compiled
 from cobeam.cluster.exchange import Exchange, T
 from cobeam.underlay.graph import metropolis

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cobeam._arrays import BoolArray, RealArray, as_array, count, require
+from cobeam.arrays import BoolArray, RealArray, as_array, count, require
 
 
 def nearest_neighbours(positions: ArrayLike, neighbours: int) -> BoolArray:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cobeam._arrays import BoolArray, ComplexArray, RealArray
+from cobeam.arrays import BoolArray, ComplexArray, RealArray
 from cobeam.network import Network
 
 _HEADROOM = 1 - 1e-10

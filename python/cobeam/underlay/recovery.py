@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cobeam._arrays import ComplexArray, RealArray
+from cobeam.arrays import ComplexArray, RealArray
 from cobeam.underlay.problem import Problem
 
 

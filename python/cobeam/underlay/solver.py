@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cobeam import _core
-from cobeam._arrays import (
+from cobeam.arrays import (
     ComplexArray,
     RealArray,
     as_array,
@@ -18,10 +18,10 @@ from cobeam._arrays import (
     one_or_each,
     quantity,
 )
-from cobeam._problem import Shape, checked_channel, describe
 from cobeam.beamforming.methods import noncoherent
 from cobeam.cluster.exchange import chosen_exchange, is_past, traffic
 from cobeam.network import Network
+from cobeam.problem import Shape, checked_channel, describe
 from cobeam.scoring import mean_rates, radiated_power
 from cobeam.solution import Solution, Status
 from cobeam.underlay.central import Central

@@ -8,7 +8,7 @@ import scipy.io
 from numpy.testing import assert_array_equal
 
 from cobeam_hil import TraceError, load_trace
-from cobeam_hil.formats import stored
+from cobeam_hil.traces.formats import stored
 from support import gaussian
 
 H = gaussian(0, 6, 3, 2, 5)

@@ -7,7 +7,7 @@ from numpy.testing import assert_array_equal
 
 from cobeam import Network
 from cobeam_hil import TraceError, load_trace, synthesize
-from cobeam_hil.formats import native
+from cobeam_hil.traces.formats import native
 from support import gaussian
 
 

@@ -6,9 +6,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cobeam_hil import TraceError, load_trace
-from cobeam_hil.formats import dichasus
-from formats import writers
+from cobeam_hil.traces.formats import dichasus
 from support import data, gaussian
+from traces.formats import writers
 
 CSI = np.round(20 * gaussian(0, 4, 64, 3, 2))
 TONES = gaussian(1, 4, 4, 8)

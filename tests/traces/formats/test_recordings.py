@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from cobeam_hil import TraceError, load_trace
-from cobeam_hil.formats.complex_arrays import find_channel
-from cobeam_hil.formats.containers import open_container
+from cobeam_hil.traces.formats.complex_arrays import find_channel
+from cobeam_hil.traces.formats.containers import open_container
 from support import data, gaussian
 
 SURVEY = "traces/techtile-elliit/*.nc"

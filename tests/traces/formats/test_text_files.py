@@ -4,8 +4,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from cobeam import Network
 from cobeam_hil import TraceError, load_trace
-from formats import writers
 from support import gaussian
+from traces.formats import writers
 
 H = np.array([[[[1.5 + 2j, -0.25j]]], [[[3, -1e-7 - 1.125j]]]])
 CLEAN = "slot,antenna,real,imag\n0,0,1.5,2\n0,1,0,-0.25\n1,0,3,0\n1,1,-1e-7,-1.125\n"

@@ -4,8 +4,8 @@ import importlib
 import os
 from pathlib import Path
 
-from cobeam_hil.formats.request import Request, naming_errors
-from cobeam_hil.trace import Trace, TraceError
+from cobeam_hil.traces.formats.request import Request, naming_errors
+from cobeam_hil.traces.trace import Trace, TraceError
 
 _BY_CONTENT = {
     b"\x93NUMPY": "arrays",

@@ -1,11 +1,11 @@
 """Traces from array files: .npy, .npz, MAT, HDF5 and NetCDF."""
 
-from cobeam_hil.formats import native, techtile
-from cobeam_hil.formats.axes import arrange, implied_axes, parse_axes
-from cobeam_hil.formats.complex_arrays import find_channel
-from cobeam_hil.formats.containers import open_container
-from cobeam_hil.formats.request import Request
-from cobeam_hil.trace import Provenance, Trace, TraceError
+from cobeam_hil.traces.formats import native, techtile
+from cobeam_hil.traces.formats.axes import arrange, implied_axes, parse_axes
+from cobeam_hil.traces.formats.complex_arrays import find_channel
+from cobeam_hil.traces.formats.containers import open_container
+from cobeam_hil.traces.formats.request import Request
+from cobeam_hil.traces.trace import Provenance, Trace, TraceError
 
 
 def read(request: Request) -> Trace:

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from cobeam._arrays import ComplexArray
-from cobeam_hil.formats.request import naming_errors
-from cobeam_hil.formats.stored import Stored
-from cobeam_hil.trace import Provenance, ReaderTrace, Trace, TraceError
+from cobeam.arrays import ComplexArray
+from cobeam_hil.traces.formats.request import naming_errors
+from cobeam_hil.traces.formats.stored import Stored
+from cobeam_hil.traces.trace import Provenance, ReaderTrace, Trace, TraceError
 
 # Slowest first. Stations and their antennas become one axis.
 NAMES = ("slot", "subband", "user", "rx", "station", "antenna")

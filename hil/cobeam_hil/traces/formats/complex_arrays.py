@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cobeam_hil.formats.stored import Region, Stored
-from cobeam_hil.trace import TraceError
+from cobeam_hil.traces.formats.stored import Region, Stored
+from cobeam_hil.traces.trace import TraceError
 
 PART_NAMES = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"), ("real", "imaginary"))
 

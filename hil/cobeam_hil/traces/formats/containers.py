@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cobeam._extras import need
-from cobeam_hil.formats.isolated import call_isolated
-from cobeam_hil.formats.numpy_files import OnDemand, npy_array, npz_arrays
-from cobeam_hil.formats.stored import Region, Stored, mapped
-from cobeam_hil.trace import TraceError
+from cobeam.extras import need
+from cobeam_hil.traces.formats.isolated import call_isolated
+from cobeam_hil.traces.formats.numpy_files import OnDemand, npy_array, npz_arrays
+from cobeam_hil.traces.formats.stored import Region, Stored, mapped
+from cobeam_hil.traces.trace import TraceError
 
 
 @dataclass(frozen=True)

@@ -11,12 +11,12 @@ from typing import Any, Literal
 
 import numpy as np
 
-from cobeam._arrays import ComplexArray
-from cobeam_hil.formats import packets
-from cobeam_hil.formats.packets import CORRUPT, TRUNCATED, UNREADABLE_TAIL, Packet
-from cobeam_hil.formats.request import Request, naming_errors
-from cobeam_hil.reshape import resample
-from cobeam_hil.trace import ReaderTrace, Trace, TraceError
+from cobeam.arrays import ComplexArray
+from cobeam_hil.traces.formats import packets
+from cobeam_hil.traces.formats.packets import CORRUPT, TRUNCATED, UNREADABLE_TAIL, Packet
+from cobeam_hil.traces.formats.request import Request, naming_errors
+from cobeam_hil.traces.reshape import resample
+from cobeam_hil.traces.trace import ReaderTrace, Trace, TraceError
 
 _INTEL_CSI = 0xBB
 _INTEL_HEADER, _WSR_HEADER = 20, 38

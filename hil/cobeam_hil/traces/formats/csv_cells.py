@@ -3,7 +3,7 @@
 import math
 import re
 
-from cobeam_hil.trace import TraceError
+from cobeam_hil.traces.trace import TraceError
 
 _SIGNS = str.maketrans({"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-"})
 _INVISIBLE = "\ufeff\u200b\u200e\u200f"

@@ -7,9 +7,9 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from cobeam_hil.formats.csv_cells import clean
-from cobeam_hil.formats.text import read_text
-from cobeam_hil.trace import TraceError
+from cobeam_hil.traces.formats.csv_cells import clean
+from cobeam_hil.traces.formats.text import read_text
+from cobeam_hil.traces.trace import TraceError
 
 _HEADER_WITHIN = 50  # rows
 Rows = list[tuple[int, list[str]]]

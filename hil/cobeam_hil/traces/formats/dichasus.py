@@ -8,14 +8,14 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cobeam._arrays import ComplexArray
-from cobeam_hil.formats import packets, tfrecord
-from cobeam_hil.formats.numpy_files import OnDemand
-from cobeam_hil.formats.packets import CORRUPT, Packet
-from cobeam_hil.formats.request import Request, naming_errors
-from cobeam_hil.formats.text import read_text
-from cobeam_hil.formats.tfrecord import CorruptRecordError
-from cobeam_hil.trace import ReaderTrace, Trace, TraceError
+from cobeam.arrays import ComplexArray
+from cobeam_hil.traces.formats import packets, tfrecord
+from cobeam_hil.traces.formats.numpy_files import OnDemand
+from cobeam_hil.traces.formats.packets import CORRUPT, Packet
+from cobeam_hil.traces.formats.request import Request, naming_errors
+from cobeam_hil.traces.formats.text import read_text
+from cobeam_hil.traces.formats.tfrecord import CorruptRecordError
+from cobeam_hil.traces.trace import ReaderTrace, Trace, TraceError
 
 # Records are checked on opening up to this many bytes in all. Later ones are checked when read.
 _CHECK_FIRST = 256 << 20

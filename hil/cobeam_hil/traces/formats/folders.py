@@ -7,14 +7,14 @@ from pathlib import Path
 import numpy as np
 
 from cobeam import Network
-from cobeam._arrays import ComplexArray
-from cobeam_hil.calibrate import DEFAULT_SNR, with_snr
-from cobeam_hil.compose import Link, compose
-from cobeam_hil.formats import arrays, csi_tool, techtile
-from cobeam_hil.formats.numpy_files import npy_array
-from cobeam_hil.formats.request import Request, naming_errors
-from cobeam_hil.reshape import pick_antennas
-from cobeam_hil.trace import Provenance, ReaderTrace, Trace, TraceError
+from cobeam.arrays import ComplexArray
+from cobeam_hil.traces.calibrate import DEFAULT_SNR, with_snr
+from cobeam_hil.traces.compose import Link, compose
+from cobeam_hil.traces.formats import arrays, csi_tool, techtile
+from cobeam_hil.traces.formats.numpy_files import npy_array
+from cobeam_hil.traces.formats.request import Request, naming_errors
+from cobeam_hil.traces.reshape import pick_antennas
+from cobeam_hil.traces.trace import Provenance, ReaderTrace, Trace, TraceError
 
 _SAMPLE = "channel_measurement_*.npy"
 _WSR_LOG = "csi_tx*.dat"

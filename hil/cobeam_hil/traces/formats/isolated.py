@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cobeam_hil.trace import TraceError
+from cobeam_hil.traces.trace import TraceError
 
 Arrays = dict[str, NDArray[Any]]
 _CHILD = f"import sys; from {__name__} import _serve; _serve(*sys.argv[1:])"

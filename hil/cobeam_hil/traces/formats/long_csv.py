@@ -12,13 +12,13 @@ from pathlib import Path
 
 import numpy as np
 
-from cobeam_hil.formats.axes import NAMES, arrange, axis_name, parse_axes
-from cobeam_hil.formats.complex_arrays import PART_NAMES
-from cobeam_hil.formats.csv_cells import Numbers, clean
-from cobeam_hil.formats.request import Request
-from cobeam_hil.formats.stored import Stored
-from cobeam_hil.formats.text import encoding_of
-from cobeam_hil.trace import Provenance, Trace, TraceError
+from cobeam_hil.traces.formats.axes import NAMES, arrange, axis_name, parse_axes
+from cobeam_hil.traces.formats.complex_arrays import PART_NAMES
+from cobeam_hil.traces.formats.csv_cells import Numbers, clean
+from cobeam_hil.traces.formats.request import Request
+from cobeam_hil.traces.formats.stored import Stored
+from cobeam_hil.traces.formats.text import encoding_of
+from cobeam_hil.traces.trace import Provenance, Trace, TraceError
 
 _HEADER_WITHIN = 50  # lines
 _VALUE_NAMES = ("h", "value", "csi", "channel", "coefficient")

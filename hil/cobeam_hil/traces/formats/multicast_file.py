@@ -5,11 +5,11 @@ from typing import Any
 
 from cobeam import Network
 from cobeam.swipt import Harvester
-from cobeam_hil import units
-from cobeam_hil.formats.complex_arrays import find_channel
-from cobeam_hil.formats.containers import open_container
-from cobeam_hil.formats.request import naming_errors
-from cobeam_hil.formats.toml_tables import (
+from cobeam_hil.common import units
+from cobeam_hil.traces.formats.complex_arrays import find_channel
+from cobeam_hil.traces.formats.containers import open_container
+from cobeam_hil.traces.formats.request import naming_errors
+from cobeam_hil.traces.formats.toml_tables import (
     NUMBER,
     Keys,
     Table,
@@ -19,7 +19,7 @@ from cobeam_hil.formats.toml_tables import (
     read_toml,
     require_keys,
 )
-from cobeam_hil.trace import TraceError
+from cobeam_hil.traces.trace import TraceError
 
 VERSION = 1
 _LEVELS = ("power", "noise", "fronthaul_power", "fronthaul_noise")

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from cobeam import Network
-from cobeam._extras import need
-from cobeam_hil.atomic import replacing
-from cobeam_hil.formats.axes import NATIVE, arrange
-from cobeam_hil.formats.containers import Container
-from cobeam_hil.formats.request import Request
-from cobeam_hil.trace import Provenance, Trace, TraceError
+from cobeam.extras import need
+from cobeam_hil.common.atomic import replacing
+from cobeam_hil.traces.formats.axes import NATIVE, arrange
+from cobeam_hil.traces.formats.containers import Container
+from cobeam_hil.traces.formats.request import Request
+from cobeam_hil.traces.trace import Provenance, Trace, TraceError
 
 FORMAT, VERSION = "cobeam-trace", 1
 _WITH_RX = ("slot", "subband", "user", "rx", "antenna")

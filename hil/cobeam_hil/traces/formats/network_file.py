@@ -4,12 +4,13 @@ from pathlib import Path
 from typing import Any
 
 from cobeam import Network
-from cobeam._arrays import count
-from cobeam._problem import checked_shape
+from cobeam.arrays import count
 from cobeam.network import MAX_ANTENNAS
-from cobeam_hil import units
-from cobeam_hil.formats.request import naming_errors
-from cobeam_hil.formats.toml_tables import (
+from cobeam.problem import checked_shape
+from cobeam_hil.common import units
+from cobeam_hil.scenarios import DEFAULT_SLOT
+from cobeam_hil.traces.formats.request import naming_errors
+from cobeam_hil.traces.formats.toml_tables import (
     NUMBER,
     Keys,
     Table,
@@ -19,8 +20,7 @@ from cobeam_hil.formats.toml_tables import (
     read_toml,
     require_keys,
 )
-from cobeam_hil.scenarios import DEFAULT_SLOT
-from cobeam_hil.trace import TraceError
+from cobeam_hil.traces.trace import TraceError
 
 VERSION = 1
 _PLAIN = {"method": str, "options": dict, "threads": int, "listen": str, "share_on": str}

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from cobeam._arrays import ComplexArray
-from cobeam_hil.formats import packets
-from cobeam_hil.formats.packets import CORRUPT, TRUNCATED, UNREADABLE_TAIL, Packet
-from cobeam_hil.formats.request import Request, naming_errors
-from cobeam_hil.trace import ReaderTrace, Trace, TraceError
+from cobeam.arrays import ComplexArray
+from cobeam_hil.traces.formats import packets
+from cobeam_hil.traces.formats.packets import CORRUPT, TRUNCATED, UNREADABLE_TAIL, Packet
+from cobeam_hil.traces.formats.request import Request, naming_errors
+from cobeam_hil.traces.trace import ReaderTrace, Trace, TraceError
 
 _FILE_HEADER, _RECORD_HEADER, _UDP, _CSI_HEADER = 24, 16, 42, 18
 _CHIPS = {

@@ -13,8 +13,8 @@ from typing import IO
 
 import numpy as np
 
-from cobeam_hil.formats.stored import Stored, mapped
-from cobeam_hil.trace import TraceError
+from cobeam_hil.traces.formats.stored import Stored, mapped
+from cobeam_hil.traces.trace import TraceError
 
 _BEST_COMPRESSION = 1100  # deflate cannot pass 1032 to 1
 

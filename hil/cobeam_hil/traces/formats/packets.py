@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cobeam._extras import need
-from cobeam_hil.trace import Provenance, TraceError
+from cobeam.extras import need
+from cobeam_hil.traces.trace import Provenance, TraceError
 
 TRUNCATED = "truncated last records"
 CORRUPT = "corrupt records left out"

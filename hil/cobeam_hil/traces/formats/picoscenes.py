@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from cobeam_hil.formats import packets
-from cobeam_hil.formats.isolated import Arrays, call_isolated
-from cobeam_hil.formats.packets import OTHER_SHAPE, TRUNCATED, UNREADABLE_TAIL, Packet
-from cobeam_hil.formats.request import Request
-from cobeam_hil.trace import Trace, in_memory
+from cobeam_hil.traces.formats import packets
+from cobeam_hil.traces.formats.isolated import Arrays, call_isolated
+from cobeam_hil.traces.formats.packets import OTHER_SHAPE, TRUNCATED, UNREADABLE_TAIL, Packet
+from cobeam_hil.traces.formats.request import Request
+from cobeam_hil.traces.trace import Trace, in_memory
 
 _MAGIC = (0x20150315).to_bytes(4, "little")
 

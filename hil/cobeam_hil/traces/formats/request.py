@@ -5,8 +5,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from cobeam._extras import MissingExtraError
-from cobeam_hil.trace import TraceError
+from cobeam.extras import MissingExtraError
+from cobeam_hil.traces.trace import TraceError
 
 
 @dataclass(frozen=True)

@@ -7,15 +7,23 @@ from typing import get_args
 import numpy as np
 
 from cobeam import Network
-from cobeam._arrays import count
-from cobeam_hil import units
-from cobeam_hil.calibrate import with_snr
-from cobeam_hil.compose import Link, compose
-from cobeam_hil.formats import csi_tool, load_trace, reader_of
-from cobeam_hil.formats.request import Request, naming_errors
-from cobeam_hil.formats.toml_tables import NAME, NUMBER, Keys, Table, check_keys, located, read_toml
-from cobeam_hil.reshape import group_tones, offset_users, pick_antennas, pick_rx
-from cobeam_hil.trace import Origin, Trace, TraceError
+from cobeam.arrays import count
+from cobeam_hil.common import units
+from cobeam_hil.traces.calibrate import with_snr
+from cobeam_hil.traces.compose import Link, compose
+from cobeam_hil.traces.formats import csi_tool, load_trace, reader_of
+from cobeam_hil.traces.formats.request import Request, naming_errors
+from cobeam_hil.traces.formats.toml_tables import (
+    NAME,
+    NUMBER,
+    Keys,
+    Table,
+    check_keys,
+    located,
+    read_toml,
+)
+from cobeam_hil.traces.reshape import group_tones, offset_users, pick_antennas, pick_rx
+from cobeam_hil.traces.trace import Origin, Trace, TraceError
 
 VERSION = 1
 _KEYS: dict[str, Keys] = {

@@ -9,7 +9,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cobeam_hil.trace import TraceError
+from cobeam_hil.traces.trace import TraceError
 
 Region = tuple[slice, ...]
 _WINDOW = 16 << 20  # bytes of a file that are resident at once

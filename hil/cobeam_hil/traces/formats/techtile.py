@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from cobeam_hil.formats.complex_arrays import find_channel
-from cobeam_hil.formats.containers import Container
-from cobeam_hil.formats.request import Request
-from cobeam_hil.trace import Provenance, Trace, TraceError, in_memory
+from cobeam_hil.traces.formats.complex_arrays import find_channel
+from cobeam_hil.traces.formats.containers import Container
+from cobeam_hil.traces.formats.request import Request
+from cobeam_hil.traces.trace import Provenance, Trace, TraceError, in_memory
 
 PAIRED_ROUTE = "combined_phase_data"
 

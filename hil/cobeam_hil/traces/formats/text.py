@@ -3,7 +3,7 @@
 import codecs
 from pathlib import Path
 
-from cobeam_hil.trace import TraceError
+from cobeam_hil.traces.trace import TraceError
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -10,8 +10,8 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cobeam._extras import need
-from cobeam_hil.formats.packets import TRUNCATED, UNREADABLE_TAIL, Packet
+from cobeam.extras import need
+from cobeam_hil.traces.formats.packets import TRUNCATED, UNREADABLE_TAIL, Packet
 
 _HEADER, _FOOTER = 12, 4
 _TENSOR_TYPES = {1: "<f4", 2: "<f8", 8: "<c8", 18: "<c16"}

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from cobeam_hil import units
-from cobeam_hil.formats.text import read_text
+from cobeam_hil.common import units
+from cobeam_hil.traces.formats.text import read_text
 
 Table = dict[str, Any]
 Keys = Mapping[str, type | tuple[type, ...]]

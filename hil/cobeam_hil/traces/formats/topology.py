@@ -7,12 +7,12 @@ import unicodedata
 from pathlib import Path
 from typing import Any
 
-from cobeam._extras import need
-from cobeam_hil.formats.csv_cells import Numbers
-from cobeam_hil.formats.csv_table import read_columns
-from cobeam_hil.formats.request import naming_errors
-from cobeam_hil.formats.text import read_text
-from cobeam_hil.trace import TraceError
+from cobeam.extras import need
+from cobeam_hil.traces.formats.csv_cells import Numbers
+from cobeam_hil.traces.formats.csv_table import read_columns
+from cobeam_hil.traces.formats.request import naming_errors
+from cobeam_hil.traces.formats.text import read_text
+from cobeam_hil.traces.trace import TraceError
 
 _PAIR = {
     "source": ("source", "from", "src", "tail"),

@@ -1,0 +1,1 @@
+"""What a command line names, a file or a scenario, opened as a trace or inspected."""

@@ -1,0 +1,1 @@
+"""`Trace`, its transforms, and the formats that it is read from."""
