@@ -21,6 +21,7 @@ from cobeam_codegen.spec import FORMAT_VERSION
 from cobeam_codegen.store import add_to_bundle
 from cobeam_hil.common.atomic import make_folder
 from cobeam_hil.problems.choose import Goal, routing_arguments
+from cobeam_hil.traces.trace import network_of
 
 
 def codegen(
@@ -42,7 +43,7 @@ def codegen(
         specs = zone_specs(**routing[0])
     else:
         trace = source.with_network()
-        specs = specs_for(trace._network(), shape_of(trace.shape), method or [], parsed(option))
+        specs = specs_for(network_of(trace), shape_of(trace.shape), method or [], parsed(option))
     make_folder(out)
     add_to_bundle(specs, out)
     if json:

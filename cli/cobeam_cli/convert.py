@@ -8,9 +8,9 @@ from cobeam_cli import terminal
 from cobeam_cli.options import FileOptions, Json, TraceOptions
 from cobeam_hil.common import wording
 from cobeam_hil.common.atomic import refuse_overlap
-from cobeam_hil.replay.engine import describe
 from cobeam_hil.sources.source import Source
 from cobeam_hil.traces.formats import native
+from cobeam_hil.traces.summary import summarise
 
 Output = Annotated[Path, typer.Argument(help="The trace to write (.h5).")]
 
@@ -32,7 +32,7 @@ def save(source: Source, out: Path, json: bool) -> None:
     slots = len(trace) if source.slots is None else min(len(trace), count("slots", source.slots))
     with terminal.progress("write", slots) as advance:
         native.write(trace, out, slots, advance)
-    described = describe(trace) | {"slots": slots}
+    described = summarise(trace) | {"slots": slots}
     if json:
         terminal.show_json({"path": str(out), "format_version": native.VERSION, "trace": described})
     else:

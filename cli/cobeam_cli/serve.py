@@ -7,8 +7,8 @@ from cobeam.edge.links import DEFAULT_ADDRESS
 from cobeam.problem import shape_of
 from cobeam_cli import terminal
 from cobeam_cli.options import FileOptions, Json, Keys, MethodOptions, TraceOptions, parsed
-from cobeam_hil.scenarios import DEFAULT_SLOT
 from cobeam_hil.traces.formats import network_file
+from cobeam_hil.traces.trace import DEFAULT_SLOT, network_of
 
 _LISTEN = "tcp://HOST:PORT, ipc://PATH or shm://NAME."
 
@@ -50,7 +50,7 @@ def serve(
     else:
         trace = source.with_network()
         fields = {
-            "net": trace._network(),
+            "net": network_of(trace),
             "shape": shape_of(trace.shape),
             "deadline": trace.slot or DEFAULT_SLOT,
         }

@@ -1,6 +1,7 @@
 """What stands in for the radio: recordings, synthetic scenarios and their replay.
 
-The names in ``__all__`` are the public interface; the modules behind them are private.
+The names in ``__all__`` are the public interface. The modules behind them are internal to the
+project, and may change in any release.
 """
 
 from cobeam_hil.scenarios import SCENARIOS, synthesize

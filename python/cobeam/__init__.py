@@ -1,7 +1,8 @@
 """Cooperative beamforming under per-transmitter power limits, on time.
 
 The names in ``__all__`` are the public interface, as are those of its packages that are listed
-there. The modules behind them are private.
+there. The modules behind them are internal to the project, and may change in any release:
+`cobeam_hil` and `cobeam_cli` use those of their names that have no leading underscore.
 """
 
 from cobeam import edge, routing, swipt, underlay

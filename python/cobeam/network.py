@@ -67,32 +67,36 @@ class Network:
         numbers: dict[int | str, int] = {}
         return np.array([numbers.setdefault(label, len(numbers)) for label in self.cooperation])
 
-    def _mask(self, users: int) -> BoolArray:
-        """Who serves whom, as (users, transmitters)."""
-        if self.serving is None:
-            return np.ones((users, len(self.antennas)), bool)
-        if len(self.serving) != users:
-            raise ValueError(f"serving must describe {users} users, got {len(self.serving)}")
-        if self.serving.ndim == 1:
-            return np.equal.outer(self.serving, np.arange(len(self.antennas)))
-        return self.serving.astype(bool)
-
-    def _noise_per_user(self, users: int) -> RealArray:
-        if self.noise.ndim and len(self.noise) != users:
-            raise ValueError(
-                f"noise must be one number or one for each of {users} users, got {len(self.noise)}"
-            )
-        return np.broadcast_to(self.noise, users)
-
-    def _key(self) -> tuple[object, ...]:
-        arrays = (self.antennas, self.power, self.noise, self.groups, self.serving)
-        return tuple(a if a is None else (a.shape, a.tobytes()) for a in arrays)
-
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Network) and self._key() == other._key()
+        return isinstance(other, Network) and _key(self) == _key(other)
 
     def __hash__(self) -> int:
-        return hash(self._key())
+        return hash(_key(self))
+
+
+def serving_mask(net: Network, users: int) -> BoolArray:
+    """Who serves whom, as (users, transmitters)."""
+    if net.serving is None:
+        return np.ones((users, len(net.antennas)), bool)
+    if len(net.serving) != users:
+        raise ValueError(f"serving must describe {users} users, got {len(net.serving)}")
+    if net.serving.ndim == 1:
+        return np.equal.outer(net.serving, np.arange(len(net.antennas)))
+    return net.serving.astype(bool)
+
+
+def noise_per_user(net: Network, users: int) -> RealArray:
+    """Watts per subband, as (users,)."""
+    if net.noise.ndim and len(net.noise) != users:
+        raise ValueError(
+            f"noise must be one number or one for each of {users} users, got {len(net.noise)}"
+        )
+    return np.broadcast_to(net.noise, users)
+
+
+def _key(net: Network) -> tuple[object, ...]:
+    arrays = (net.antennas, net.power, net.noise, net.groups, net.serving)
+    return tuple(a if a is None else (a.shape, a.tobytes()) for a in arrays)
 
 
 def _whole(name: str, array: NDArray[Any], least: int, most: int) -> IntArray:

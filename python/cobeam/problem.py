@@ -15,7 +15,7 @@ from cobeam.arrays import (
     non_negative,
     require,
 )
-from cobeam.network import Network
+from cobeam.network import Network, noise_per_user, serving_mask
 
 MAX_USERS = 256  # times their antennas
 MAX_RX = 16
@@ -83,8 +83,8 @@ def describe(net: Network, shape: Shape) -> _core.Problem:
         net.antennas.tolist(),
         net.groups.tolist(),
         net.power.tolist(),
-        net._noise_per_user(shape.users).tolist(),
-        net._mask(shape.users),
+        noise_per_user(net, shape.users).tolist(),
+        serving_mask(net, shape.users),
         shape.rx or 1,
         shape.streams,
     )

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from cobeam import _core
+from cobeam import clock
 from cobeam.edge import protocol
 from cobeam.problem import Shape
 from cobeam_hil.replay.radio import Faults, RadioLoop
@@ -14,22 +14,22 @@ SHAPE, PERIOD = Shape(1, 1, 1), 1000
 class Echo:
     """Its precoder is the channel, and each answer takes the next of `times`."""
 
-    _shape, shape, _shares_memory = SHAPE, SHAPE.channel, False
+    shape, shares_memory = SHAPE, False
 
     def __init__(self, times):
         self.now, self._times, self._coming = 10**6, iter(times), []
 
-    def _stage(self, h, weights):
+    def stage(self, h, weights):
         self._staged = h.copy()  # one place, as in shared memory
         return None, None
 
-    def _release(self, staged, slot, sent, deadline):
+    def release(self, staged, slot, sent, deadline):
         header = protocol.header_for(protocol.Kind.PRECODER, SHAPE, slot=slot)
         message = protocol.aligned(header.size)
         protocol.precoder_part(message, SHAPE)[...] = self._staged
         self._coming.append((self.now + next(self._times), header, message))
 
-    def _arrived(self, until):
+    def arrived(self, until):
         self.now = max(self.now, min([until] + [at for at, *_ in self._coming]))
         there = [item[1:] for item in self._coming if item[0] <= self.now]
         self._coming = [item for item in self._coming if item[0] > self.now]
@@ -38,7 +38,7 @@ class Echo:
 
 def play(monkeypatch, times, **faults):
     service = Echo(times)
-    monkeypatch.setattr(_core, "now", lambda: service.now)
+    monkeypatch.setattr(clock, "now", lambda: service.now)
     loop = RadioLoop(service, SHAPE, PERIOD * 1e-9, Faults(**faults), 0, False)
     channels = np.arange(1, len(times) + 1, dtype=np.complex64).reshape(-1, 1, 1, 1)
     applied = np.zeros_like(channels)

@@ -10,7 +10,7 @@ from cobeam_hil.profiling import measure
 from cobeam_hil.replay.engine import replay
 from cobeam_hil.replay.settings import Settings
 from cobeam_hil.traces import trace as trace_module
-from cobeam_hil.traces.trace import Provenance, in_memory
+from cobeam_hil.traces.trace import Provenance, copy_with, in_memory
 from support import FakeClock, gaussian, true_rates
 
 NET = Network([2, 2], 1, 0.01)
@@ -18,7 +18,7 @@ H = gaussian(0, 12, 2, 3, 4)
 
 
 def trace_of(h, net=NET):
-    return in_memory(h, Provenance("test"), 1e-4)._with(network=net)
+    return copy_with(in_memory(h, Provenance("test"), 1e-4), network=net)
 
 
 def played(trace, clock=None, **settings):

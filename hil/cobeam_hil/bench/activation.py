@@ -7,6 +7,7 @@ import numpy as np
 import cobeam
 from cobeam.arrays import ComplexArray
 from cobeam.conic import Found, Program, real_form
+from cobeam.network import noise_per_user, serving_mask
 from cobeam.problem import checked_channel
 from cobeam.underlay.central import Central
 from cobeam.underlay.solver import checked_problem
@@ -19,8 +20,8 @@ def clarabel_power(net: cobeam.Network, h: ComplexArray, sinr: float) -> Found:
     """The cone program of least power, with a variable for each serving antenna and no other."""
     program, users = Program(), h.shape[1]
     station = np.repeat(np.arange(len(net.antennas)), net.antennas)
-    rows = h[0] / np.sqrt(net._noise_per_user(users))[:, None]
-    serving = net._mask(users)
+    rows = h[0] / np.sqrt(noise_per_user(net, users))[:, None]
+    serving = serving_mask(net, users)
     cones = [program.second_order(np.eye(2 * users)[-1]) for _ in range(users)]
     budgets = [
         program.second_order(np.sqrt(watts) * np.eye(1, 1 + 2 * count * served)[0])

@@ -21,6 +21,7 @@ from cobeam_hil.replay import cluster
 from cobeam_hil.replay.engine import replay
 from cobeam_hil.replay.settings import Settings
 from cobeam_hil.scenarios import synthesize
+from cobeam_hil.traces.trace import network_of
 
 _LOOPBACK = "tcp://127.0.0.1:*"
 
@@ -90,7 +91,7 @@ def transports(plan: Plan) -> Iterator[Figure]:
 def servers(plan: Plan) -> Iterator[Figure]:
     traces = [synthesize("small-cell", seed=seed) for seed in range(plan.size(10, 1))]
     apart, central = (
-        sum(cobeam.solve(trace._network(), trace[0], None, method).objective for trace in traces)
+        sum(cobeam.solve(network_of(trace), trace[0], None, method).objective for trace in traces)
         for method in ("distributed-pricing", "pricing")
     )
     yield Figure("3 servers in step: share of the centralised rate", apart / central, at_least=0.98)

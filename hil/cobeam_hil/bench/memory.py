@@ -15,6 +15,7 @@ from cobeam_hil.replay.settings import Settings
 from cobeam_hil.scenarios import synthesize
 from cobeam_hil.sources.source import Source
 from cobeam_hil.traces.formats import native
+from cobeam_hil.traces.trace import read_chunks
 
 
 def peak(who: int = resource.RUSAGE_SELF) -> float:
@@ -64,6 +65,6 @@ def large_trace(plan: Plan) -> Iterator[Figure]:
                 with path.open("wb") as file:
                     header = {"descr": trace.dtype.str, "fortran_order": False, "shape": shape}
                     np.lib.format.write_array_header_1_0(file, header)
-                    file.writelines(chunk.data for chunk in trace._chunks(0, len(trace)))
+                    file.writelines(chunk.data for chunk in read_chunks(trace, 0, len(trace)))
             replay(Source(path=path, antennas="4", snr="30").with_network(), Settings())
         yield Figure(f"{gigabytes:.1f} GB of {suffix}: peak MB so far", peak(), at_most=300)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cobeam import _core, swipt
+from cobeam import clock, swipt
 from cobeam.swipt.arguments import checked
 from cobeam.swipt.problem import Design
 from cobeam.swipt.solver import run
@@ -24,9 +24,9 @@ def _seconds_per_iteration(heads: int, outer: int) -> float:
 
         def __call__(self, subproblem: Subproblem, due: int | None) -> Design:
             nonlocal spent
-            began = _core.now()
+            began = clock.now()
             design = inner(subproblem, due)
-            spent += (_core.now() - began) * 1e-9
+            spent += (clock.now() - began) * 1e-9
             return design
 
     run(checked(**power_transfer(0, heads)), Timed(), max_iterations=outer)

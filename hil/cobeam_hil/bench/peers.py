@@ -7,6 +7,7 @@ import numpy as np
 
 from cobeam import Network
 from cobeam.arrays import ComplexArray, RealArray
+from cobeam.network import noise_per_user, serving_mask
 
 
 def plain_rzf(net: Network, h: ComplexArray) -> ComplexArray:
@@ -68,9 +69,9 @@ def gradient_ascent(
     users = h.shape[1]
     station = np.repeat(np.arange(len(net.antennas)), net.antennas)
     unit = np.sqrt(net.power)[station]
-    channel = h * unit / np.sqrt(net._noise_per_user(users))[:, None]
+    channel = h * unit / np.sqrt(noise_per_user(net, users))[:, None]
     groups = [net.groups[station] == g for g in range(net.groups.max() + 1)]
-    allowed, others = net._mask(users).T[station], 1 - np.eye(users)
+    allowed, others = serving_mask(net, users).T[station], 1 - np.eye(users)
 
     def loss(x: RealArray) -> tuple[float, RealArray]:
         free = x.view(complex).reshape(start.shape) * allowed

@@ -15,12 +15,13 @@ from cobeam_hil.bench.peers import rzf_peers
 from cobeam_hil.bench.speed import race
 from cobeam_hil.common.atomic import replacing
 from cobeam_hil.scenarios import synthesize
+from cobeam_hil.traces.trace import network_of
 
 
 def draw(plan: Plan, path: Path) -> None:
     figure = need("matplotlib.figure", "report", "plotting").Figure((7, 3.8), layout="constrained")
     trace, slots = synthesize(subbands=plan.size(68, 2)), plan.size(50, 10)
-    net, (subbands, users, _) = trace._network(), trace.shape
+    net, (subbands, users, _) = network_of(trace), trace.shape
 
     def tracker(method: str, iterations: int) -> Callable[[ComplexArray], ComplexArray]:
         controller = cobeam.Controller(

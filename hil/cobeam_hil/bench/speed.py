@@ -14,7 +14,7 @@ from cobeam_hil.bench.peers import plain_rzf, rzf_peers
 from cobeam_hil.replay.engine import replay
 from cobeam_hil.replay.settings import Settings
 from cobeam_hil.scenarios import synthesize
-from cobeam_hil.traces.trace import Trace
+from cobeam_hil.traces.trace import Trace, network_of
 
 _RUN = 10  # slots
 Rival = tuple[Trace, Callable[[ComplexArray], object]]
@@ -24,7 +24,7 @@ def controller_for(trace: Trace, threads: int = 1) -> cobeam.Controller:
     """It runs one whole iteration a slot."""
     subbands, users, _ = trace.shape
     return cobeam.Controller(
-        trace._network(), users, subbands, None, threads=threads, max_iterations=1
+        network_of(trace), users, subbands, None, threads=threads, max_iterations=1
     )
 
 
@@ -44,7 +44,7 @@ def share_of_converged(
     trace: Trace, controller: cobeam.Controller, slots: int, every: int = 30
 ) -> float:
     """Against `solve` from one start, on some slots of all but the first third."""
-    net, ours, converged = trace._network(), 0.0, 0.0
+    net, ours, converged = network_of(trace), 0.0, 0.0
     for first in range(0, slots, every):
         channels = trace.read(first, first + every)
         precoder = [controller.step(h) for h in channels][-1].precoder
@@ -56,7 +56,7 @@ def share_of_converged(
 
 def against_numpy(plan: Plan) -> Iterator[Figure]:
     trace, slots = synthesize("cell-free"), plan.size(1000, 10)
-    net, peers = trace._network(), rzf_peers()
+    net, peers = network_of(trace), rzf_peers()
     steps: list[Callable[[ComplexArray], object]] = [controller_for(trace).step]
     steps += [partial(peer, net) for peer in peers.values()]
     ours, *theirs = np.median(race([(trace, step) for step in steps], slots), axis=1)

@@ -1,18 +1,16 @@
 """The slot path against the hardware's limit, on other networks, and at other sizes."""
 
 import ctypes
-import importlib
 import time
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
-from unittest.mock import patch
 
 import numpy as np
 
 import cobeam
-from cobeam import _core
+from cobeam import processor
 from cobeam.problem import shape_of
 from cobeam.realtime.slot_loop import SlotLoop
 from cobeam_hil.bench.figure import Figure, Plan
@@ -21,6 +19,7 @@ from cobeam_hil.bench.peers import plain_rzf
 from cobeam_hil.bench.speed import Rival, controller_for, race, share_of_converged
 from cobeam_hil.scenarios import synthesize
 from cobeam_hil.scenarios.fading import FadingTrace
+from cobeam_hil.traces.trace import copy_with, network_of
 
 NR_SLOTS = (125, 250, 500, 1000)  # microseconds
 # Antennas, users and subbands.
@@ -54,7 +53,7 @@ def kernels(plan: Plan) -> Iterator[Figure]:
     precoders, shares, peaks = np.zeros((4, subbands, antennas, users), channels.dtype), [], []
     for _ in range(plan.size(300, 10)):
         records = loop.run(channels, precoders)
-        peaks.append(max(_core.multiply_add_rate(), _core.multiply_add_rate()))
+        peaks.append(max(processor.multiply_add_rate(), processor.multiply_add_rate()))
         sampled = sum(records[name].sum() for name in (*work, "intake", "water_filling"))
         if sampled:
             seconds = [
@@ -69,9 +68,8 @@ def kernels(plan: Plan) -> Iterator[Figure]:
     )
 
     builds = {}
-    for name in _core.supported_instruction_sets():
-        build = importlib.import_module(f"cobeam._core._{name}")
-        with patch.multiple(_core, Problem=build.Problem, Driver=build.Driver):
+    for name in processor.instruction_sets():
+        with processor.using_instruction_set(name):
             builds[name] = controller_for(trace).step
     times = np.median(race([(trace, step) for step in builds.values()], plan.size(200, 10)), axis=1)
     for (wider, sooner), (name, taken) in pairwise(zip(builds, times, strict=True)):
@@ -82,14 +80,14 @@ def kernels(plan: Plan) -> Iterator[Figure]:
 def networks(plan: Plan) -> Iterator[Figure]:
     trace = synthesize(subbands=plan.size(68, 4))
     assert isinstance(trace, FadingTrace)
-    net, slots = trace._network(), plan.size(300, 10)
+    net, slots = network_of(trace), plan.size(300, 10)
     nearest = (-trace.gain(np.zeros(1))[0]).argsort(axis=1).argsort(axis=1) < 4
     quadrant = tuple(b // 8 * 2 + b % 4 // 2 for b in range(16))
     for name, changed in (
         ("user-centric", replace(net, serving=nearest)),
         ("4 sync groups", replace(net, cooperation=quadrant)),
     ):
-        varied = trace._with(network=changed)
+        varied = copy_with(trace, network=changed)
         rivals: list[Rival] = [
             (varied, controller_for(varied).step),
             (trace, partial(plain_rzf, net)),
@@ -108,7 +106,7 @@ def tracking(plan: Plan) -> Iterator[Figure]:
         shares, times = [], []
         for seed in range(plan.size(8, 1)):
             trace, slots = synthesize(scenario, slot=125e-6, seed=seed), plan.size(2000, 20)
-            controller = cobeam.Controller(trace._network(), trace.shape[1], 1, 125e-6)
+            controller = cobeam.Controller(network_of(trace), trace.shape[1], 1, 125e-6)
             shares.append(share_of_converged(trace, controller, slots, every=50))
             times.append(race([(trace, controller.step)], slots)[0])
         yield Figure(

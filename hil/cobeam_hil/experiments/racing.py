@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cobeam import _core, routing
+from cobeam import clock, routing
 from cobeam.routing import zones
 from cobeam.routing.exact import linear_program
 from cobeam.routing.result import Best
@@ -49,7 +49,7 @@ def to_near_optimum(
         best = Best(topology, 1 / 0.99 - 1, None)
         best.upper = optimum
         programs = zones.programs(best, zone, None, 100_000, bound, _delays(seed, means), None)
-        began = _core.now()
+        began = clock.now()
         zones.run(best, programs)
         found[method] = max(best.found_at - began, 1) * 1e-9, best.iterations
     return found

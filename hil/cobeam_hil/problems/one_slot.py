@@ -6,8 +6,8 @@ import cobeam
 from cobeam.arrays import count
 from cobeam_hil.common import units, wording
 from cobeam_hil.problems.task import Outcome, Task, common_fields, ending
-from cobeam_hil.replay.engine import describe
-from cobeam_hil.traces.trace import Trace
+from cobeam_hil.traces.summary import summarise
+from cobeam_hil.traces.trace import Trace, network_of
 
 _MORE = ("power", "upper_bound", "lower_bound", "relaxed_objective", "messages", "bytes_sent")
 _OBJECTIVES = {
@@ -21,7 +21,7 @@ def solve(
     trace: Trace, index: int, task: Task, sinr: str | None, select: bool, leakage: str | None
 ) -> Outcome:
     h = trace[count("index", index, least=0, most=len(trace) - 1)]
-    arguments: dict[str, Any] = {"net": trace._network(), "h": h}
+    arguments: dict[str, Any] = {"net": network_of(trace), "h": h}
     if (sinr is not None and leakage is not None) or (select and sinr is None):
         raise ValueError("give --sinr, with or without --select, or --leakage")
     if sinr is not None:
@@ -41,7 +41,7 @@ def solve(
         "weights": task.weights or [1.0] * trace.shape[1],
         "sum_rate": float(solution.rates.sum()),
         "active": solution.active.tolist(),
-        "trace": describe(trace),
+        "trace": summarise(trace),
     }
     arrays = {"precoder": solution.precoder, "h": h, "history": solution.history}
     return Outcome(fields, arrays, _text(fields))

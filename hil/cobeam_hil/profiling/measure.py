@@ -7,7 +7,7 @@ from typing import Any
 from cobeam_hil.profiling.phases import PhaseRecorder
 from cobeam_hil.replay.engine import Report, replay, slot_count
 from cobeam_hil.replay.settings import Settings
-from cobeam_hil.traces.trace import Trace
+from cobeam_hil.traces.trace import Trace, copy_with
 
 # A slot length is held with fewer misses than this, and at least this share of the unhurried rate.
 HELD_MISSES, HELD_RATE = 0.01, 0.99
@@ -56,7 +56,7 @@ def _sweep(
     )
     for deadline in (None, *deadlines):
         chosen = short if deadline else replace(short, iterations=_UNHURRIED_ITERATIONS)
-        result = replay(trace._with(slot=deadline or 1e-9), chosen, (), advance, clock)
+        result = replay(copy_with(trace, slot=deadline or 1e-9), chosen, (), advance, clock)
         if result["interrupted"]:
             report["interrupted"] = True
             return

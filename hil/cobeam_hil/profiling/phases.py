@@ -3,9 +3,8 @@
 import numpy as np
 
 from cobeam.arrays import IntArray
-from cobeam.realtime._slot_clock import KERNELS
 from cobeam.realtime.latency import LatencyHistogram
-from cobeam.realtime.slot_loop import Records
+from cobeam.realtime.slot_loop import KERNELS, Records
 from cobeam_hil.replay.run import Batch
 
 # `prices` is all that the driver does between kernels: prices, scoring, and WMMSE's updates.

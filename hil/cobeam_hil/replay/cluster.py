@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 import cobeam
-from cobeam import _core
+from cobeam import clock
 from cobeam.arrays import ComplexArray, choice, count
 from cobeam.beamforming.distributed_pricing import assign, part_of
 from cobeam.cluster import mpi
@@ -24,8 +24,8 @@ from cobeam.edge.peers import LiveServer, PeerLink
 from cobeam.edge.protocol import Bytes
 from cobeam.extras import need
 from cobeam.problem import shape_of
-from cobeam_hil.replay.engine import describe
-from cobeam_hil.traces.trace import Trace
+from cobeam_hil.traces.summary import summarise
+from cobeam_hil.traces.trace import Trace, network_of, read_looped
 
 REPORT_VERSION = 1
 # Each distributed method, and the one that does the same on one server.
@@ -71,7 +71,7 @@ def checked_options(trace: Trace, method: str, servers: int) -> dict[str, Any]:
     options = (
         {} if choice("method", method, METHODS) == "primal-decomposition" else {"servers": servers}
     )
-    set_up(method, trace._network(), shape_of(trace.shape), options)
+    set_up(method, network_of(trace), shape_of(trace.shape), options)
     return options
 
 
@@ -87,13 +87,13 @@ def _report(
         "centralized_sum_rate": rates[1],
         "share_of_centralized": rates[0] / rates[1] if rates[1] else 1.0,
         **more,
-        "trace": describe(trace),
+        "trace": summarise(trace),
     }
 
 
 def on_ranks(trace: Trace, method: str, slots: int, world: Any) -> dict[str, Any] | None:
     """Solves slots from all over the trace. Only rank 0 gets the report."""
-    net, options = trace._network(), checked_options(trace, method, world.size)
+    net, options = network_of(trace), checked_options(trace, method, world.size)
     channels = [trace[k * len(trace) // slots] for k in range(slots)]
     with cobeam.on_mpi():
         found = [cobeam.solve(net, h, None, method, **options) for h in channels]
@@ -136,11 +136,11 @@ def _live_server(
         server, weights = LiveServer(net, shape, peers), np.ones(shape.users)
         precoders, late = np.zeros((len(channels), *shape.precoder), np.complex64), 0
         start.wait(120)
-        first = (_core.now() // period + 1 + 50_000_000 // period) * period
+        first = (clock.now() // period + 1 + 50_000_000 // period) * period
         for slot, h in enumerate(channels):
-            _core.wait_for_change(np.zeros(1, np.uint64), 0, first + slot * period, period)
+            clock.sleep_until(first + slot * period, period)
             server._serve(h, weights, precoders[slot], first + slot * period + period * 4 // 5)
-            if _core.now() > first + (slot + 1) * period:
+            if clock.now() > first + (slot + 1) * period:
                 late += 1
                 precoders[slot] = precoders[slot - 1] if slot else 0
     return precoders, late, server.messages, server.bytes_sent
@@ -148,12 +148,12 @@ def _live_server(
 
 def live(trace: Trace, servers: int, slots: int, period: float, loss: float) -> dict[str, Any]:
     """A process per server plays the trace, a slot every `period` seconds."""
-    net, shape = trace._network(), shape_of(trace.shape)
+    net, shape = network_of(trace), shape_of(trace.shape)
     checked_options(trace, "distributed-pricing", servers)
     if not 0 <= loss <= 1:
         raise ValueError(f"loss must be from 0 to 1, got {loss}")
     count("slots", slots, most=max(_MOST_LIVE_BYTES // (8 * int(np.prod(trace.shape))), 1))
-    server, channels = assign(net, servers), trace._looped(0, slots).astype(np.complex64)
+    server, channels = assign(net, servers), read_looped(trace, 0, slots).astype(np.complex64)
     if not np.isfinite(channels).all():
         raise ValueError("the trace's slots must be finite for a cluster")
     columns = [(server == d).repeat(net.antennas) for d in range(servers)]

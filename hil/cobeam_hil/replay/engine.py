@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import closing
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -9,13 +10,19 @@ import numpy as np
 
 from cobeam import INSTRUCTION_SET
 from cobeam.arrays import ComplexArray
-from cobeam.edge import Client
+from cobeam.edge.connection import Connection
 from cobeam.realtime.slot_loop import pinned
 from cobeam_hil.replay.run import Batch, Run
 from cobeam_hil.replay.settings import Settings
-from cobeam_hil.scenarios import DEFAULT_SLOT
-from cobeam_hil.traces.formats.native import network_fields
-from cobeam_hil.traces.trace import Trace
+from cobeam_hil.traces.summary import summarise
+from cobeam_hil.traces.trace import (
+    DEFAULT_SLOT,
+    Trace,
+    copy_with,
+    network_of,
+    read_looped,
+    slots_per_chunk,
+)
 
 REPORT_VERSION = 1
 Report = dict[str, Any]
@@ -36,8 +43,8 @@ def replay(
     """`advance` hears of each batch, and ends the replay by returning false."""
     if settings.connect is None:
         return _replay(trace, settings, observers, advance, clock, None)
-    with Client(settings.connect, settings.keys, spin=settings.spin) as client:
-        return _replay(trace, settings, observers, advance, clock, client)
+    with closing(Connection(settings.connect, settings.keys, spin=settings.spin)) as connection:
+        return _replay(trace, settings, observers, advance, clock, connection)
 
 
 def _replay(
@@ -46,19 +53,19 @@ def _replay(
     observers: Sequence[Callable[[Batch], None]],
     advance: Callable[[int], bool],
     clock: Any,
-    client: Client | None,
+    connection: Connection | None,
 ) -> Report:
-    network, slot = trace._network(), trace.slot or DEFAULT_SLOT
+    network, slot = network_of(trace), trace.slot or DEFAULT_SLOT
     total, done = slot_count(trace, settings), 0
     runs = [
-        Run(name, network, trace.shape, slot, settings, total, clock, client)
+        Run(name, network, trace.shape, slot, settings, total, clock, connection)
         for name in settings.methods
     ]
     baseline = None
     if settings.baseline:
         ideal = replace(settings, iterations=1, threads=1, profile=False, encoding=None)
         baseline = Run("rzf", network, trace.shape, 1e-9, ideal, total)
-    size = min(trace._chunk() // len(runs), math.ceil(_BATCH_SECONDS / slot), 4096)
+    size = min(slots_per_chunk(trace) // len(runs), math.ceil(_BATCH_SECONDS / slot), 4096)
     # Fair weights depend on the rates just delivered, so those are scored after every slot.
     step = 1 if settings.fair_window else max(size, 1)
     size = max(size, step)
@@ -66,7 +73,7 @@ def _replay(
     with pinned(settings.cpu):
         while done < total:
             stop = min(done + size, total)
-            channels = trace._looped(done, stop)
+            channels = read_looped(trace, done, stop)
             estimates = _estimates(trace, channels, done, settings, random)
             for at in range(0, len(channels), step):
                 part = slice(at, at + step)
@@ -93,28 +100,9 @@ def _replay(
         "rzf_sum_rate": baseline.summary()["sum_rate"] if baseline else None,
         "methods": summaries,
         "interrupted": done < total,
-        "trace": describe(trace._with(provenance=provenance)),
+        "trace": summarise(copy_with(trace, provenance=provenance)),
         "settings": asdict(settings),
         "instruction_set": INSTRUCTION_SET,
-    }
-
-
-def describe(trace: Trace) -> dict[str, Any]:
-    """A trace's shape, network and provenance, as JSON holds them."""
-    network, users = trace.network, trace.shape[1]
-    stations = range(len(network.antennas) if network else 0)
-    return {
-        **asdict(trace.provenance),
-        "slots": len(trace),
-        "subbands": trace.shape[0],
-        "users": users,
-        "rx": trace.shape[2] if len(trace.shape) == 4 else 1,
-        "antennas": trace.shape[-1],
-        "dtype": str(trace.dtype),
-        "slot_us": trace.slot and trace.slot * 1e6,
-        "network": network_fields(network),
-        "user_names": list(trace._user_names or map(str, range(users))),
-        "station_names": list(trace._station_names or map(str, stations)),
     }
 
 
@@ -130,7 +118,7 @@ def _estimates(
     if settings.csi_delay:
         # Until the first report has aged that much, it is the only one.
         wanted = np.maximum(first + np.arange(len(channels)) - settings.csi_delay, 0)
-        estimates = trace._looped(wanted[0], wanted[-1] + 1)[wanted - wanted[0]]
+        estimates = read_looped(trace, wanted[0], wanted[-1] + 1)[wanted - wanted[0]]
     if settings.csi_error:
         reals = estimates.view(estimates.real.dtype)
         error = random.standard_normal(reals.shape, reals.dtype).view(estimates.dtype)

@@ -14,9 +14,8 @@ from cobeam_hil.common.atomic import replacing
 from cobeam_hil.replay import usage
 from cobeam_hil.replay.run import STATUS_NAMES, Batch
 from cobeam_hil.replay.settings import Settings
-from cobeam_hil.scenarios import DEFAULT_SLOT
 from cobeam_hil.traces.formats import native
-from cobeam_hil.traces.trace import Trace
+from cobeam_hil.traces.trace import DEFAULT_SLOT, Trace, labels_of, network_of
 
 CSV_VERSION = PRECODERS_VERSION = 1
 Observer = Callable[[Batch], None]
@@ -28,7 +27,7 @@ _COLUMNS_AFTER = ("wake_us", "latency_us", "sum_rate")
 def slot_table(path: Path, trace: Trace) -> Iterator[Observer]:
     """A CSV row per slot and method."""
     # The prefix keeps a spreadsheet from taking a user's name for a formula.
-    names = trace._user_names or map(str, range(trace.shape[1]))
+    names = labels_of(trace).user_names or map(str, range(trace.shape[1]))
     users = ["rate_" + "".join(c if c.isalnum() else "_" for c in name) for name in names]
     if len(set(users)) < len(users):
         users = [f"{name}_{i}" for i, name in enumerate(users)]
@@ -81,7 +80,7 @@ def precoder_file(path: Path, trace: Trace, settings: Settings) -> Iterator[Obse
 @contextmanager
 def capture(path: Path, trace: Trace, settings: Settings) -> Iterator[Observer]:
     """The fronthaul's messages, as a pcap file."""
-    encoder = settings.encoder(trace._network(), trace.slot or DEFAULT_SLOT)
+    encoder = settings.encoder(network_of(trace), trace.slot or DEFAULT_SLOT)
     if encoder is None or len(settings.methods) > 1:
         raise ValueError("pcap needs --encoding, and one method")
     with replacing(path) as temporary, temporary.open("wb") as file:

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from cobeam import _core
+from cobeam import clock
 from cobeam.arrays import ComplexArray, RealArray
-from cobeam.edge import Client, protocol
+from cobeam.edge import protocol
+from cobeam.edge.connection import Connection
 from cobeam.edge.protocol import Bytes, Header
 from cobeam.problem import Shape
 from cobeam.realtime.slot_loop import RECORD, Records, Tally
@@ -53,40 +54,54 @@ class RadioLoop(Tally):
     """
 
     def __init__(
-        self, client: Client, shape: Shape, period: float, faults: Faults, seed: int, patient: bool
+        self,
+        connection: Connection,
+        shape: Shape,
+        period: float,
+        faults: Faults,
+        seed: int,
+        patient: bool,
     ) -> None:
         """A `patient` radio waits for each answer, as if the slot had no end."""
         super().__init__(period)
-        if shape != client._shape._replace(users=shape.users) or shape.users > client._shape.users:
+        if (
+            shape != connection.shape._replace(users=shape.users)
+            or shape.users > connection.shape.users
+        ):
             raise ValueError(
-                f"the service takes channels of shape {client.shape} with "
-                f"{client._shape.streams} stream(s), and this trace has {shape.channel}"
+                f"the service takes channels of shape {connection.shape.channel} with "
+                f"{connection.shape.streams} stream(s), and this trace has {shape.channel}"
             )
-        self._client, self._shape, self._faults, self._patient = client, shape, faults, patient
+        self._connection, self._shape, self._faults, self._patient = (
+            connection,
+            shape,
+            faults,
+            patient,
+        )
         self._random = np.random.default_rng([seed, 2])
         self._first, self._newest = 0, -1  # the slot of row 0, and that of the newest precoder
         self._applied = np.zeros(shape.precoder, np.complex64)
         self._arrived: Bytes | None = None  # a newer precoder, still where it came
         self._held: list[tuple[float, int, Any, Any]] = []  # by the time when it is let through
         self._order = itertools.count()
-        self._reserve = self._most = _MOST_SHARED if client._shares_memory else _MOST_SOCKET
+        self._reserve = self._most = _MOST_SHARED if connection.shares_memory else _MOST_SOCKET
         self.service_time = 0.0  # nanoseconds, over all answers
 
     def run(
         self, channels: ComplexArray, precoders: ComplexArray, weights: RealArray | None = None
     ) -> Records:
-        client, period, slots = self._client, self.period, len(channels)
+        connection, period, slots = self._connection, self.period, len(channels)
         records = np.zeros(slots, RECORD)
         rows = self._rows = [[0, period + 1, -1, 0] for _ in range(slots)]
         outward, self._backward = self._faults.draw(self._random, slots, period)
         self._weights, self._starts = weights, [0] * slots
         staged: tuple[Header, Bytes] | None
-        staged, start = client._stage(channels[0], weights), _core.now()
+        staged, start = connection.stage(channels[0], weights), clock.now()
         for row in range(slots):
-            self._starts[row], woke = start, _core.now()
+            self._starts[row], woke = start, clock.now()
             rows[row][0] = woke - start
             if outward[row] == 0 and staged is not None:
-                client._release(staged, self._first + row, start, self._deadline())
+                connection.release(staged, self._first + row, start, self._deadline())
             elif outward[row] < np.inf:
                 heapq.heappush(
                     self._held, (start + outward[row], next(self._order), row, channels[row])
@@ -94,11 +109,11 @@ class RadioLoop(Tally):
             if row:  # copying waits until the report is on its way
                 self._apply(precoders[row - 1])
             ahead = row + 1 < slots and outward[row + 1] == 0
-            staged = client._stage(channels[row + 1], weights) if ahead else None
+            staged = connection.stage(channels[row + 1], weights) if ahead else None
             start += period
             staged = None if self._listen(row, start) else staged
             if self._patient:
-                start = _core.now()
+                start = clock.now()
         self._apply(precoders[slots - 1])
         # The clock stands still until the next call, so what is still on its way is lost.
         self._held.clear()
@@ -121,11 +136,11 @@ class RadioLoop(Tally):
 
     def _listen(self, row: int, end: int) -> bool:
         """Until the slot ends. Says whether it sent a report, which uses up a staged one."""
-        client, held, sent = self._client, self._held, False
+        connection, held, sent = self._connection, self._held, False
         end += 10**9 * self._patient
         while True:
-            arrived = client._arrived(min(end, round(held[0][0])) if held else end)
-            now = _core.now()
+            arrived = connection.arrived(min(end, round(held[0][0])) if held else end)
+            now = clock.now()
             for header, message in arrived:
                 own = header.slot - self._first
                 delay = self._backward[own] if 0 <= own < len(self._rows) else np.inf
@@ -141,8 +156,8 @@ class RadioLoop(Tally):
                 if isinstance(what, Header):
                     self._accept(what, content, round(at))
                 else:
-                    client._release(
-                        client._stage(content, self._weights),
+                    connection.release(
+                        connection.stage(content, self._weights),
                         self._first + what,
                         self._starts[what],
                         self._deadline(),

@@ -11,7 +11,7 @@ from cobeam import Controller, Network
 from cobeam.activation import sparse_wmmse
 from cobeam.arrays import BoolArray, ComplexArray, RealArray
 from cobeam.beamforming.methods import look_up
-from cobeam.edge import Client
+from cobeam.edge.connection import Connection
 from cobeam.problem import describe, shape_of
 from cobeam.realtime.slot_loop import Records, SlotLoop
 from cobeam.scoring import link_power, mean_rates
@@ -52,7 +52,7 @@ class Run:
         settings: Settings,
         slots: int,
         clock: Any = None,
-        client: Client | None = None,
+        connection: Connection | None = None,
     ) -> None:
         """`clock` has `now` and `wait`, and replaces the monotonic one in tests."""
         self._shape = shape_of(shape, settings.streams)
@@ -62,12 +62,12 @@ class Run:
             describe(network, self._shape),
         )
         self.loop: SlotLoop | RadioLoop
-        if client is None:
+        if connection is None:
             self.loop = self._own_loop(slot, clock)
         else:
             self.method = "service"
             self.loop = RadioLoop(
-                client, self._shape, slot, settings.faults, settings.seed, self._timeless
+                connection, self._shape, slot, settings.faults, settings.seed, self._timeless
             )
         self._encoder = settings.encoder(network, slot)
         self._unrounded, users = 0.0, self._shape.users

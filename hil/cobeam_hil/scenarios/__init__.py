@@ -10,7 +10,7 @@ from cobeam.network import MAX_ANTENNAS
 from cobeam.problem import checked_shape
 from cobeam_hil.scenarios.fading import FadingTrace
 from cobeam_hil.scenarios.layouts import Layout, Size, cell_free, multicell, small_cell
-from cobeam_hil.traces.trace import Trace
+from cobeam_hil.traces.trace import DEFAULT_SLOT, Trace
 
 _TABLE: dict[str, tuple[Callable[[np.random.Generator, Size, float], Layout], Size]] = {
     "cell-free": (cell_free, Size(stations=16, users=16, subbands=68)),
@@ -20,7 +20,6 @@ _TABLE: dict[str, tuple[Callable[[np.random.Generator, Size, float], Layout], Si
 }
 
 SCENARIOS = tuple(_TABLE)
-DEFAULT_SLOT = 500e-6
 DEFAULT_SLOTS = 4000
 WALKING = 3 / 3.6
 

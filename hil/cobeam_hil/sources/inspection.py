@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from cobeam_hil.replay.engine import describe
 from cobeam_hil.sources.source import Source
 from cobeam_hil.traces.formats import reader_of
 from cobeam_hil.traces.formats.containers import open_container
 from cobeam_hil.traces.formats.request import naming_errors
+from cobeam_hil.traces.summary import summarise
 from cobeam_hil.traces.trace import TraceError
 
 
@@ -30,4 +30,4 @@ def inspect(source: Source) -> dict[str, Any]:
         return found | {"problem": str(error)}
     first = trace[0].astype(complex)
     power = float(np.mean(np.abs(first) ** 2)) if np.isfinite(first).all() else None
-    return found | {"trace": describe(trace), "first_slot_mean_power": power}
+    return found | {"trace": summarise(trace), "first_slot_mean_power": power}

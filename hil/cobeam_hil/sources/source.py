@@ -5,12 +5,13 @@ from pathlib import Path
 from typing import Any, get_args
 
 from cobeam import Network
+from cobeam.network import noise_per_user, serving_mask
 from cobeam_hil.common import units
 from cobeam_hil.scenarios import SCENARIOS, synthesize
 from cobeam_hil.traces.calibrate import DEFAULT_SNR, with_snr
 from cobeam_hil.traces.formats import load_trace
 from cobeam_hil.traces.reshape import group_tones, offset_users, pick_rx
-from cobeam_hil.traces.trace import Origin, Trace
+from cobeam_hil.traces.trace import Origin, Trace, copy_with, labels_of
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,16 +63,16 @@ class Source:
         network = self._network(trace)
         if known is None or list(known.antennas) != list(network.antennas):
             note = _describe(network)
-            trace = trace._with(provenance=trace.provenance.noting(note))
-            if len(trace._station_names) != len(network.antennas):
-                trace = trace._with(_station_names=())
+            trace = copy_with(trace, provenance=trace.provenance.noting(note))
+            if len(labels_of(trace).station_names) != len(network.antennas):
+                trace = copy_with(trace, station_names=())
         if self.snr is not None:
             return with_snr(trace, network, self.snr)
         if self.noise is None and known is None:
             note = "the gain is not calibrated: choose the noise with --snr or --noise"
-            noted = trace._with(provenance=trace.provenance.noting(note))
+            noted = copy_with(trace, provenance=trace.provenance.noting(note))
             return with_snr(noted, network, DEFAULT_SNR)
-        return trace._with(network=network)
+        return copy_with(trace, network=network)
 
     def describes_network(self) -> bool:
         given = (self.antennas, self.power, self.noise, self.snr, self.cooperation, self.serving)
@@ -87,14 +88,14 @@ class Source:
         if self.users is not None:
             trace = offset_users(trace, self.users)
         if slot is not None:
-            trace = trace._with(
-                slot=slot, provenance=replace(trace.provenance, recorded_clock=False)
+            trace = copy_with(
+                trace, slot=slot, provenance=replace(trace.provenance, recorded_clock=False)
             )
         if self.origin is not None:
             if self.origin not in get_args(Origin):
                 raise ValueError(f"origin must be measured or synthetic, got {self.origin!r}")
             stated: Any = self.origin
-            trace = trace._with(provenance=replace(trace.provenance, origin=stated))
+            trace = copy_with(trace, provenance=replace(trace.provenance, origin=stated))
         return trace
 
     def only(self, kind: str, *names: str) -> None:
@@ -109,7 +110,7 @@ class Source:
     def _network(self, trace: Trace) -> Network:
         total, known = trace.shape[-1], trace.network
         fields: dict[str, Any] = {"power": 1.0, "noise": 1.0}
-        fields["antennas"] = trace._stations or [1] * total
+        fields["antennas"] = labels_of(trace).stations or [1] * total
         if known is not None:
             fields = dict(vars(known))
         if self.antennas is not None:
@@ -131,8 +132,8 @@ class Source:
         if self.serving is not None:
             fields["serving"] = _integers("serving", self.serving)
         network = Network(**fields)
-        network._mask(trace.shape[1])
-        network._noise_per_user(trace.shape[1])
+        serving_mask(network, trace.shape[1])
+        noise_per_user(network, trace.shape[1])
         return network
 
 

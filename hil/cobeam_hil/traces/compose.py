@@ -8,7 +8,7 @@ import numpy as np
 
 from cobeam.arrays import ComplexArray
 from cobeam_hil.traces.reshape import resample
-from cobeam_hil.traces.trace import Origin, Provenance, ReaderTrace, Trace, TraceError
+from cobeam_hil.traces.trace import Origin, Provenance, ReaderTrace, Trace, TraceError, labels_of
 
 
 @dataclass(frozen=True)
@@ -63,9 +63,9 @@ def _aligned(links: Sequence[Link], problems: Counter[str]) -> list[Link]:
     """Lines up the stations that logged one user by its frame count, where they all have it."""
     aligned = []
     for link in links:
-        counts = [other.trace._frames for other in links if other.user == link.user]
+        counts = [labels_of(other.trace).frames for other in links if other.user == link.user]
         known = [frames for frames in counts if frames is not None]
-        own = link.trace._frames
+        own = labels_of(link.trace).frames
         if own is not None and len(known) == len(counts):
             begin, end = max(f[0] for f in known), min(f[-1] for f in known) + 1
             if not 0 < end - begin <= 10 * len(own):

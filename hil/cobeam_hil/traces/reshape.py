@@ -7,7 +7,14 @@ import numpy as np
 
 from cobeam.arrays import ComplexArray, IntArray, count
 from cobeam.problem import MAX_USERS
-from cobeam_hil.traces.trace import ReaderTrace, Trace
+from cobeam_hil.traces.trace import (
+    ReaderTrace,
+    Trace,
+    copy_with,
+    labels_of,
+    read_chunks,
+    read_looped,
+)
 
 
 class _Derived(ReaderTrace):
@@ -17,7 +24,7 @@ class _Derived(ReaderTrace):
         self, source: Trace, shape: tuple[int, ...], change: Callable[[ComplexArray], ComplexArray]
     ) -> None:
         def read(start: int, stop: int) -> ComplexArray:
-            return np.concatenate([change(part) for part in source._chunks(start, stop)])
+            return np.concatenate([change(part) for part in read_chunks(source, start, stop)])
 
         vars(self).update(vars(source))
         super().__init__(
@@ -38,7 +45,7 @@ def pick_rx(trace: Trace, rx: int) -> Trace:
 def pick_antennas(trace: Trace, antennas: Sequence[int]) -> Trace:
     chosen = [count("antennas", a, least=0, most=trace.shape[-1] - 1) for a in antennas]
     picked = _Derived(trace, (*trace.shape[:-1], len(chosen)), lambda h: h[..., chosen])
-    return picked._with(_stations=None, _station_names=(), network=None)
+    return copy_with(picked, stations=None, station_names=(), network=None)
 
 
 def offset_users(trace: Trace, users: int) -> Trace:
@@ -57,17 +64,21 @@ def offset_users(trace: Trace, users: int) -> Trace:
         f"the {users} users are offset stretches of one route, about {offsets[1]} stops apart; "
         "they were not recorded together"
     )
-    return ReaderTrace(
-        lambda start, stop: np.concatenate(
-            [trace._looped(start + offset, stop + offset) for offset in offsets], axis=2
+    return copy_with(
+        ReaderTrace(
+            lambda start, stop: np.concatenate(
+                [read_looped(trace, start + offset, stop + offset) for offset in offsets], axis=2
+            ),
+            len(trace),
+            (trace.shape[0], users, *trace.shape[2:]),
+            trace.dtype,
+            replace(trace.provenance, simultaneous=False).noting(note),
+            trace.network,
+            trace.slot,
         ),
-        len(trace),
-        (trace.shape[0], users, *trace.shape[2:]),
-        trace.dtype,
-        replace(trace.provenance, simultaneous=False).noting(note),
-        trace.network,
-        trace.slot,
-    )._with(_stations=trace._stations, _station_names=trace._station_names)
+        stations=labels_of(trace).stations,
+        station_names=labels_of(trace).station_names,
+    )
 
 
 def group_tones(trace: Trace, subbands: int) -> Trace:
@@ -80,8 +91,9 @@ def group_tones(trace: Trace, subbands: int) -> Trace:
         (subbands, *trace.shape[1:]),
         lambda h: np.stack([_merge(part) for part in np.array_split(h, subbands, 1)], 1),
     )
-    return grouped._with(
-        provenance=trace.provenance.noting(f"{tones} tones grouped into {subbands} subbands")
+    return copy_with(
+        grouped,
+        provenance=trace.provenance.noting(f"{tones} tones grouped into {subbands} subbands"),
     )
 
 

@@ -1,4 +1,7 @@
-"""A sequence of channels, and where it came from."""
+"""A sequence of channels, and where it came from.
+
+The members of `Trace` are public. The functions here are how the rest of the project uses one.
+"""
 
 import copy
 import math
@@ -6,7 +9,7 @@ import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Literal, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -14,6 +17,7 @@ from cobeam import Network
 from cobeam.arrays import ComplexArray, IntArray
 from cobeam.problem import MAX_ENTRIES
 
+DEFAULT_SLOT = 500e-6  # seconds, where the source gives none
 _CHUNK_BYTES = 16 << 20
 
 Origin = Literal["measured", "synthetic", "unknown"]
@@ -44,6 +48,17 @@ class Provenance:
         return replace(self, warnings=(*self.warnings, *found))
 
 
+class Labels(NamedTuple):
+    """What some sources know besides the channel."""
+
+    stations: tuple[int, ...] | None = None
+    """The antennas of each."""
+    station_names: tuple[str, ...] = ()
+    user_names: tuple[str, ...] = ()
+    frames: IntArray | None = None
+    """The transmitter's count of each slot, shared by all loggers."""
+
+
 class Trace(ABC):
     """Channels by slot, read when asked for. ``trace[k]`` is (subbands, users, antennas).
 
@@ -51,11 +66,7 @@ class Trace(ABC):
     None where the source does not give them.
     """
 
-    # What some sources know besides.
-    _stations: tuple[int, ...] | None = None  # antennas of each
-    _station_names: tuple[str, ...] = ()
-    _user_names: tuple[str, ...] = ()
-    _frames: IntArray | None = None  # the transmitter's count of each slot, shared by all loggers
+    _labels = Labels()
 
     def __init__(
         self,
@@ -107,32 +118,46 @@ class Trace(ABC):
     def __repr__(self) -> str:
         return f"<Trace {self.provenance.source}: {len(self)} slots of {self.shape}>"
 
-    def _network(self) -> Network:
-        if self.network is None:
-            raise TraceError(f"{self.provenance.source} does not describe a network")
-        return self.network
 
-    def _with(self, **attributes: object) -> Self:
-        changed = copy.copy(self)
-        vars(changed).update(attributes)
-        return changed
+def network_of(trace: Trace) -> Network:
+    """The trace's network, which it must have."""
+    if trace.network is None:
+        raise TraceError(f"{trace.provenance.source} does not describe a network")
+    return trace.network
 
-    def _chunk(self) -> int:
-        """How many slots to read at once."""
-        return max(1, _CHUNK_BYTES // (math.prod(self.shape) * self.dtype.itemsize))
 
-    def _chunks(self, start: int, stop: int) -> Iterator[ComplexArray]:
-        for first in range(start, stop, self._chunk()):
-            yield self.read(first, min(stop, first + self._chunk()))
+def labels_of(trace: Trace) -> Labels:
+    return trace._labels
 
-    def _looped(self, start: int, stop: int) -> ComplexArray:
-        """Like `read`, but a range that passes the end starts again from the beginning."""
-        parts = []
-        while start < stop:
-            first = start % len(self)
-            parts.append(self.read(first, min(len(self), first + stop - start)))
-            start += len(parts[-1])
-        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+def copy_with(trace: Trace, **changes: Any) -> Trace:
+    """The same channels with another `provenance`, `network`, `slot` or field of `Labels`."""
+    labels = {name: changes.pop(name) for name in Labels._fields if name in changes}
+    changed = copy.copy(trace)
+    vars(changed).update(changes, _labels=labels_of(trace)._replace(**labels))
+    return changed
+
+
+def slots_per_chunk(trace: Trace) -> int:
+    """How many slots to read at once."""
+    return max(1, _CHUNK_BYTES // (math.prod(trace.shape) * trace.dtype.itemsize))
+
+
+def read_chunks(trace: Trace, start: int, stop: int) -> Iterator[ComplexArray]:
+    """Like `Trace.read`, in pieces of a bounded size."""
+    size = slots_per_chunk(trace)
+    for first in range(start, stop, size):
+        yield trace.read(first, min(stop, first + size))
+
+
+def read_looped(trace: Trace, start: int, stop: int) -> ComplexArray:
+    """Like `Trace.read`, but a range that passes the end starts again from the beginning."""
+    parts = []
+    while start < stop:
+        first = start % len(trace)
+        parts.append(trace.read(first, min(len(trace), first + stop - start)))
+        start += len(parts[-1])
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
 class ReaderTrace(Trace):

@@ -19,7 +19,7 @@ from cobeam.arrays import (
 from cobeam.cluster import compiled
 from cobeam.cluster.exchange import Exchange, chosen_exchange, traffic
 from cobeam.errors import InfeasibleError
-from cobeam.network import Network
+from cobeam.network import Network, noise_per_user, serving_mask
 from cobeam.problem import Shape, checked_channel, describe
 from cobeam.scoring import mean_rates, radiated_power
 from cobeam.solution import Solution, Status
@@ -55,7 +55,7 @@ class _Search:
     def run(self, on: BoolArray, cost: float, prices: RealArray, tolerance: float) -> _Outcome:
         """Minimises cost * watts + the sum of price * amplitude over the stations that are on."""
         net, (subbands, users, *_) = self.net, self.shape
-        groups, noise = net.groups, net._noise_per_user(users).tolist()
+        groups, noise = net.groups, noise_per_user(net, users).tolist()
         cells = [on & (groups == group) for group in sorted(set(groups[on].tolist()))]
         columns = [np.flatnonzero(cell.repeat(net.antennas)) for cell in cells]
         nodes = []
@@ -179,7 +179,7 @@ def minimize_power(
 
 def _serving(net: Network, targets: RealArray) -> BoolArray:
     """The links that can help a target."""
-    serving: BoolArray = net._mask(len(targets)) & (net.power > 0) & (targets > 0)[:, None]
+    serving: BoolArray = serving_mask(net, len(targets)) & (net.power > 0) & (targets > 0)[:, None]
     if (unserved := (targets > 0) & ~serving.any(axis=1)).any():
         raise InfeasibleError(f"no station with power serves user {unserved.argmax()}", True)
     groups = net.groups

@@ -13,7 +13,7 @@ from cobeam import _core
 from cobeam.arrays import BoolArray, ComplexArray, IntArray, RealArray, as_array, count
 from cobeam.beamforming.iterative import Case, Iterative
 from cobeam.cluster.exchange import Program, Turn, chosen_exchange, traffic
-from cobeam.network import Network
+from cobeam.network import Network, serving_mask
 from cobeam.problem import Shape, describe, shape_of
 from cobeam.solution import STATUSES, Status
 
@@ -41,7 +41,11 @@ def assign(net: Network, servers: int | ArrayLike) -> IntArray:
 
 def part_of(net: Network, own: BoolArray, users: int) -> Network:
     return Network(
-        net.antennas[own], net.power[own], net.noise, net.groups[own], net._mask(users)[:, own]
+        net.antennas[own],
+        net.power[own],
+        net.noise,
+        net.groups[own],
+        serving_mask(net, users)[:, own],
     )
 
 

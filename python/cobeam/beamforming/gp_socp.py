@@ -8,7 +8,7 @@ from cobeam.arrays import BoolArray, ComplexArray, IntArray, RealArray
 from cobeam.beamforming.geometric import allocate_power
 from cobeam.beamforming.iterative import Bundle, Case, Iterative
 from cobeam.conic import from_real_form, real_form
-from cobeam.network import Network
+from cobeam.network import Network, serving_mask
 from cobeam_codegen.solver import Solver, load
 from cobeam_codegen.spec import Spec
 
@@ -17,7 +17,7 @@ _TINY = 1e-30
 
 def served_by(net: Network, users: int) -> IntArray:
     """The transmitter of each user, or -1."""
-    mask = net._mask(users)
+    mask = serving_mask(net, users)
     return np.where(mask.any(axis=1), mask.argmax(axis=1), -1)
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from cobeam.arrays import BoolArray, ComplexArray, IntArray, RealArray
-from cobeam.network import Network
+from cobeam.network import Network, noise_per_user, serving_mask
 from cobeam.solution import Status
 from cobeam_codegen.spec import SolverError, Spec
 
@@ -26,12 +26,14 @@ class Case:
         self.given = net, h, weights
         self.station: IntArray = np.repeat(np.arange(len(net.antennas)), net.antennas)
         self.unit = np.sqrt(net.power)[self.station, None]
-        self.h: ComplexArray = h * self.unit.T / np.sqrt(net._noise_per_user(users))[:, None]
+        self.h: ComplexArray = h * self.unit.T / np.sqrt(noise_per_user(net, users))[:, None]
         raw = np.ones(users) if weights is None else weights
         self.worth = float(raw.max()) or 1.0
         self.weights: RealArray = raw / self.worth
         # (antennas, users): the entries of a precoder that may be other than zero.
-        self.allowed: BoolArray = net._mask(users).T[self.station] & (self.unit > 0) & (raw > 0)
+        self.allowed: BoolArray = (
+            serving_mask(net, users).T[self.station] & (self.unit > 0) & (raw > 0)
+        )
         group = net.groups[self.station]
         self.members = (group == np.arange(group.max() + 1)[:, None])[:, None, :, None]
 

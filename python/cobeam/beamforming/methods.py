@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cobeam.arrays import choice
-from cobeam.network import Network
+from cobeam.network import Network, serving_mask
 from cobeam.problem import Shape
 
 if TYPE_CHECKING:
@@ -29,14 +29,16 @@ def _one_antenna(net: Network, shape: Shape) -> str | None:
 
 
 def noncoherent(net: Network, shape: Shape) -> str | None:
-    servers = net._mask(shape.users).astype(int) @ np.equal.outer(net.groups, np.unique(net.groups))
+    servers = serving_mask(net, shape.users).astype(int) @ np.equal.outer(
+        net.groups, np.unique(net.groups)
+    )
     return "noncoherent transmission" if servers.max() > 1 else None
 
 
 def _one_server(net: Network, shape: Shape) -> str | None:
     return (
         "one serving transmitter per user"
-        if net._mask(shape.users).sum(axis=1).max() != 1
+        if serving_mask(net, shape.users).sum(axis=1).max() != 1
         else None
     )
 

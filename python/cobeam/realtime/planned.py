@@ -9,6 +9,7 @@ import numpy as np
 from cobeam import _core
 from cobeam.arrays import ComplexArray, RealArray
 from cobeam.beamforming.iterative import Case, Search
+from cobeam.network import noise_per_user
 from cobeam.problem import describe
 from cobeam.realtime.cost import bounded, recent
 from cobeam.realtime.planner import Planner, Recipe
@@ -71,7 +72,7 @@ class PlannedDriver:
     def _time_an_iteration(self) -> None:
         """On a made-up channel of moderate SNR, so that the first slot knows where to iterate."""
         parts = np.random.default_rng(0).standard_normal((*self._shape.channel, 2))
-        noise = self._net._noise_per_user(self._shape.users)[:, None]
+        noise = noise_per_user(self._net, self._shape.users)[:, None]
         h = parts.view(complex)[..., 0] * np.sqrt(10 * noise / (self._net.power.max() or 1))
         self._search(h, None, h.conj().mT * np.sqrt(self._net.power.max()) / np.abs(h).max(), None)
 

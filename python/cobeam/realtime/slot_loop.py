@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from cobeam.arrays import ComplexArray, RealArray
 from cobeam.problem import checked_weights
 from cobeam.realtime._slot_clock import FIELDS, SlotClock
+from cobeam.realtime._slot_clock import KERNELS as KERNELS
 from cobeam.realtime.controller import Controller
 from cobeam.realtime.latency import LatencyHistogram
 

@@ -8,12 +8,12 @@ from numpy.typing import ArrayLike
 
 from cobeam import _core
 from cobeam.arrays import RealArray, choice, count, due_after, quantity
-from cobeam.network import Network
+from cobeam.network import Network, noise_per_user, serving_mask
 from cobeam.problem import checked_channel
 from cobeam.routing import admm
 from cobeam.routing.exact import linear_program
 from cobeam.routing.radio import Radio
-from cobeam.routing.result import Best, JointRouting, Routes, carried_over, matched
+from cobeam.routing.result import Best, JointRouting, Routes, carried_over, carried_shares, matched
 from cobeam.routing.topology import Topology, checked_topology, name_of
 from cobeam.solution import Status
 
@@ -105,9 +105,9 @@ def _checked(
         )
 
     gain = (
-        np.abs(channel.astype(complex)) ** 2 * net.power / net._noise_per_user(shape.users)[:, None]
+        np.abs(channel.astype(complex)) ** 2 * net.power / noise_per_user(net, shape.users)[:, None]
     )
-    wanted = net._mask(shape.users) & np.isin(receivers, wired.commodities[:, 1])[:, None]
+    wanted = serving_mask(net, shape.users) & np.isin(receivers, wired.commodities[:, 1])[:, None]
     station, user, subchannel = np.nonzero(((gain > 0) & wanted).T)
     nat = quantity("bandwidth", bandwidth, positive=True) / np.log(2)
     radio = Radio(station, user, subchannel, gain, nat, np.zeros(len(user))).evenly(user >= 0)
@@ -168,10 +168,7 @@ def _n_maxmin(
     state = None if start is None else carried_over(start, topology)
     if isinstance(start, JointRouting):
         # A link that was switched off gets a little power, or it could never return.
-        places = matched(
-            start.links[-len(start.wireless) :], topology.named(topology.links[wired:])
-        )
-        shares = np.append(start._amplitude**2, 0)[places]
+        shares = carried_shares(start, topology.named(topology.links[wired:]))
         shares /= np.bincount(radio.station, shares).clip(1)[radio.station] * (1 + 1e-12)
         radio = radio._replace(amplitude=np.sqrt((1 - 1e-6) * shares + 1e-6 * radio.amplitude**2))
     first = Best(_with_rates(topology, radio.rates()), 0, None)

@@ -193,16 +193,22 @@ def carried_over(start: Routing, topology: Topology) -> State:
     """An earlier result's state on this topology, with zeros for what is new."""
     if not isinstance(start, Routing):
         raise ValueError(f"start must be an earlier result, got {type(start).__name__}")
-    state = start._state or State(
-        start.flows, np.zeros((len(start._nodes), len(start.commodities))), 0
-    )
+    state, old_nodes = start._state, start._nodes
+    state = state or State(start.flows, np.zeros((len(old_nodes), len(start.commodities))), 0)
     columns = matched(start.commodities, topology.named(topology.commodities))
     links, nodes = (
         matched(start.links, topology.named(topology.links)),
-        matched(start._nodes, topology.nodes),
+        matched(old_nodes, topology.nodes),
     )
     flows, potentials = (
         np.pad(table, (0, 1))[np.ix_(rows, columns)]
         for table, rows in ((state.flows, links), (state.potentials, nodes))
     )
     return State(flows, potentials, state.penalty)
+
+
+def carried_shares(start: JointRouting, wireless: Sequence[Hashable]) -> RealArray:
+    """Each named wireless link's share of its station's power in an earlier result; 0 if new."""
+    places = matched(start.links[-len(start.wireless) :], wireless)
+    shares: RealArray = np.append(start._amplitude**2, 0)[places]
+    return shares

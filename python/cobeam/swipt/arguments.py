@@ -16,7 +16,7 @@ from cobeam.arrays import (
     quantity,
     require,
 )
-from cobeam.network import Network
+from cobeam.network import Network, noise_per_user, serving_mask
 from cobeam.problem import antenna_count
 from cobeam.swipt.harvester import Harvester
 from cobeam.swipt.problem import Problem
@@ -100,7 +100,7 @@ def checked(
 
     head = np.arange(heads).repeat(net.antennas)
     unit, demanding = np.sqrt(net.power)[head], np.flatnonzero(needed)
-    channels = channels * unit / np.sqrt(net._noise_per_user(users))[:, None, None]
+    channels = channels * unit / np.sqrt(noise_per_user(net, users))[:, None, None]
     links = links * np.sqrt(hub_power / noise)[:, None, None]
     for name, scaled in (("h", channels), ("fronthaul_channels", links)):
         if not np.abs(scaled).max() < np.sqrt(_MOST_SNR):
@@ -108,7 +108,7 @@ def checked(
     # Every user receives the broadcast, and then its group's message.
     user, message = np.tile(np.arange(users), 2), np.append(np.zeros(users, np.int64), message)
     allowed = np.zeros((len(worth), heads), bool)
-    np.logical_or.at(allowed, message, net._mask(users)[user])
+    np.logical_or.at(allowed, message, serving_mask(net, users)[user])
     wanted = worth > 0 if worth.any() else np.arange(len(worth)) == 0  # one must carry the energy
     order = np.argsort(message, kind="stable")
     order = order[worth[message[order]] > 0]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cobeam.arrays import BoolArray, ComplexArray, RealArray
-from cobeam.network import Network
+from cobeam.network import Network, noise_per_user, serving_mask
 
 _HEADROOM = 1 - 1e-10
 _FRONTHAUL_PASSES = 30
@@ -40,11 +40,11 @@ class Problem:
                 f"leakage must be at least 1e-14 of what a user can receive, got {leakage}"
             )
         self.sparsity: RealArray = sparsity * net.power / leakage
-        self.noise: RealArray = net._noise_per_user(self.users) / leakage
+        self.noise: RealArray = noise_per_user(net, self.users) / leakage
         self.fronthaul: RealArray = fronthaul * np.log(2)  # nats
         self.limited = bool(np.isfinite(fronthaul).any())
         self.allowed: BoolArray = (
-            net._mask(self.users).T & ((net.power > 0) & (fronthaul > 0))[:, None]
+            serving_mask(net, self.users).T & ((net.power > 0) & (fronthaul > 0))[:, None]
         )
         self.others = ~np.eye(self.users, dtype=bool)
 

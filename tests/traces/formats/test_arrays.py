@@ -9,6 +9,7 @@ from numpy.testing import assert_array_equal
 
 from cobeam_hil import TraceError, load_trace
 from cobeam_hil.traces.formats import stored
+from cobeam_hil.traces.trace import labels_of
 from support import gaussian
 
 H = gaussian(0, 6, 3, 2, 5)
@@ -104,7 +105,7 @@ def test_sionna_batches_follow_each_other_in_time(tmp_path):
     h = gaussian(1, 2, 3, 1, 2, 4, 5, 6)  # batch, rx, rx_ant, tx, tx_ant, time, tone
     np.save(tmp_path / "h.npy", h)
     trace = load_trace(tmp_path / "h.npy", axes="sionna")
-    assert (len(trace), trace.shape, trace._stations) == (10, (6, 3, 8), (4, 4))
+    assert (len(trace), trace.shape, labels_of(trace).stations) == (10, (6, 3, 8), (4, 4))
     assert trace.read(3, 9)[4, 5, 2, 7] == h[1, 2, 0, 1, 3, 2, 5]
 
 

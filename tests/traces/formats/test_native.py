@@ -8,15 +8,18 @@ from numpy.testing import assert_array_equal
 from cobeam import Network
 from cobeam_hil import TraceError, load_trace, synthesize
 from cobeam_hil.traces.formats import native
+from cobeam_hil.traces.trace import copy_with
 from support import gaussian
 
 
 def test_a_written_trace_opens_whole(tmp_path):
-    trace = synthesize("multicell", slots=7, slot=125e-6)._with(_user_names=tuple("abcdefghijkl"))
+    trace = copy_with(
+        synthesize("multicell", slots=7, slot=125e-6), user_names=tuple("abcdefghijkl")
+    )
     native.write(trace, tmp_path / "a.h5")
     again = load_trace(tmp_path / "a.h5")
     assert_array_equal(list(again), list(trace))
-    for name in ("network", "provenance", "slot", "dtype", "_user_names"):
+    for name in ("network", "provenance", "slot", "dtype", "_labels"):
         assert getattr(again, name) == getattr(trace, name)
 
 

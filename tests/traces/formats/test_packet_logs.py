@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from cobeam_hil import TraceError, load_trace
 from cobeam_hil.traces.formats import dichasus
+from cobeam_hil.traces.trace import labels_of
 from support import data, gaussian
 from traces.formats import writers
 
@@ -97,7 +98,7 @@ def test_dichasus_calibration_and_arrays(tmp_path):
     spec = {"antennas": [{"assignments": [[2], [0]]}, {"assignments": [[3, 1]]}]}
     (tmp_path / "spec.json").write_text(json.dumps(spec))
     trace, h = opened(tmp_path, "a.tfrecords", LOGS["a.tfrecords"])
-    assert trace._stations == (2, 2)
+    assert labels_of(trace).stations == (2, 2)
     turn = np.exp(1j * (2 * np.pi * 0.5 * 3 / 8 + np.pi))
     assert h[1, 3, 0, 0] == pytest.approx(TONES[1, 2, 7] * turn)
     (tmp_path / "short.json").write_text('{"sto": [0], "cpo": [0]}')

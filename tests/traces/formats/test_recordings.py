@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from cobeam_hil import TraceError, load_trace
 from cobeam_hil.traces.formats.complex_arrays import find_channel
 from cobeam_hil.traces.formats.containers import open_container
+from cobeam_hil.traces.trace import labels_of
 from support import data, gaussian
 
 SURVEY = "traces/techtile-elliit/*.nc"
@@ -101,7 +102,10 @@ def test_techtile_survey():
     assert_allclose(correlations, [0.81, 0.70, 0.55, 0.54, 0.50, 0.49], atol=0.011)
     default = load_trace(data(SURVEY))
     assert default[0][0, 0, 0] == 0.009814160846667449 - 0.0018619430360124287j
-    assert (default._station_names[0], default._station_names[41]) == ("A05", "G10")
+    assert (labels_of(default).station_names[0], labels_of(default).station_names[41]) == (
+        "A05",
+        "G10",
+    )
 
 
 def test_techtile_paired_route():
@@ -126,7 +130,7 @@ def test_matlab_files():
     with pytest.raises(TraceError, match="ambiguous"):
         whole("two-cell-miso/channel.mat")
     trace, _ = whole("two-cell-miso/channel.mat", None, "slot,antenna,user,station")
-    assert (trace.shape, trace._stations) == ((1, 4, 16), (8, 8))
+    assert (trace.shape, labels_of(trace).stations) == ((1, 4, 16), (8, 8))
 
 
 def test_leuven_folders(tmp_path):

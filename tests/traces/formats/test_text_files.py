@@ -4,6 +4,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from cobeam import Network
 from cobeam_hil import TraceError, load_trace
+from cobeam_hil.traces.trace import labels_of
 from support import gaussian
 from traces.formats import writers
 
@@ -99,7 +100,7 @@ def test_a_scenario_file_composes_recordings(folder, encoding):
     trace, h = from_text(folder, SCENARIO.replace("\n", "\r\n"), "a.toml", encoding)
     mask = [[True, True], [False, True]]
     assert trace.network == Network([3, 1], [10, 0.5], [1e-12, 2e-12], "noncoherent", mask)
-    assert (trace.slot, trace._station_names) == (250e-6, ("Süd", "b"))
+    assert (trace.slot, labels_of(trace).station_names) == (250e-6, ("Süd", "b"))
     assert_array_equal(h[:, 0, :, :3], A)
     assert_array_equal(h[:, 0, :, 3], np.stack([np.zeros(4), B[1, :4]], 1))
     assert len(trace.provenance.warnings) == 2  # the link without a recording, and the cut

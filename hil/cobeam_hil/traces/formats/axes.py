@@ -8,7 +8,7 @@ import numpy as np
 from cobeam.arrays import ComplexArray
 from cobeam_hil.traces.formats.request import naming_errors
 from cobeam_hil.traces.formats.stored import Stored
-from cobeam_hil.traces.trace import Provenance, ReaderTrace, Trace, TraceError
+from cobeam_hil.traces.trace import Provenance, ReaderTrace, Trace, TraceError, copy_with
 
 # Slowest first. Stations and their antennas become one axis.
 NAMES = ("slot", "subband", "user", "rx", "station", "antenna")
@@ -111,5 +111,5 @@ def arrange(path: Path, array: Stored, axes: tuple[str, ...], provenance: Proven
     trace = ReaderTrace(read, size["slot"], shape, array.dtype, provenance)
     trace.read(len(trace) - 1, len(trace))  # a file that cannot be read fails now
     if "station" in axes:
-        return trace._with(_stations=(size["antenna"],) * size["station"])
+        return copy_with(trace, stations=(size["antenna"],) * size["station"])
     return trace

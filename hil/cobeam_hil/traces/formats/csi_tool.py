@@ -16,7 +16,7 @@ from cobeam_hil.traces.formats import packets
 from cobeam_hil.traces.formats.packets import CORRUPT, TRUNCATED, UNREADABLE_TAIL, Packet
 from cobeam_hil.traces.formats.request import Request, naming_errors
 from cobeam_hil.traces.reshape import resample
-from cobeam_hil.traces.trace import ReaderTrace, Trace, TraceError
+from cobeam_hil.traces.trace import ReaderTrace, Trace, TraceError, copy_with
 
 _INTEL_CSI = 0xBB
 _INTEL_HEADER, _WSR_HEADER = 20, 38
@@ -130,11 +130,11 @@ def _of_one_sender(trace: Trace, request: Request, records: list[Packet]) -> Tra
             raise TraceError(f"key must be a sender ({', '.join(known[:8])}), got {request.key!r}")
         chosen = np.flatnonzero(senders == request.key.lower())
         step = packets.usual_step([records[i].seconds for i in chosen])
-        trace, frames = resample(trace, chosen)._with(slot=step), frames[chosen]
+        trace, frames = copy_with(resample(trace, chosen), slot=step), frames[chosen]
     elif len(known) > 1:
         note = f"packets of {len(known)} senders alternate: choose one with --key {known[0]}"
-        return trace._with(provenance=trace.provenance.noting(note))
-    return trace._with(_frames=frames) if (np.diff(frames) > 0).all() else trace
+        return copy_with(trace, provenance=trace.provenance.noting(note))
+    return copy_with(trace, frames=frames) if (np.diff(frames) > 0).all() else trace
 
 
 def _scan_atheros(data: mmap.mmap, order: Order) -> tuple[list[Packet], Counter[str]]:

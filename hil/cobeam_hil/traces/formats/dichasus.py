@@ -15,7 +15,7 @@ from cobeam_hil.traces.formats.packets import CORRUPT, Packet
 from cobeam_hil.traces.formats.request import Request, naming_errors
 from cobeam_hil.traces.formats.text import read_text
 from cobeam_hil.traces.formats.tfrecord import CorruptRecordError
-from cobeam_hil.traces.trace import ReaderTrace, Trace, TraceError
+from cobeam_hil.traces.trace import ReaderTrace, Trace, TraceError, copy_with
 
 # Records are checked on opening up to this many bytes in all. Later ones are checked when read.
 _CHECK_FIRST = 256 << 20
@@ -49,7 +49,7 @@ def read(request: Request) -> Trace:
     step = packets.usual_step(times)
     provenance = packets.captured(path, f"DICHASUS, {calibration}, {arrangement}", step, problems)
     trace = ReaderTrace(decode, len(records), (tones, 1, len(order)), "F", provenance, slot=step)
-    return trace._with(_stations=tuple(len(array) for array in arrays) or None)
+    return copy_with(trace, stations=tuple(len(array) for array in arrays) or None)
 
 
 def _csi(features: dict[bytes, memoryview], key: bytes) -> NDArray[Any]:

@@ -14,7 +14,7 @@ from cobeam_hil.traces.formats import arrays, csi_tool, techtile
 from cobeam_hil.traces.formats.numpy_files import npy_array
 from cobeam_hil.traces.formats.request import Request, naming_errors
 from cobeam_hil.traces.reshape import pick_antennas
-from cobeam_hil.traces.trace import Provenance, ReaderTrace, Trace, TraceError
+from cobeam_hil.traces.trace import Provenance, ReaderTrace, Trace, TraceError, copy_with
 
 _SAMPLE = "channel_measurement_*.npy"
 _WSR_LOG = "csi_tx*.dat"
@@ -111,9 +111,10 @@ def _wsr(folder: Path, logs: list[Path]) -> Trace:
     trace = compose(folder.resolve().name, links, len(runs), len(stations))
     note = "WSR runs: a noncoherent station per node (chain A) and a user per run"
     places = [name[0] for name in runs]
-    trace = trace._with(
+    trace = copy_with(
+        trace,
         provenance=replace(trace.provenance, simultaneous=len(runs) == 1).noting(note),
-        _station_names=tuple(stations),
-        _user_names=tuple(places if len(set(places)) == len(runs) else map(" ".join, runs)),
+        station_names=tuple(stations),
+        user_names=tuple(places if len(set(places)) == len(runs) else map(" ".join, runs)),
     )
     return with_snr(trace, Network([1] * len(stations), 1.0, 1.0, "noncoherent"), DEFAULT_SNR)

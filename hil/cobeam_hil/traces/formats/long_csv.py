@@ -18,7 +18,7 @@ from cobeam_hil.traces.formats.csv_cells import Numbers, clean
 from cobeam_hil.traces.formats.request import Request
 from cobeam_hil.traces.formats.stored import Stored
 from cobeam_hil.traces.formats.text import encoding_of
-from cobeam_hil.traces.trace import Provenance, Trace, TraceError
+from cobeam_hil.traces.trace import Provenance, Trace, TraceError, copy_with
 
 _HEADER_WITHIN = 50  # lines
 _VALUE_NAMES = ("h", "value", "csi", "channel", "coefficient")
@@ -76,8 +76,10 @@ def read(request: Request) -> Trace:
     note = f"long-form CSV of {parts} by {', '.join(order)}"
     provenance = Provenance(request.path.name, notes=(note,)).counting(problems)
     trace = arrange(request.path, Stored.of(h), tuple(order), provenance)
-    return trace._with(
-        _user_names=tuple(order.get("user", ())), _station_names=tuple(order.get("station", ()))
+    return copy_with(
+        trace,
+        user_names=tuple(order.get("user", ())),
+        station_names=tuple(order.get("station", ())),
     )
 
 

@@ -15,7 +15,7 @@ from cobeam_hil.common.atomic import replacing
 from cobeam_hil.traces.formats.axes import NATIVE, arrange
 from cobeam_hil.traces.formats.containers import Container
 from cobeam_hil.traces.formats.request import Request
-from cobeam_hil.traces.trace import Provenance, Trace, TraceError
+from cobeam_hil.traces.trace import Provenance, Trace, TraceError, copy_with, labels_of, read_chunks
 
 FORMAT, VERSION = "cobeam-trace", 1
 _WITH_RX = ("slot", "subband", "user", "rx", "antenna")
@@ -44,12 +44,13 @@ def read(request: Request, container: Container) -> Trace:
     if network and network.antennas.sum() != array.shape[-1]:
         raise TraceError(f"its network does not have the {array.shape[-1]} antennas of its channel")
     axes = _WITH_RX if len(array.shape) == 5 else NATIVE
-    return arrange(request.path, array, axes, provenance)._with(
+    return copy_with(
+        arrange(request.path, array, axes, provenance),
         network=network,
         slot=described["slot"],
-        _stations=described["stations"] and tuple(described["stations"]),
-        _station_names=tuple(described["station_names"]),
-        _user_names=tuple(described["user_names"]),
+        stations=described["stations"] and tuple(described["stations"]),
+        station_names=tuple(described["station_names"]),
+        user_names=tuple(described["user_names"]),
     )
 
 
@@ -88,7 +89,7 @@ def write(
         ):
             axis.label = label
         unusable = 0
-        for chunk in trace._chunks(0, slots):
+        for chunk in read_chunks(trace, 0, slots):
             append(dataset, chunk)
             unusable += int((~np.isfinite(chunk).reshape(len(chunk), -1).all(axis=1)).sum())
             if advance:
@@ -98,9 +99,9 @@ def write(
             "provenance": asdict(trace.provenance.counting({_UNUSABLE: unusable * fresh})),
             "network": network_fields(trace.network),
             "slot": trace.slot,
-            "stations": trace._stations,
-            "station_names": trace._station_names,
-            "user_names": trace._user_names,
+            "stations": labels_of(trace).stations,
+            "station_names": labels_of(trace).station_names,
+            "user_names": labels_of(trace).user_names,
         }
         file.attrs.update(format=FORMAT, version=VERSION, description=json.dumps(described))
     return slots

@@ -5,10 +5,9 @@ from typing import Any
 
 from cobeam import Network
 from cobeam.arrays import count
-from cobeam.network import MAX_ANTENNAS
+from cobeam.network import MAX_ANTENNAS, noise_per_user, serving_mask
 from cobeam.problem import checked_shape
 from cobeam_hil.common import units
-from cobeam_hil.scenarios import DEFAULT_SLOT
 from cobeam_hil.traces.formats.request import naming_errors
 from cobeam_hil.traces.formats.toml_tables import (
     NUMBER,
@@ -20,7 +19,7 @@ from cobeam_hil.traces.formats.toml_tables import (
     read_toml,
     require_keys,
 )
-from cobeam_hil.traces.trace import TraceError
+from cobeam_hil.traces.trace import DEFAULT_SLOT, TraceError
 
 VERSION = 1
 _PLAIN = {"method": str, "options": dict, "threads": int, "listen": str, "share_on": str}
@@ -73,8 +72,8 @@ def _settings(folder: Path, table: Table) -> dict[str, Any]:
         table.get("rx"),
         table.get("streams"),
     )
-    net._mask(shape.users)
-    net._noise_per_user(shape.users)
+    serving_mask(net, shape.users)
+    noise_per_user(net, shape.users)
     settings = {key: table[key] for key in _PLAIN if key in table}
     settings |= {"keys": located(folder, table["keys"])} if "keys" in table else {}
     deadline = units.seconds("deadline", table.get("deadline", DEFAULT_SLOT))

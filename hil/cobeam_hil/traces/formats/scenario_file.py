@@ -23,7 +23,7 @@ from cobeam_hil.traces.formats.toml_tables import (
     read_toml,
 )
 from cobeam_hil.traces.reshape import group_tones, offset_users, pick_antennas, pick_rx
-from cobeam_hil.traces.trace import Origin, Trace, TraceError
+from cobeam_hil.traces.trace import Origin, Trace, TraceError, copy_with, labels_of
 
 VERSION = 1
 _KEYS: dict[str, Keys] = {
@@ -121,7 +121,7 @@ def _build(path: Path, scenario: Table) -> Trace:
     stations, users = _members("station", scenario), _members("user", scenario)
     first = opened[0][1]
     if not stations:
-        sizes = first._stations or (1,) * first.shape[-1]
+        sizes = labels_of(first).stations or (1,) * first.shape[-1]
         stations = {str(i): {"antennas": size} for i, size in enumerate(sizes)}
     users = users or {str(i): {} for i in range(first.shape[1])}
     for recording, trace in opened:
@@ -146,11 +146,12 @@ def _build(path: Path, scenario: Table) -> Trace:
         raise ValueError(f"origin must be measured or synthetic, got {stated['origin']!r}")
     if "slot" in scenario:
         trace.slot, stated["recorded_clock"] = units.seconds("slot", scenario["slot"]), False
-    trace = trace._with(
+    trace = copy_with(
+        trace,
         network=network,
         provenance=replace(trace.provenance, **stated),
-        _station_names=tuple(stations),
-        _user_names=tuple(users),
+        station_names=tuple(stations),
+        user_names=tuple(users),
     )
     return with_snr(trace, network, scenario["snr"]) if "snr" in scenario else trace
 

@@ -5,7 +5,7 @@ import numpy as np
 from cobeam_hil.traces.formats.complex_arrays import find_channel
 from cobeam_hil.traces.formats.containers import Container
 from cobeam_hil.traces.formats.request import Request
-from cobeam_hil.traces.trace import Provenance, Trace, TraceError, in_memory
+from cobeam_hil.traces.trace import Provenance, Trace, TraceError, copy_with, in_memory
 
 PAIRED_ROUTE = "combined_phase_data"
 
@@ -37,7 +37,7 @@ def read_rover_survey(request: Request, container: Container) -> Trace:
     route = stops[complete][:, working]
     hosts = _texts(container, "hostname")
     trace = in_memory(route[:, None, None], provenance.counting(problems))
-    return trace._with(_station_names=tuple(hosts[i] for i in np.flatnonzero(working) if hosts))
+    return copy_with(trace, station_names=tuple(hosts[i] for i in np.flatnonzero(working) if hosts))
 
 
 def is_paired_route(container: Container) -> bool:

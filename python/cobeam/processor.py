@@ -1,0 +1,29 @@
+"""What this processor can do, for benchmarks of the compiled core."""
+
+import importlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from cobeam import _core
+
+
+def instruction_sets() -> list[str]:
+    """Those that it runs and that the core is built for, the widest first."""
+    return _core.supported_instruction_sets()
+
+
+def multiply_add_rate() -> float:
+    """The measured peak of one core, per second."""
+    return _core.multiply_add_rate()
+
+
+@contextmanager
+def using_instruction_set(name: str) -> Iterator[None]:
+    """A controller that is made inside runs on that build. It affects every thread."""
+    build = importlib.import_module(f"{_core.__name__}._{name}")
+    chosen = {"Problem": _core.Problem, "Driver": _core.Driver}
+    vars(_core).update(Problem=build.Problem, Driver=build.Driver)
+    try:
+        yield
+    finally:
+        vars(_core).update(chosen)
