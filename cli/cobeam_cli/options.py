@@ -12,6 +12,7 @@ from typing import Annotated, Any
 import typer
 
 from cobeam import METHODS
+from cobeam.beamforming.methods import SELECTING
 from cobeam.edge.encoder import FORMATS
 from cobeam_hil import SCENARIOS
 from cobeam_hil.common import units
@@ -134,7 +135,7 @@ class RunOptions:
             "replan_every": self.replan_every,
         }
         selection = {name: value for name, value in given.items() if value is not None}
-        names = ",".join(self.method or ["sparse-wmmse" if selection else "pricing"]).split(",")
+        names = ",".join(self.method or [SELECTING[0] if selection else "pricing"]).split(",")
         return Settings(
             methods=tuple(name.strip() for name in names),
             slots=trace.slots,

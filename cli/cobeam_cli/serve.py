@@ -3,7 +3,7 @@ from typing import Annotated, Any
 
 import typer
 
-from cobeam.edge.links import DEFAULT_ADDRESS
+from cobeam.edge.addresses import DEFAULT_ADDRESS
 from cobeam.problem import shape_of
 from cobeam_cli import terminal
 from cobeam_cli.options import FileOptions, Json, Keys, MethodOptions, TraceOptions, parsed

@@ -94,6 +94,12 @@ def noise_per_user(net: Network, users: int) -> RealArray:
     return np.broadcast_to(net.noise, users)
 
 
+def combines_coherently(net: Network, users: int) -> bool:
+    """Whether any user is served by several transmitters of one sync group."""
+    members = np.equal.outer(net.groups, np.unique(net.groups))
+    return bool((serving_mask(net, users).astype(int) @ members).max() > 1)
+
+
 def _key(net: Network) -> tuple[object, ...]:
     arrays = (net.antennas, net.power, net.noise, net.groups, net.serving)
     return tuple(a if a is None else (a.shape, a.tobytes()) for a in arrays)

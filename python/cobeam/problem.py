@@ -21,6 +21,8 @@ MAX_USERS = 256  # times their antennas
 MAX_RX = 16
 MAX_SUBBANDS = 4096
 MAX_ENTRIES = 2**25  # subbands * users * max(users, antennas)
+MAX_ITERATIONS = 1_000_000
+MAX_THREADS = 64
 
 
 class Shape(NamedTuple):

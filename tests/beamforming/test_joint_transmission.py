@@ -126,7 +126,9 @@ def test_global_matches_a_grid_search_without_help_from_its_seed(monkeypatch, br
     powers = np.stack(np.meshgrid(*[np.linspace(0, 1, 81)] * 3), -1)
     signal = powers * np.abs(h.diagonal()) ** 2
     grid = (np.log2(1 + signal / (powers @ np.abs(h.T) ** 2 - signal + 0.05)) @ weights).max()
-    monkeypatch.setattr("cobeam.solve", lambda *given: solve(*given, "mrt"))
+    monkeypatch.setattr(
+        "cobeam.beamforming.branch_and_bound.solve", lambda *given: solve(*given, "mrt")
+    )
     solution = solve(net, h, weights, "global", branching=branching, start=np.zeros((3, 3)))
     assert_sound(net, h, solution)
     assert solution.status == "converged"

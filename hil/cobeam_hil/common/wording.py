@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from cobeam.beamforming.methods import SELECTING
+
 Report = dict[str, Any]
 _PERCENTILES = ("p50", "p99", "p99.9", "max")
 _ORIGINS = {
@@ -98,7 +100,7 @@ def methods_table(report: Report) -> Table:
 
 def usage_tables(report: Report) -> list[Table]:
     """Where stations are selected: that method over time, and then each method's means."""
-    over_time = [m["timeline"] for m in report["methods"] if m["method"] == "sparse-wmmse"]
+    over_time = [m["timeline"] for m in report["methods"] if m["method"] in SELECTING]
     if not over_time:
         return []
     keys = ("sum_rate", "active_stations", "total_power", "fronthaul_load")

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from cobeam import Controller, Network
-from cobeam.activation import sparse_wmmse
 from cobeam.arrays import BoolArray, ComplexArray, RealArray
 from cobeam.beamforming.methods import look_up
 from cobeam.edge.connection import Connection
@@ -88,7 +87,7 @@ class Run:
             limits["max_iterations"] = settings.iterations
         if settings.bundle and look_up(self.method).python:
             limits["bundle"] = settings.bundle
-        if self.method == sparse_wmmse.NAME:
+        if look_up(self.method).selection:
             limits |= settings.selection
         deadline = None if self._timeless else slot
         controller = Controller(

@@ -3,9 +3,8 @@
 from dataclasses import dataclass, field
 
 from cobeam import Network
-from cobeam.activation import sparse_wmmse
 from cobeam.arrays import count
-from cobeam.beamforming.methods import look_up
+from cobeam.beamforming.methods import SELECTING, look_up
 from cobeam.edge import Encoder
 from cobeam_hil.replay.radio import Faults
 
@@ -30,7 +29,7 @@ class Settings:
     streams: int | None = None
     """For each user of several antennas; as many as those by default."""
     selection: dict[str, float] = field(default_factory=dict)
-    """The options of ``sparse-wmmse``."""
+    """The options of the methods that select stations."""
     connect: str | None = None
     """The address of a service, which then takes the place of the methods."""
     keys: str | None = None
@@ -50,9 +49,9 @@ class Settings:
             look_up(method)
         if len(set(self.methods)) != len(self.methods):
             raise ValueError(f"method must name each once, got {', '.join(self.methods)}")
-        if self.selection and sparse_wmmse.NAME not in self.methods:
+        if self.selection and not set(self.methods) & set(SELECTING):
             raise ValueError(
-                f"stations are selected only by the method {sparse_wmmse.NAME}; add it"
+                f"stations are selected only by the method {' or '.join(SELECTING)}; add it"
             )
         if self.connect is None and (self.keys or self.faults != Faults()):
             raise ValueError("keys, loss, delay, jitter and reorder need --connect")

@@ -7,12 +7,11 @@ import numpy as np
 
 from cobeam import _core
 from cobeam.arrays import ComplexArray, RealArray, count, quantity
-from cobeam.beamforming.methods import refuse_options
 from cobeam.network import Network
 from cobeam.problem import Shape, describe
 
-NAME = "sparse-wmmse"
 OPTIONS = ("stations", "penalty", "clustering")
+LIVE_OPTIONS = (*OPTIONS, "replan_every")
 _REPLAN_EVERY = 100  # slots
 
 
@@ -44,7 +43,6 @@ def select(
     options: dict[str, Any],
 ) -> Network:
     """The network with only the links that are worth their penalties."""
-    refuse_options(NAME, options, OPTIONS)
     worth = np.ones(shape.users) if weights is None else weights
     unit = float(worth.max()) or 1.0
     sparsity = _sparsity(net, unit, **options)
@@ -52,9 +50,8 @@ def select(
     return dataclasses.replace(net, serving=serving)
 
 
-def live_options(net: Network, options: dict[str, Any]) -> dict[str, Any]:
+def driver_arguments(net: Network, options: dict[str, Any]) -> dict[str, Any]:
     """The arguments of a driver with a planning loop."""
-    refuse_options(NAME, options, (*OPTIONS, "replan_every"))
     chosen = {name: value for name, value in options.items() if name in OPTIONS}
     return {
         "sparsity": _sparsity(net, 1, **chosen),

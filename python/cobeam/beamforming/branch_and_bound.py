@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-import cobeam
 from cobeam import _core
 from cobeam.arrays import ComplexArray, RealArray, choice
 from cobeam.beamforming.iterative import Case, Iterative
+from cobeam.beamforming.solve import solve
 from cobeam.network import Network
 
 _RULES = ("weighted", "longest")
@@ -54,7 +54,7 @@ class BranchAndBound(Iterative):
         self._weights = np.maximum(case.weights, 1e-300)
         self._best, self.beams = -1.0, start
         self._offer(start)
-        self._offer(case.scaled(cobeam.solve(*case.given).precoder))
+        self._offer(case.scaled(solve(*case.given).precoder))
         self._order = itertools.count()
         top = self._region.ceiling
         self._boxes = [(-float(self._weights @ top), next(self._order), np.zeros_like(top), top)]

@@ -6,10 +6,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from cobeam.arrays import choice
-from cobeam.network import Network, serving_mask
+from cobeam.activation import sparse_wmmse
+from cobeam.arrays import ComplexArray, RealArray, choice
+from cobeam.network import Network, combines_coherently, serving_mask
 from cobeam.problem import Shape
 
 if TYPE_CHECKING:
@@ -28,11 +27,8 @@ def _one_antenna(net: Network, shape: Shape) -> str | None:
     return "users of one antenna, without an rx axis" if shape.rx else None
 
 
-def noncoherent(net: Network, shape: Shape) -> str | None:
-    servers = serving_mask(net, shape.users).astype(int) @ np.equal.outer(
-        net.groups, np.unique(net.groups)
-    )
-    return "noncoherent transmission" if servers.max() > 1 else None
+def _noncoherent(net: Network, shape: Shape) -> str | None:
+    return "noncoherent transmission" if combines_coherently(net, shape.users) else None
 
 
 def _one_server(net: Network, shape: Shape) -> str | None:
@@ -62,24 +58,53 @@ def _generable(limit: int) -> Need:
 
 
 @dataclass(frozen=True)
+class Selection:
+    """How a compiled method chooses the links that transmit."""
+
+    select: Callable[
+        [Network, ComplexArray, Shape, RealArray | None, int | None, dict[str, Any]], Network
+    ]
+    """In `solve`: the network of the chosen links, given the weights, a due time and options."""
+    then: str
+    """The method that `solve` runs on those links."""
+    options: tuple[str, ...]
+    driver_arguments: Callable[[Network, dict[str, Any]], dict[str, Any]]
+    """In a controller: the arguments of a driver that selects in a planning loop."""
+    live_options: tuple[str, ...]
+
+
+@dataclass(frozen=True)
 class Method:
-    """A method's defaults in `solve`. `python` names its class, unless it is compiled."""
+    """A method's defaults in `solve`, and whatever sets it apart from the others."""
 
     max_iterations: int = 1
     tolerance: float = 1e-7
     starts: int = 1
     python: str | None = None
+    """Its class, unless it is compiled."""
     needs: tuple[Need, ...] = ()
+    polish: str | None = None
+    """The method that goes on from its result in `solve`, where users have several antennas."""
+    selection: Selection | None = None
+    restartable: bool = True
+    """Whether its driver forgets everything at a restart. If not, a reset makes a new driver."""
 
     def lacks(self, net: Network, shape: Shape) -> list[str]:
         return [lack for need in self.needs if (lack := need(net, shape))]
 
 
-_JOINT = (_one_antenna, _one_subband, noncoherent)
+_JOINT = (_one_antenna, _one_subband, _noncoherent)
 _CONES = (*_JOINT, _generable(5000))
 _CELLS = (_one_antenna, _one_subband, _one_server, _generable(20_000))
+_SPARSE = Selection(
+    select=sparse_wmmse.select,
+    then="pricing",  # which removes the bias of the penalties
+    options=sparse_wmmse.OPTIONS,
+    driver_arguments=sparse_wmmse.driver_arguments,
+    live_options=sparse_wmmse.LIVE_OPTIONS,
+)
 _TABLE = {
-    "pricing": Method(300, starts=16),
+    "pricing": Method(300, starts=16, polish="wmmse"),
     "wmmse": Method(500),
     "rzf": Method(),
     "zf": Method(),
@@ -91,13 +116,14 @@ _TABLE = {
     "global": Method(10**6, 5e-3, 1, "branch_and_bound.BranchAndBound", (*_JOINT, _few_users)),
     "gp-socp": Method(200, 1e-5, 1, "gp_socp.GpSocp", _CELLS),
     "primal-decomposition": Method(30, 1e-4, 1, "primal_decomposition.PrimalDecomposition", _CELLS),
-    "sparse-wmmse": Method(300, starts=16),
+    "sparse-wmmse": Method(300, starts=16, selection=_SPARSE, restartable=False),
     "distributed-pricing": Method(
         8, 0, 1, "distributed_pricing.DistributedPricing", (_one_antenna,)
     ),
 }
 
 METHODS = tuple(_TABLE)
+SELECTING = tuple(name for name, method in _TABLE.items() if method.selection)
 
 
 def look_up(name: str) -> Method:
@@ -113,6 +139,13 @@ def refuse_options(name: str, options: dict[str, Any], known: tuple[str, ...] = 
         raise ValueError(
             f"{unknown[0]} is not an option of {name}; its own are: {', '.join(known) or 'none'}"
         )
+
+
+def driver_arguments(name: str, net: Network, options: dict[str, Any]) -> dict[str, Any]:
+    """What a compiled method's options add to the arguments of a controller's driver."""
+    selection = look_up(name).selection
+    refuse_options(name, options, selection.live_options if selection else ())
+    return selection.driver_arguments(net, options) if selection else {}
 
 
 def set_up(name: str, net: Network, shape: Shape, options: dict[str, Any]) -> "Iterative":

@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cobeam import _core
-from cobeam.activation import sparse_wmmse
 from cobeam.arrays import ComplexArray, RealArray, count, nanoseconds, quantity
 from cobeam.beamforming.methods import look_up, refuse_options, set_up
 from cobeam.cluster.exchange import is_past
 from cobeam.network import Network
 from cobeam.problem import (
+    MAX_ITERATIONS,
     Shape,
     checked_channel,
     checked_precoder,
@@ -24,7 +24,6 @@ from cobeam.problem import (
 from cobeam.scoring import mean_rates, radiated_power
 from cobeam.solution import STATUSES, Solution, Status
 
-MAX_ITERATIONS = 1_000_000
 _PATIENCE = 3
 # Starts are compared after a short run each, and only the best is run to the end.
 _TRIAL_ITERATIONS, _TRIAL_TOLERANCE = 40, 1e-4
@@ -89,15 +88,16 @@ def solve(
         )
     else:
         due = None if allowed is None else began + allowed
-        if method == sparse_wmmse.NAME:  # `pricing` debiases what it selects
-            sparse = sparse_wmmse.select(net, channel, shape, user_weights, due, options)
-            problem, method, options = describe(sparse, shape), "pricing", {}
+        if selection := defaults.selection:
+            refuse_options(method, options, selection.options)
+            selected = selection.select(net, channel, shape, user_weights, due, options)
+            problem, method, options = describe(selected, shape), selection.then, {}
         refuse_options(method, options)
         run = partial(_compiled, problem, channel, shape, user_weights, tolerance, due)
-        if method == "pricing" and shape.rx not in (None, 1):
+        if (polish := look_up(method).polish) and shape.rx not in (None, 1):
             best = run(method, (iterations + 1) // 2, starts)
             best = _polished(
-                best, run("wmmse", iterations + 1 - len(best.history), 1, best.precoder)
+                best, run(polish, iterations + 1 - len(best.history), 1, best.precoder)
             )
         else:
             best = run(method, iterations, starts)

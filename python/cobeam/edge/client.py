@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from cobeam import _core
 from cobeam.arrays import ComplexArray, count, nanoseconds
-from cobeam.edge import links, protocol
+from cobeam.edge import addresses, protocol
 from cobeam.edge.connection import Connection
 from cobeam.solution import STATUSES, Status
 
@@ -33,7 +33,7 @@ class Client:
 
     def __init__(
         self,
-        address: str = links.DEFAULT_ADDRESS,
+        address: str = addresses.DEFAULT_ADDRESS,
         keys: str | os.PathLike[str] | None = None,
         timeout: float = 5.0,
         spin: bool = True,

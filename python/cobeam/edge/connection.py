@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from cobeam import _core
 from cobeam.arrays import as_array, nanoseconds
-from cobeam.edge import links, protocol
+from cobeam.edge import addresses, links, protocol
 from cobeam.edge.protocol import Bytes, Header, Kind
 from cobeam.problem import Shape, checked_weights
 from cobeam.solution import STATUSES
@@ -32,7 +32,7 @@ class Connection:
         )
         while True:
             try:
-                self._link = links.connect(address, None if keys is None else Path(keys), spin)
+                self._link = addresses.connect(address, None if keys is None else Path(keys), spin)
                 break
             except FileNotFoundError:
                 if _core.now() >= until:

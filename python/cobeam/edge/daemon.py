@@ -12,7 +12,7 @@ import numpy as np
 
 from cobeam import _core
 from cobeam.arrays import nanoseconds
-from cobeam.edge import host, links, metrics
+from cobeam.edge import addresses, host, links, metrics
 from cobeam.edge.logs import Log
 from cobeam.edge.service import Engine, Service
 from cobeam.network import Network
@@ -28,7 +28,7 @@ class Settings:
     method: str = "pricing"
     threads: int = 1
     options: dict[str, Any] = field(default_factory=dict)
-    listen: str = links.DEFAULT_ADDRESS
+    listen: str = addresses.DEFAULT_ADDRESS
     keys: Path | None = None
     insecure: bool = False
     metrics: str | None = None
@@ -98,7 +98,7 @@ def serve(settings: Settings) -> dict[str, Any]:
                 metrics.serve_pages(settings.metrics, counts, settings.insecure)
             )
             stack.callback(pages.shutdown)
-        link = links.listen(
+        link = addresses.listen(
             settings.listen, settings.shape, settings.keys, settings.insecure, settings.spin
         )
         stack.enter_context(closing(link))

@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cobeam import _core
-from cobeam.activation import sparse_wmmse
 from cobeam.arrays import (
     ComplexArray,
     RealArray,
@@ -20,16 +19,23 @@ from cobeam.arrays import (
     native_complex,
     quantity,
 )
-from cobeam.beamforming.methods import look_up, refuse_options
-from cobeam.beamforming.solve import MAX_ITERATIONS
+from cobeam.beamforming.methods import driver_arguments, look_up
 from cobeam.network import Network
-from cobeam.problem import Shape, antenna_count, checked_shape, checked_weights, describe, shape_of
+from cobeam.problem import (
+    MAX_ITERATIONS,
+    MAX_THREADS,
+    Shape,
+    antenna_count,
+    checked_shape,
+    checked_weights,
+    describe,
+    shape_of,
+)
 from cobeam.solution import STATUSES, Solution, Status
 
 if TYPE_CHECKING:
     from cobeam.realtime.planned import PlannedDriver
 
-MAX_THREADS = 64
 # The margin adapts between these nanoseconds, but takes no more than this share of the deadline.
 _LEAST_MARGIN, _MOST_MARGIN, _MARGIN_SHARE = 5e3, 250e3, 0.25
 _TOLERANCE = 1e-4
@@ -110,10 +116,7 @@ class Controller:
                 recipe, self._allowed, self._now, self._threads, findings
             )
         else:
-            if self._method == sparse_wmmse.NAME:
-                options = sparse_wmmse.live_options(self._net, options)
-            else:
-                refuse_options(self._method, options)
+            options = driver_arguments(self._method, self._net, options)
             self._driver = _core.Driver(
                 problem, self._method, threads=self._threads, clock=self._clock, **options
             )
@@ -198,8 +201,8 @@ class Controller:
         """Forgets earlier slots, so that the next one starts cold."""
         self._claim()
         try:
-            if self._method == sparse_wmmse.NAME:
-                self._set_up(self._shape)  # its plan is forgotten too
+            if not look_up(self._method).restartable:
+                self._set_up(self._shape)
             self._driver.restart()
             self._rates = np.zeros(self._shape.users)
         finally:

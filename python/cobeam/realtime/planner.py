@@ -15,10 +15,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-import cobeam
 from cobeam.arrays import ComplexArray, RealArray
 from cobeam.beamforming.iterative import Bundle, Case, Iterative, Search
 from cobeam.beamforming.methods import set_up
+from cobeam.beamforming.solve import solve
 from cobeam.network import Network
 from cobeam.problem import Shape
 
@@ -113,7 +113,7 @@ def _plan(link: Connection, recipe: Recipe) -> None:
         if search is None or cold or slot[8:] != previous[8:]:
             h = np.frombuffer(slot, complex, offset=8 * (2 + users)).reshape(shape.channel)
             case = Case(net, h, np.array(weights))
-            starts = [case.opening(cobeam.solve(net, h, weights, "rzf").precoder)]
+            starts = [case.opening(solve(net, h, weights, "rzf").precoder)]
             starts += [case.feasible(search.best)] if search and not cold else []
             search = Search(method, case, max(starts, key=case.value), tolerance)
         until = time.monotonic() + _PLAN_EVERY

@@ -5,7 +5,7 @@ from typing import Any
 
 from cobeam import _core
 from cobeam.arrays import choice, count, due_after, quantity
-from cobeam.realtime.controller import MAX_THREADS
+from cobeam.problem import MAX_THREADS
 from cobeam.routing import admm
 from cobeam.routing.exact import linear_program
 from cobeam.routing.result import Best, Routing, carried_over

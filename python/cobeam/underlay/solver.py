@@ -18,9 +18,8 @@ from cobeam.arrays import (
     one_or_each,
     quantity,
 )
-from cobeam.beamforming.methods import noncoherent
 from cobeam.cluster.exchange import chosen_exchange, is_past, traffic
-from cobeam.network import Network
+from cobeam.network import Network, combines_coherently
 from cobeam.problem import Shape, checked_channel, describe
 from cobeam.scoring import mean_rates, radiated_power
 from cobeam.solution import Solution, Status
@@ -142,7 +141,7 @@ def checked_problem(
     stations = len(net.antennas)
     if shape.subbands > 1:
         raise ValueError(f"h must have one subband for underlay, got {shape.subbands}")
-    if noncoherent(net, shape):
+    if combines_coherently(net, shape.users):
         raise ValueError(
             'net must be noncoherent for underlay, as with cooperation="noncoherent"; here two '
             "transmitters of one sync group serve a user"
