@@ -40,9 +40,9 @@ def true_rates(net, h, v):
         return _joint_rates(net, h, v)
     h, v = np.array(h, complex, ndmin=3), np.array(v, complex, ndmin=3)
     group = net.groups[_stations(net)]
-    heard = sum(np.abs((h * (group == g)) @ v) ** 2 for g in set(group))
+    received = sum(np.abs((h * (group == g)) @ v) ** 2 for g in set(group))
     own = np.eye(h.shape[1], dtype=bool)
-    sinr = heard[:, own] / (np.where(own, 0, heard).sum(axis=2) + net.noise)
+    sinr = received[:, own] / (np.where(own, 0, received).sum(axis=2) + net.noise)
     return np.log1p(sinr).mean(axis=0) / np.log(2)
 
 
@@ -50,11 +50,11 @@ def _joint_rates(net, h, v):
     h, v = with_all_axes(h, v)
     group = net.groups[_stations(net)]
     parts = [np.einsum("fkrm,fmis->fkirs", h * (group == g), v) for g in set(group)]
-    heard = sum(y @ y.conj().mT for y in parts)
+    received = sum(y @ y.conj().mT for y in parts)
     own = np.eye(h.shape[1], dtype=bool)
     noise = np.broadcast_to(net.noise, len(own))[:, None, None] * np.eye(h.shape[2])
-    rest = noise + (heard * ~own[..., None, None]).sum(axis=2)
-    nats = np.linalg.slogdet(rest + heard[:, own])[1] - np.linalg.slogdet(rest)[1]
+    rest = noise + (received * ~own[..., None, None]).sum(axis=2)
+    nats = np.linalg.slogdet(rest + received[:, own])[1] - np.linalg.slogdet(rest)[1]
     return nats.mean(axis=0) / np.log(2)
 
 

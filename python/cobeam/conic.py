@@ -40,7 +40,7 @@ def hermitian_basis(n: int) -> ComplexArray:
     return basis
 
 
-class Program:
+class ConeProgram:
     """Minimises c x + sum(d x^2), with b - A x in a product of cones.
 
     Each method that names a cone takes its b, and returns the numbers of its rows of A.

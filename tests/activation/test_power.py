@@ -28,9 +28,9 @@ def convex_optimum(net, h, targets):
         v = cp.multiply(cp.Variable(channel.T.shape, complex=True), mask.T[station])
         beams.append(v)
         for k, target in enumerate(np.broadcast_to(targets, users)):
-            heard = channel[k] @ v
-            rest = cp.hstack([heard[i] for i in range(users) if i != k] + [1])
-            limits += [cp.real(heard[k]) >= np.sqrt(target) * cp.norm(rest)] * bool(target)
+            received = channel[k] @ v
+            rest = cp.hstack([received[i] for i in range(users) if i != k] + [1])
+            limits += [cp.real(received[k]) >= np.sqrt(target) * cp.norm(rest)] * bool(target)
     power = [sum(cp.sum_squares(v[station == b]) for v in beams) for b in range(len(net.antennas))]
     limits += [used <= budget for used, budget in zip(power, net.power, strict=True)]
     return cp.Problem(cp.Minimize(sum(power)), limits).solve(cp.CLARABEL)

@@ -87,17 +87,17 @@ def test_an_exchange_copies_messages_and_reports_a_deadlock():
 
 def least_power_share(case, targets):
     """The paper's semidefinite test, as the share of every budget that the targets need."""
-    share, heard, limits = cp.Variable(), 0, []
+    share, received, limits = cp.Variable(), 0, []
     users = range(len(targets))
     for b in set(case.station):
         h = case.h[0][:, case.station == b]
         served = case.allowed[case.station == b][0]
         q = [cp.Variable((h.shape[1],) * 2, hermitian=True) for _ in users]
         limits += [x >> 0 for x in q] + [sum(cp.real(cp.trace(x)) for x in q) <= share]
-        heard += cp.bmat(
+        received += cp.bmat(
             [[cp.real(h[k] @ q[j] @ h[k].conj()) * served[j] for j in users] for k in users]
         )
-    limits += [heard[k, k] * (1 + 1 / targets[k]) >= cp.sum(heard[k]) + 1 for k in users]
+    limits += [received[k, k] * (1 + 1 / targets[k]) >= cp.sum(received[k]) + 1 for k in users]
     return cp.Problem(cp.Minimize(share), limits).solve(cp.CLARABEL)
 
 

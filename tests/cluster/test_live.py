@@ -58,7 +58,7 @@ class Three:
             now=self.posts[d].clock.now,
         )
 
-    def play(self, slots, alive=range(3)):
+    def run_slots(self, slots, alive=range(3)):
         for slot in slots:
             for d in alive:
                 h, clock = self.trace[slot].compress(self.columns[d], axis=2), self.posts[d].clock
@@ -73,18 +73,18 @@ class Three:
 
 @pytest.mark.parametrize(("loss", "share"), [(0, 0.98), (0.05, 0.95)])
 def test_three_servers_track_the_centralised_rate(core, loss, share):
-    assert Three(loss).play(range(40)) > share
+    assert Three(loss).run_slots(range(40)) > share
 
 
 def test_a_silent_or_garbled_peer_delays_nobody_and_is_taken_back():
     three = Three()
-    three.play(range(20))
+    three.run_slots(range(20))
     three.boxes[0][1] = np.full(152, 255, np.uint8)
-    three.play(range(20, 30), alive=[0, 1])
-    assert three.servers[0].heard == [True, False]
+    three.run_slots(range(20, 30), alive=[0, 1])
+    assert three.servers[0].peers_up == [True, False]
     assert three.servers[0]._counts.rejected["magic"] == 1
     three.servers[2] = three.start(2)
-    assert three.play(range(30, 60)) > 0.97 and three.servers[0].heard == [True, True]
+    assert three.run_slots(range(30, 60)) > 0.97 and three.servers[0].peers_up == [True, True]
 
 
 @pytest.mark.parametrize("cooperation", ["noncoherent", [0, 0, 1, 2]])

@@ -36,7 +36,7 @@ class Echo:
         return there
 
 
-def play(monkeypatch, times, **faults):
+def run_radio(monkeypatch, times, **faults):
     service = Echo(times)
     monkeypatch.setattr(clock, "now", lambda: service.now)
     loop = RadioLoop(service, SHAPE, PERIOD * 1e-9, Faults(**faults), 0, False)
@@ -47,14 +47,14 @@ def play(monkeypatch, times, **faults):
 
 
 def test_each_slot_applies_the_newest_precoder_that_came_in_time(monkeypatch):
-    applied, records, loop = play(monkeypatch, [1500, 10**9, 300, 2600, 200, 1200])
+    applied, records, loop = run_radio(monkeypatch, [1500, 10**9, 300, 2600, 200, 1200])
     assert applied.tolist() == [0, 1, 3, 3, 5, 5]
     assert records["finished"][[0, 2, 3, 4]].tolist() == [1500, 300, 2600, 200]
     assert loop.misses == 4
 
 
 def test_a_delay_counts_each_way(monkeypatch):
-    applied, records, _ = play(monkeypatch, [100] * 5, delay=700e-9)
+    applied, records, _ = run_radio(monkeypatch, [100] * 5, delay=700e-9)
     assert applied.tolist() == [0, 1, 2, 3, 4]
     assert set(records["finished"][:-1]) == {1500}
 
@@ -64,6 +64,6 @@ def test_a_delay_counts_each_way(monkeypatch):
     [({"loss": 0.1}, 0.19), ({"reorder": 0.1}, 0.19), ({"jitter": 900e-9}, 0.5)],
 )
 def test_faults_cost_their_share_of_slots(monkeypatch, faults, share):
-    applied, _, loop = play(monkeypatch, [100] * 2000, **faults)
+    applied, _, loop = run_radio(monkeypatch, [100] * 2000, **faults)
     assert loop.misses / 2000 == pytest.approx(share, abs=0.03)
     assert (applied != np.arange(1, 2001)).sum() == loop.misses and (np.diff(applied) >= 0).all()

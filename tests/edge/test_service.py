@@ -154,7 +154,7 @@ def test_a_killed_peer_is_done_without_and_taken_back(tmp_path):
             tmp_path, f"ipc://{tmp_path}/radio-{own}", "--metrics", 0, toml=text, name=f"{own}.toml"
         )
 
-    def play(clients, service, until):
+    def report_until(clients, service, until):
         for _ in range(100):
             slot = time.monotonic_ns() // 1000
             for client, part in zip(clients, np.split(h, 2, axis=2), strict=False):
@@ -173,8 +173,8 @@ def test_a_killed_peer_is_done_without_and_taken_back(tmp_path):
     with peer("a", "b") as a, Client(a.address) as first:
         for _ in range(2):
             with peer("b", "a") as b, Client(b.address) as second:
-                assert play([first, second], a, together)
-            assert play([first], a, lambda up, precoders: not up and precoders[0].any())
+                assert report_until([first, second], a, together)
+            assert report_until([first], a, lambda up, precoders: not up and precoders[0].any())
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ NET, PERIOD = Network([2, 2], 1, 0.1), 100_000
 H = gaussian(0, 10, 1, 2, 4)
 
 
-def play(clock, deadline=1e-4, pieces=(10,)):
+def run_slots(clock, deadline=1e-4, pieces=(10,)):
     controller = Controller(NET, 2, 1, deadline, max_iterations=2, clock=clock.now)
     loop = SlotLoop(controller, 1e-4, wait=clock.wait)
     precoders = np.zeros((10, 1, 4, 2), complex)
@@ -26,7 +26,7 @@ def play(clock, deadline=1e-4, pieces=(10,)):
 
 def test_slots_start_on_an_absolute_clock():
     clock = FakeClock(tick=777)
-    loop, records, precoders = play(clock)
+    loop, records, precoders = run_slots(clock)
     assert_array_equal(np.diff(clock.waits), PERIOD)
     assert (loop.misses, records["woke"].max()) == (0, 0)
     for precoder in precoders:
@@ -36,7 +36,7 @@ def test_slots_start_on_an_absolute_clock():
 
 @pytest.mark.parametrize("pieces", [(10,), (4, 10), (5, 6, 10)])
 def test_an_overrun_is_counted_and_the_loop_rejoins_the_clock(pieces):
-    loop, records, precoders = play(FakeClock(1000, stalls={3: 330_000}), pieces=pieces)
+    loop, records, precoders = run_slots(FakeClock(1000, stalls={3: 330_000}), pieces=pieces)
     assert np.flatnonzero(loop.missed(records)).tolist() == [3, 4, 5]
     assert loop.misses == 3
     assert records["status"][3:6].tolist() == [2, -1, -1]
@@ -48,10 +48,10 @@ def test_an_overrun_is_counted_and_the_loop_rejoins_the_clock(pieces):
 
 def test_without_a_deadline_every_slot_is_computed():
     clock = FakeClock(1000, stalls={3: 330_000})
-    loop, _, precoders = play(clock, deadline=None)
+    loop, _, precoders = run_slots(clock, deadline=None)
     assert loop.misses == 1
     assert np.diff(clock.waits).tolist() == [PERIOD] * 3 + [4 * PERIOD] + [PERIOD] * 5
-    assert_array_equal(precoders, play(FakeClock(1000), deadline=None)[2])
+    assert_array_equal(precoders, run_slots(FakeClock(1000), deadline=None)[2])
 
 
 @pytest.mark.parametrize("spin", [True, False])

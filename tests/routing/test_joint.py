@@ -11,11 +11,13 @@ METHODS = ["n-maxmin", "greedy", "orthogonal"]
 
 def assert_truly_feasible(given, result, orthogonal=False):
     net, (subchannel, user, station) = given["net"], result.wireless.T
-    heard = np.abs(given["h"][subchannel[:, None], user[:, None], station]) ** 2 * result.link_power
-    heard *= subchannel[:, None] == subchannel
-    others = (heard * (1 - np.eye(len(user)))).sum(axis=1)
+    received = (
+        np.abs(given["h"][subchannel[:, None], user[:, None], station]) ** 2 * result.link_power
+    )
+    received *= subchannel[:, None] == subchannel
+    others = (received * (1 - np.eye(len(user)))).sum(axis=1)
     rates = given["bandwidth"] * np.log2(
-        1 + heard.diagonal() / (net.noise + others * (not orthogonal))
+        1 + received.diagonal() / (net.noise + others * (not orthogonal))
     )
     assert_exactly_feasible(
         result, np.append(given["capacity"], rates * result.time_shares * (1 + 1e-9) + 1e-6)
@@ -24,7 +26,7 @@ def assert_truly_feasible(given, result, orthogonal=False):
         np.bincount(station, result.link_power * result.time_shares, len(net.power)) <= net.power
     ).all()
     assert net.serving is None or net.serving[user, station].all()
-    assert not orthogonal or ((heard > 0) @ result.time_shares <= 1 + 1e-12).all()
+    assert not orthogonal or ((received > 0) @ result.time_shares <= 1 + 1e-12).all()
 
 
 def one_user(capacity, gains):

@@ -34,9 +34,11 @@ def logistic(watts):
 
 def rate(channel, own, others, noise):
     rest = noise * np.eye(len(channel)) + sum(channel @ v @ (channel @ v).conj().T for v in others)
-    heard = channel @ own
+    received = channel @ own
     return np.log2(
-        np.linalg.det(np.eye(len(channel)) + np.linalg.solve(rest, heard @ heard.conj().T)).real
+        np.linalg.det(
+            np.eye(len(channel)) + np.linalg.solve(rest, received @ received.conj().T)
+        ).real
     )
 
 

@@ -42,10 +42,10 @@ def convex_optimum(h, leakage, sparsity, equal):
         beams = [cp.Variable((n, n), hermitian=n > 1) for _ in rows]
         limits += [q >> 0 for q in beams] + [cp.real(sum(cp.trace(q) for q in beams) + 0j) <= watts]
         for i, q in enumerate(beams):
-            heard = [cp.real(cp.trace(g.conj().T @ g @ q)) for g in rows]
-            value += heard[i] - sparsity / leakage * cp.sum(cp.abs(q))
+            terms = [cp.real(cp.trace(g.conj().T @ g @ q)) for g in rows]
+            value += terms[i] - sparsity / leakage * cp.sum(cp.abs(q))
             for j in set(range(len(rows))) - {i}:
-                leaks.setdefault((i, j), []).append(heard[j])
+                leaks.setdefault((i, j), []).append(terms[j])
     limits += [sum(parts) <= 1 for parts in leaks.values()]
     limits += [part <= 1 / len(parts) for parts in leaks.values() for part in parts if equal]
     return leakage * cp.Problem(cp.Maximize(value), limits).solve(cp.CLARABEL)

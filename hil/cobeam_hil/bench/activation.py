@@ -6,7 +6,7 @@ import numpy as np
 
 import cobeam
 from cobeam.arrays import ComplexArray
-from cobeam.conic import Found, Program, real_form
+from cobeam.conic import ConeProgram, Found, real_form
 from cobeam.network import noise_per_user, serving_mask
 from cobeam.problem import checked_channel
 from cobeam.underlay.central import Central
@@ -18,7 +18,7 @@ from cobeam_hil.experiments import hetnet, sectors
 
 def clarabel_power(net: cobeam.Network, h: ComplexArray, sinr: float) -> Found:
     """The cone program of least power, with a variable for each serving antenna and no other."""
-    program, users = Program(), h.shape[1]
+    program, users = ConeProgram(), h.shape[1]
     station = np.repeat(np.arange(len(net.antennas)), net.antennas)
     rows = h[0] / np.sqrt(noise_per_user(net, users))[:, None]
     serving = serving_mask(net, users)
@@ -32,12 +32,12 @@ def clarabel_power(net: cobeam.Network, h: ComplexArray, sinr: float) -> Found:
         own = serving[i, station]
         x = program.variables(np.zeros(2 * own.sum()), square=1)
         for k in range(users):
-            heard = real_form(rows[None, k, own])
+            received = real_form(rows[None, k, own])
             if k == i:
-                program.add(cones[k][:1], x, -heard[:1] / np.sqrt(sinr))
+                program.add(cones[k][:1], x, -received[:1] / np.sqrt(sinr))
             else:
                 place = 1 + 2 * (i - (i > k))
-                program.add(cones[k][place : place + 2], x, -heard)
+                program.add(cones[k][place : place + 2], x, -received)
         for b in np.flatnonzero(serving[i]):
             part = x[np.tile(station[own] == b, 2)]
             program.add(budgets[b][filled[b] : filled[b] + len(part)], part, -np.eye(len(part)))

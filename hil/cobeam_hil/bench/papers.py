@@ -110,15 +110,17 @@ def plain_inap(setup: Setup, start: ComplexArray, iterations: int) -> float:
     rows = [case.station == b for b in range(len(setup.net.antennas))]
     h, beams = [case.h[0][:, own] for own in rows], case.scaled(start)
     for _ in range(iterations):
-        (signal,), (disturbance,) = case.heard(beams)
+        (signal,), (disturbance,) = case.signal_and_disturbance(beams)
         v = [cp.Variable((own.sum(), len(users)), complex=True) for own in rows]
         level, growth = cp.Variable(len(users)), cp.Variable(len(users))
         constraints = [cp.sum_squares(x) <= 1 for x in v]
         for k in users:
-            heard = cp.vstack([hb[k] @ x for hb, x in zip(h, v, strict=True)])
+            received = cp.vstack([hb[k] @ x for hb, x in zip(h, v, strict=True)])
             now = np.array([hb[k] @ beams[0, own, k] for hb, own in zip(h, rows, strict=True)])
-            leaks = heard[:, [j for j in users if j != k]] / np.sqrt(disturbance[k])
-            linear = 2 * cp.real(now.conj() @ heard[:, k]) - signal[k] * level[k] + disturbance[k]
+            leaks = received[:, [j for j in users if j != k]] / np.sqrt(disturbance[k])
+            linear = (
+                2 * cp.real(now.conj() @ received[:, k]) - signal[k] * level[k] + disturbance[k]
+            )
             constraints += [
                 cp.sum_squares(leaks) + 1 / disturbance[k] <= level[k],
                 growth[k] <= linear / (signal[k] + disturbance[k]),

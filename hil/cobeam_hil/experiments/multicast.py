@@ -9,7 +9,7 @@ import numpy as np
 
 from cobeam import InfeasibleError, swipt
 from cobeam.arrays import ComplexArray
-from cobeam.conic import Program
+from cobeam.conic import ConeProgram
 from cobeam.swipt.arguments import checked
 from cobeam.swipt.problem import Problem
 from cobeam.swipt.solver import SCHEMES, run
@@ -28,7 +28,7 @@ def _start_on_clarabel(problem: Problem, beams: ComplexArray) -> None:
     for _ in range(30):
         if (received := problem.received(beams)).min() >= 1:
             return
-        program = Program()
+        program = ConeProgram()
         x, short = (
             program.variables(np.zeros(2 * beams.size)),
             program.variables(np.ones(len(received))),

@@ -7,7 +7,7 @@ import numpy as np
 
 import cobeam
 from cobeam.arrays import BoolArray, ComplexArray, RealArray
-from cobeam.beamforming.iterative import Case, Search
+from cobeam.beamforming.iterative import Ascent, Case
 from cobeam.beamforming.methods import look_up, set_up
 from cobeam.problem import shape_of
 from cobeam_hil.scenarios import synthesize
@@ -38,15 +38,15 @@ class Setup(NamedTuple):
 
     def watch(
         self, method: str, iterations: int, tolerance: float | None = None, **options: Any
-    ) -> Iterator[Search]:
-        """The search from the random start, after each iteration."""
+    ) -> Iterator[Ascent]:
+        """The ascent from the random start, after each iteration."""
         iterative, case = set_up(method, self.net, shape_of(self.h.shape), options), self.case()
         iterative.prepare(None)
         accuracy = look_up(method).tolerance if tolerance is None else tolerance
-        search = Search(iterative, case, case.scaled(self.random_start()), accuracy)
-        while not search.stopped and len(search.history) < iterations:
-            search.step()
-            yield search
+        ascent = Ascent(iterative, case, case.scaled(self.random_start()), accuracy)
+        while not ascent.stopped and len(ascent.history) < iterations:
+            ascent.step()
+            yield ascent
 
     def within_reach(self) -> BoolArray:
         """The (user, station) pairs with at least 0 dB of SNR: those inside the paper's R_int."""

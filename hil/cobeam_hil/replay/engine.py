@@ -40,7 +40,7 @@ def replay(
     advance: Callable[[int], bool] = lambda slots: True,
     clock: Any = None,
 ) -> Report:
-    """`advance` hears of each batch, and ends the replay by returning false."""
+    """`advance` is told of each batch, and ends the replay by returning false."""
     if settings.connect is None:
         return _replay(trace, settings, observers, advance, clock, None)
     with closing(Connection(settings.connect, settings.keys, spin=settings.spin)) as connection:

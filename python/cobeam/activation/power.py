@@ -42,7 +42,7 @@ class _Outcome(NamedTuple):
 
 
 @dataclass
-class _Search:
+class _PowerMinimiser:
     net: Network
     h: ComplexArray
     shape: Shape
@@ -141,20 +141,20 @@ def minimize_power(
     reweightings = count("reweightings", reweightings)
     serving = _serving(net, targets)
     limits = count("max_iterations", max_iterations), due_after(began, time_limit)
-    search = _Search(net, channel, shape, targets, serving, chosen_exchange(), *limits)
+    minimiser = _PowerMinimiser(net, channel, shape, targets, serving, chosen_exchange(), *limits)
 
     free, on = np.zeros(len(net.antennas)), serving.sum(axis=0) > 0
     best = _Outcome(_OPTIMAL, 0.0, np.zeros(1), targets, np.zeros(shape.precoder, complex))
     if on.any():
-        best = search.run(on, 1, free, tolerance)
+        best = minimiser.run(on, 1, free, tolerance)
     if not best.feasible:
         raise _failure(best)
     power = radiated_power(net, best.precoder)
     counts = [int(np.count_nonzero(power))]
     if select and on.any():
-        sparse = search.select(best, reweightings, counts)
+        sparse = minimiser.select(best, reweightings, counts)
         power = radiated_power(net, sparse.precoder)
-        debiased = search.run(power > 0, 1, free, tolerance)
+        debiased = minimiser.run(power > 0, 1, free, tolerance)
         held = sparse._replace(
             verdict=_OPEN, lower_bound=best.lower_bound, history=power.sum()[None]
         )
@@ -168,7 +168,7 @@ def minimize_power(
         history=best.history,
         lower_bound=best.lower_bound,
         active_history=tuple(counts),
-        **traffic(search.exchange),
+        **traffic(minimiser.exchange),
         _antennas=net.antennas,
         _weights=None,
         _objective=float(power.sum()),

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from cobeam import _core
 from cobeam.arrays import BoolArray, ComplexArray, IntArray, RealArray, as_array, count
 from cobeam.beamforming.iterative import Case, Iterative
-from cobeam.cluster.exchange import Program, Turn, chosen_exchange, traffic
+from cobeam.cluster.exchange import NodeRoutine, Turn, chosen_exchange, traffic
 from cobeam.network import Network, serving_mask
 from cobeam.problem import Shape, describe, shape_of
 from cobeam.solution import STATUSES, Status
@@ -89,7 +89,7 @@ class _Node:
         self._number, self._value = number, -1.0
         self._beams, self.best = np.zeros((2, *shape.precoder), complex)
 
-    def run(self, start: int) -> Program:
+    def run(self, start: int) -> NodeRoutine:
         """Servers take turns. After each round all know the objective, and keep the same best."""
         self._part.restart(start)
         self._shares[:] = 0

@@ -21,7 +21,7 @@ class FrankWolfe(Iterative):
 
     def _gradient(self) -> ComplexArray:
         case = self._case
-        signal, disturbance = case.heard(self.beams)
+        signal, disturbance = case.signal_and_disturbance(self.beams)
         gain = (case.weights / (signal + disturbance))[..., None]
         slope = np.where(np.eye(self.users), gain, -gain * (signal / disturbance)[..., None])
         by_group = case.h.conj().mT @ (slope * case.amplitudes(self.beams))

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from cobeam.arrays import ComplexArray, IntArray, RealArray, as_array, count, quantity
 from cobeam.beamforming.inap import Stations, rate_parameters
 from cobeam.beamforming.iterative import Bundle, Case, Iterative
-from cobeam.cluster.exchange import Program, Turn, chosen_exchange, traffic
+from cobeam.cluster.exchange import NodeRoutine, Turn, chosen_exchange, traffic
 from cobeam.network import Network
 from cobeam_codegen.solver import Solver, load
 from cobeam_codegen.spec import Spec
@@ -73,7 +73,7 @@ class _Server:
 
 
 class _Lead(_Server):
-    def step(self, weights: RealArray, others: range, residuals: list[float]) -> Program:
+    def step(self, weights: RealArray, others: range, residuals: list[float]) -> NodeRoutine:
         inbox = yield Turn({}, others)
         delivered = [inbox[other] for other in others]
         totals = self.stations.delivered() + np.sum(delivered, axis=0) + [[0], [1]]
@@ -92,7 +92,7 @@ class _Lead(_Server):
 
 
 class _Other(_Server):
-    def step(self) -> Program:
+    def step(self) -> NodeRoutine:
         delivered = self.stations.delivered()
         inbox = yield Turn({0: delivered}, [0])
         values = self._linearise(inbox[0], [delivered])

@@ -42,14 +42,14 @@ class Case:
         received: ComplexArray = self.h @ (self.members * beams)
         return received
 
-    def heard(self, beams: ComplexArray) -> tuple[RealArray, RealArray]:
+    def signal_and_disturbance(self, beams: ComplexArray) -> tuple[RealArray, RealArray]:
         """Signal, and interference plus noise, as (subbands, users)."""
         signal, interference = split((np.abs(self.amplitudes(beams)) ** 2).sum(axis=0))
         return signal, 1 + interference
 
     def value(self, beams: ComplexArray) -> float:
         """The weighted sum rate in the caller's units."""
-        signal, disturbance = self.heard(beams)
+        signal, disturbance = self.signal_and_disturbance(beams)
         return self.in_bits(float(np.log1p(signal / disturbance).mean(axis=0) @ self.weights))
 
     def in_bits(self, nats: float) -> float:
@@ -66,7 +66,7 @@ class Case:
     def scaled(self, precoder: ComplexArray) -> ComplexArray:
         return self.feasible(precoder / np.where(self.unit > 0, self.unit, 1))
 
-    def opening(self, precoder: ComplexArray) -> ComplexArray:
+    def starting_point(self, precoder: ComplexArray) -> ComplexArray:
         """`scaled`, with a user who repeats an earlier one turned down.
 
         Serving identical users alike is a saddle point, which no local method would leave.
@@ -122,7 +122,7 @@ class Iterative(ABC):
 
 
 @dataclass
-class Search:
+class Ascent:
     """Steps a method on one slot, and holds the best feasible iterate."""
 
     method: Iterative

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from cobeam.arrays import ComplexArray, IntArray, RealArray, as_array, count
 from cobeam.beamforming.gp_socp import Cells, cone_spec, served_by
 from cobeam.beamforming.iterative import Bundle, Case, Iterative
-from cobeam.cluster.exchange import Program, Turn, chosen_exchange, traffic
+from cobeam.cluster.exchange import NodeRoutine, Turn, chosen_exchange, traffic
 from cobeam.network import Network
 from cobeam_codegen.solver import load
 from cobeam_codegen.spec import Spec
@@ -49,7 +49,7 @@ class _Station:
             if self.cells.value() <= before * (1 + _SETTLED):
                 return
 
-    def step(self, coordinations: int, iterations: int) -> Program:
+    def step(self, coordinations: int, iterations: int) -> NodeRoutine:
         if coordinations:
             around = self.cells.sinr()
             harm, gain = self.cells.allocate(around)

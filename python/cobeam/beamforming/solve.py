@@ -127,25 +127,25 @@ def _in_python(
     options: dict[str, Any],
 ) -> tuple[_Run, dict[str, Any]]:
     """The time limit starts once the solvers have been generated and loaded."""
-    from cobeam.beamforming.iterative import Case, Search
+    from cobeam.beamforming.iterative import Ascent, Case
 
     start, bundle = options.pop("start", None), options.pop("bundle", None)
     shape = shape_of(channel.shape)
     method = set_up(name, net, shape, options)
     case = Case(net, channel, weights)
     if start is None:
-        opening = case.opening(solve(net, channel, weights, "rzf").precoder)
+        first = case.starting_point(solve(net, channel, weights, "rzf").precoder)
     else:
-        opening = case.scaled(checked_precoder("start", start, shape))
+        first = case.scaled(checked_precoder("start", start, shape))
     method.prepare(bundle)
     due = None if allowed is None else _core.now() + allowed
-    search = Search(method, case, opening, tolerance)
-    search.run(iterations, lambda: not is_past(due))
+    ascent = Ascent(method, case, first, tolerance)
+    ascent.run(iterations, lambda: not is_past(due))
     run = _Run(
         [],
-        np.ascontiguousarray(search.precoder),
-        np.array(search.history),
-        search.status,
+        np.ascontiguousarray(ascent.precoder),
+        np.array(ascent.history),
+        ascent.status,
         np.empty(0),
     )
     return run, method.findings()

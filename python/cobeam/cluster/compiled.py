@@ -4,12 +4,12 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 from cobeam import _core
-from cobeam.cluster.exchange import Exchange, InProcess, Program, Turn, is_past
+from cobeam.cluster.exchange import Exchange, InProcess, NodeRoutine, Turn, is_past
 
 _BETWEEN_LOOKS = 50  # rounds between two looks at the clock
 
 
-def _program(node: _core.Node, rounds: int, finish: Callable[[], None]) -> Program:
+def _routine(node: _core.Node, rounds: int, finish: Callable[[], None]) -> NodeRoutine:
     for _ in range(rounds):
         if not node.advance():
             return finish()
@@ -30,5 +30,5 @@ def run(exchange: Exchange, nodes: Sequence[_core.Node], rounds: int, due: int |
             return
         stretch = min(rounds - done, _BETWEEN_LOOKS)
         exchange.run(
-            {n: _program(node, stretch, partial(finished.add, n)) for n, node in enumerate(nodes)}
+            {n: _routine(node, stretch, partial(finished.add, n)) for n, node in enumerate(nodes)}
         )

@@ -30,15 +30,15 @@ class Turn(NamedTuple):
 
 
 # One step of a node: `inbox = yield Turn(...)`.
-Program = Generator[Turn, Messages, None]
+NodeRoutine = Generator[Turn, Messages, None]
 
 
 class Exchange(Protocol):
     messages: int
     bytes_sent: int
 
-    def run(self, programs: Mapping[int, Program]) -> None:
-        """Runs each node's program to its end. Messages between two nodes keep their order."""
+    def run(self, routines: Mapping[int, NodeRoutine]) -> None:
+        """Runs each node's routine to its end. Messages between two nodes keep their order."""
 
     def collect(self, read: Callable[[int], T], nodes: Sequence[int]) -> list[T]:
         """`read` of each node, called where that node runs. It is not counted as traffic."""
@@ -80,14 +80,16 @@ class Mailboxes:
         queues = {peer: self._queues[peer, node] for peer in (*turn.receive, *turn.if_there)}
         return {peer: queue.popleft() for peer, queue in queues.items() if queue}
 
-    def _advance(self, waiting: dict[int, Turn | None], programs: Mapping[int, Program]) -> bool:
+    def _advance(
+        self, waiting: dict[int, Turn | None], routines: Mapping[int, NodeRoutine]
+    ) -> bool:
         """Gives each node that can go on one turn. False if none could."""
         ready = [n for n, turn in waiting.items() if turn is None or self._can_go_on(n, turn)]
         for node in ready:
             last = waiting.pop(node)
             with suppress(StopIteration):
-                program = programs[node]
-                turn = next(program) if last is None else program.send(self._take(node, last))
+                routine = routines[node]
+                turn = next(routine) if last is None else routine.send(self._take(node, last))
                 waiting[node] = turn
                 self._post(node, turn)
         return bool(ready)
@@ -96,23 +98,23 @@ class Mailboxes:
 class InProcess(Mailboxes):
     """All nodes in turn on the calling thread."""
 
-    def run(self, programs: Mapping[int, Program]) -> None:
-        waiting: dict[int, Turn | None] = dict.fromkeys(programs)
+    def run(self, routines: Mapping[int, NodeRoutine]) -> None:
+        waiting: dict[int, Turn | None] = dict.fromkeys(routines)
         while waiting:
-            if not self._advance(waiting, programs):
+            if not self._advance(waiting, routines):
                 raise RuntimeError(f"nodes wait for messages that nobody sends: {list(waiting)}")
 
 
 class Threads(Mailboxes):
     """A thread for each node, so that a slow one holds up only those that wait for it."""
 
-    def run(self, programs: Mapping[int, Program]) -> None:
+    def run(self, routines: Mapping[int, NodeRoutine]) -> None:
         lock, failed = threading.Lock(), threading.Event()
-        bells = {node: threading.Condition(lock) for node in programs}
+        bells = {node: threading.Condition(lock) for node in routines}
 
         def work(node: int) -> None:
             with suppress(StopIteration):
-                turn = next(programs[node])
+                turn = next(routines[node])
                 while True:
                     with lock:
                         self._post(node, turn)
@@ -123,11 +125,11 @@ class Threads(Mailboxes):
                         if failed.is_set():
                             return
                         inbox = self._take(node, turn)
-                    turn = programs[node].send(inbox)
+                    turn = routines[node].send(inbox)
 
-        with ThreadPoolExecutor(len(programs)) as pool:
+        with ThreadPoolExecutor(len(routines)) as pool:
             try:
-                for finished in as_completed([pool.submit(work, node) for node in programs]):
+                for finished in as_completed([pool.submit(work, node) for node in routines]):
                     finished.result()
             finally:  # an error or Ctrl-C ends the others too
                 with lock:

@@ -1,4 +1,4 @@
-"""The exchange over MPI. Every rank runs the same program, and node n lives on rank n mod size."""
+"""The exchange over MPI. Every rank runs the same routine, and node n lives on rank n mod size."""
 
 import os
 import time
@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 from cobeam.arrays import RealArray
-from cobeam.cluster.exchange import Mailboxes, Program, T, Turn, using
+from cobeam.cluster.exchange import Mailboxes, NodeRoutine, T, Turn, using
 from cobeam.extras import need
 
 _LAUNCHERS = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
@@ -48,13 +48,13 @@ class Mpi(Mailboxes):
             found = True
         return found
 
-    def run(self, programs: Mapping[int, Program]) -> None:
+    def run(self, routines: Mapping[int, NodeRoutine]) -> None:
         before, idle = (self.messages, self.bytes_sent), 0
         waiting: dict[int, Turn | None] = {
-            n: None for n in programs if self._rank_of(n) == self._world.rank
+            n: None for n in routines if self._rank_of(n) == self._world.rank
         }
         while waiting:
-            idle = 0 if self._fetch() | self._advance(waiting, programs) else idle + 1
+            idle = 0 if self._fetch() | self._advance(waiting, routines) else idle + 1
             if idle > _SPINS:
                 time.sleep(50e-6)
         finished = self._world.Ibarrier()

@@ -89,7 +89,7 @@ def serve(settings: Settings) -> dict[str, Any]:
             engine = server = LiveServer(
                 settings.net, settings.shape, peers, settings.threads, log=log, counts=counts
             )
-            counts.peers = lambda: dict(zip(settings.peers, server.heard, strict=True))
+            counts.peers = lambda: dict(zip(settings.peers, server.peers_up, strict=True))
         else:
             engine = _controller(settings)
         pages = None

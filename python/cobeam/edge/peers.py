@@ -68,7 +68,7 @@ class PeerLink:
 
 
 class LiveServer:
-    """Holds its own transmitters, and the last share that it heard from each peer."""
+    """Holds its own transmitters, and the last share that it received from each peer."""
 
     def __init__(
         self,
@@ -91,15 +91,15 @@ class LiveServer:
         self.messages = self.bytes_sent = 0
 
     @property
-    def heard(self) -> list[bool]:
+    def peers_up(self) -> list[bool]:
         return [missed < _SILENT_AFTER for missed in self._missed]
 
     def _serve(
         self, h: ComplexArray, weights: RealArray, out: ComplexArray, due: int
     ) -> tuple[int, int]:
-        before = self.heard
+        before = self.peers_up
         self._missed = [missed + 1 for missed in self._missed]
-        self._listen(0)
+        self._collect_shares(0)
         for _ in range(_MOST_ROUNDS):
             began = self._now()
             share = self._part.step(h, weights, self._shares.sum(axis=0), out)
@@ -114,17 +114,17 @@ class LiveServer:
             spare = due - now - _CAUTION * self._cost
             if spare <= 0:
                 break
-            self._listen(now + round(_PATIENCE * spare))
+            self._collect_shares(now + round(_PATIENCE * spare))
             if due - self._now() < _CAUTION * self._cost:
                 break
-        for peer, (was, is_now) in enumerate(zip(before, self.heard, strict=True)):
+        for peer, (was, is_now) in enumerate(zip(before, self.peers_up, strict=True)):
             if was != is_now and self._log:
                 self._log.rarely("peer", "back" if is_now else "silent", peer=peer)
         return _LATE if self._now() > due else _CUT_SHORT, 0
 
-    def _listen(self, until: int) -> None:
-        """Until every peer that is not silent has been heard."""
-        awaited = {peer for peer, heard in enumerate(self.heard) if heard}
+    def _collect_shares(self, until: int) -> None:
+        """Until every peer that is not silent has sent its share."""
+        awaited = {peer for peer, up in enumerate(self.peers_up) if up}
         while arrived := self._peers.receive(until if awaited else 0):
             for peer, message in arrived:
                 try:

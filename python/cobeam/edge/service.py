@@ -35,7 +35,7 @@ class Engine(Protocol):
 class _Session:
     offset: float
     """Our clock less the radio's, with the fastest passage of a report in it."""
-    heard: int
+    last_seen: int
     slot: int = -1
 
 
@@ -109,10 +109,12 @@ class Service:
         if session is None or header.slot + _RESTART < session.slot:
             session = self._sessions[header.session] = _Session(np.inf, now)
             if len(self._sessions) > _SESSIONS:
-                del self._sessions[min(self._sessions, key=lambda key: self._sessions[key].heard)]
+                del self._sessions[
+                    min(self._sessions, key=lambda key: self._sessions[key].last_seen)
+                ]
             self.log.rarely("radio", "joined", session=f"{header.session:016x}")
-        session.offset = min(session.offset + _DRIFT * (now - session.heard), now - header.sent)
-        session.heard = now
+        session.offset = min(session.offset + _DRIFT * (now - session.last_seen), now - header.sent)
+        session.last_seen = now
         return session
 
     def _answer(self, header: Header, sender: Sender, message: Bytes, began: int) -> None:

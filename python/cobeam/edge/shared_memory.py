@@ -94,16 +94,16 @@ class SharedMemory:
         self._seen, self._sent = (
             _core.wait_for_change(c, 0, 0, 0) for c in (self._theirs, self._ours)
         )
-        self._spin_for, self._heard = SPIN_FOR * spin, _core.now()
+        self._spin_for, self._last_message = SPIN_FOR * spin, _core.now()
         self.overwritten = 0
 
     def receive(self, until: int) -> list[tuple[Sender, Bytes]]:
-        nap = 0 if _core.now() < self._heard + self._spin_for else _NAP
+        nap = 0 if _core.now() < self._last_message + self._spin_for else _NAP
         count = _core.wait_for_change(self._theirs, self._seen, until, nap)
         if count == self._seen:
             return []
         self.overwritten += max(count - self._seen - 1, 0)
-        self._seen, self._heard = count, _core.now()
+        self._seen, self._last_message = count, _core.now()
         cell = self._in[(count - 1) % CELLS]
         return [(b"", cell[: protocol.declared_size(cell)])]
 

@@ -24,7 +24,7 @@ class Sockets:
     """A context, with the settings that all of cobeam's sockets share."""
 
     def __init__(self, spin: bool = False) -> None:
-        self._spin_for, self._heard = SPIN_FOR * spin, _core.now()
+        self._spin_for, self._last_message = SPIN_FOR * spin, _core.now()
         self.zmq = need("zmq", "edge", "ZeroMQ")
         self._context = self.zmq.Context()
         self._authenticator: Any = None
@@ -72,14 +72,14 @@ class Sockets:
             if (now := _core.now()) >= until:
                 return False
             descriptors = [socket.get(descriptor) for socket in sockets]
-            while now < min(until, self._heard + self._spin_for):
+            while now < min(until, self._last_message + self._spin_for):
                 if select.select(descriptors, [], [], 0)[0]:
                     break
                 os.sched_yield()  # ZeroMQ's own thread may need this core
                 now = _core.now()
             else:
                 select.select(descriptors, [], [], max(until - now, 0) * 1e-9)
-        self._heard = _core.now()
+        self._last_message = _core.now()
         return True
 
     def close(self) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from cobeam import _core
 from cobeam.arrays import ComplexArray, RealArray
-from cobeam.beamforming.iterative import Case, Search
+from cobeam.beamforming.iterative import Ascent, Case
 from cobeam.network import noise_per_user
 from cobeam.problem import describe
 from cobeam.realtime.cost import bounded, recent
@@ -41,7 +41,7 @@ class PlannedDriver:
         self._now, self._allowed, self._findings = now, allowed, findings
         self._method = recipe.prepared()
         self._problem = describe(recipe.net, recipe.shape)
-        self._opening = _core.Driver(self._problem, "rzf", threads=threads)
+        self._rzf = _core.Driver(self._problem, "rzf", threads=threads)
         self._equal = np.ones(recipe.shape.users)
         self._planner: Planner | None = None
         self._cost = self._loading = 0.0  # nanoseconds
@@ -62,7 +62,7 @@ class PlannedDriver:
         self._iterations, self._accuracy, self._margin = max_iterations, tolerance, margin[1]
 
     def restart(self) -> None:
-        self._opening.restart()
+        self._rzf.restart()
         self._method.forget()
         self._plan: ComplexArray | None = None
         self._last = np.zeros(self._shape.precoder, complex)
@@ -74,7 +74,7 @@ class PlannedDriver:
         parts = np.random.default_rng(0).standard_normal((*self._shape.channel, 2))
         noise = noise_per_user(self._net, self._shape.users)[:, None]
         h = parts.view(complex)[..., 0] * np.sqrt(10 * noise / (self._net.power.max() or 1))
-        self._search(h, None, h.conj().mT * np.sqrt(self._net.power.max()) / np.abs(h).max(), None)
+        self._ascend(h, None, h.conj().mT * np.sqrt(self._net.power.max()) / np.abs(h).max(), None)
 
     def _planning_loop(self) -> Planner | None:
         """Starts the planning loop, for good, once an iteration no longer fits in a slot."""
@@ -83,12 +83,12 @@ class PlannedDriver:
             self._planner = Planner(self._recipe)
         return self._planner
 
-    def _search(
+    def _ascend(
         self, h: ComplexArray, weights: RealArray | None, start: ComplexArray, due: int | None
-    ) -> Search:
+    ) -> Ascent:
         began = self._now()
         case = Case(self._net, h, weights)
-        search = Search(self._method, case, case.opening(start), self._accuracy)
+        ascent = Ascent(self._method, case, case.starting_point(start), self._accuracy)
         marks = [self._now()]
         self._loading = bounded(marks[0] - began, self._loading)
 
@@ -96,19 +96,19 @@ class PlannedDriver:
             return due is None or marks[-1] + _CAUTION * self._cost + self._margin <= due
 
         for done in itertools.count(1):
-            search.run(min(done, self._iterations), has_time)
-            if len(search.history) < done:
+            ascent.run(min(done, self._iterations), has_time)
+            if len(ascent.history) < done:
                 break
             marks.append(self._now())
             self._cost = recent(marks[-1] - marks[-2], self._cost)
-        return search
+        return ascent
 
     def step(
         self, h: ComplexArray, weights: RealArray | None, out: ComplexArray, due: int | None
     ) -> tuple[int, int, int, RealArray, RealArray, RealArray, int, int]:
         h, out = h.reshape(self._shape.channel), out.reshape(self._last.shape)
         self._findings.clear()
-        code, _, _, _, power, rates, _, unscored = self._opening.step(h, weights, out, None)
+        code, _, _, _, power, rates, _, unscored = self._rzf.step(h, weights, out, None)
         if STATUSES[code] is Status.FALLBACK:
             out[...] = self._last
             power = radiated_power(self._net, self._last)
@@ -127,10 +127,10 @@ class PlannedDriver:
             if worth @ planned > worth @ rates:
                 out[...], rates, power, stale = self._plan, planned, self._power.copy(), len(h)
         if planner is None:
-            search = self._search(h, weights, out, due)
-            out[...] = self._adopt(search.precoder, out.dtype)
+            ascent = self._ascend(h, weights, out, due)
+            out[...] = self._adopt(ascent.precoder, out.dtype)
             rates, power = mean_rates(self._problem, h, out), self._power.copy()
-            status, stale, history = search.status, 0, np.array(search.history)
+            status, stale, history = ascent.status, 0, np.array(ascent.history)
             self._findings.update(self._method.findings())
         self._last[...] = out
         finished = self._now()

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cobeam.arrays import ComplexArray, RealArray
-from cobeam.beamforming.iterative import Bundle, Case, Iterative, Search
+from cobeam.beamforming.iterative import Ascent, Bundle, Case, Iterative
 from cobeam.beamforming.methods import set_up
 from cobeam.beamforming.solve import solve
 from cobeam.network import Network
@@ -103,23 +103,23 @@ def _serve(descriptor: int) -> None:
 def _plan(link: Connection, recipe: Recipe) -> None:
     net, shape, method = recipe.net, recipe.shape, recipe.prepared()
     users = shape.users
-    search, slot = None, b""
+    ascent, slot = None, b""
     link.send_bytes(b"")  # ready
     while True:
         previous, slot = slot, link.recv_bytes()
         cold, tolerance, *weights = np.frombuffer(slot, float, 2 + users)
         if cold:
             method.forget()
-        if search is None or cold or slot[8:] != previous[8:]:
+        if ascent is None or cold or slot[8:] != previous[8:]:
             h = np.frombuffer(slot, complex, offset=8 * (2 + users)).reshape(shape.channel)
             case = Case(net, h, np.array(weights))
-            starts = [case.opening(solve(net, h, weights, "rzf").precoder)]
-            starts += [case.feasible(search.best)] if search and not cold else []
-            search = Search(method, case, max(starts, key=case.value), tolerance)
+            starts = [case.starting_point(solve(net, h, weights, "rzf").precoder)]
+            starts += [case.feasible(ascent.best)] if ascent and not cold else []
+            ascent = Ascent(method, case, max(starts, key=case.value), tolerance)
         until = time.monotonic() + _PLAN_EVERY
         while time.monotonic() < until:
-            if search.stopped:
+            if ascent.stopped:
                 time.sleep(_PLAN_EVERY)
             else:
-                search.step()
-        link.send_bytes(search.precoder.astype(complex).tobytes())
+                ascent.step()
+        link.send_bytes(ascent.precoder.astype(complex).tobytes())

@@ -30,8 +30,8 @@ class Radio(NamedTuple):
         np.add.at(sent, (self.subchannel, self.station), power)
         others = sent[self.subchannel]
         others[np.arange(len(power)), self.station] -= power
-        heard = (self.gain[self.subchannel, self.user] * others.clip(0)).sum(axis=1)
-        result: RealArray = self.bandwidth * np.log1p(self.own_gain * power / (1 + heard))
+        interference = (self.gain[self.subchannel, self.user] * others.clip(0)).sum(axis=1)
+        result: RealArray = self.bandwidth * np.log1p(self.own_gain * power / (1 + interference))
         return result
 
     def evenly(self, used: BoolArray) -> "Radio":

@@ -9,7 +9,7 @@ import numpy as np
 
 from cobeam import _core
 from cobeam.arrays import IntArray, RealArray
-from cobeam.cluster.exchange import Program, Turn, chosen_exchange, traffic
+from cobeam.cluster.exchange import NodeRoutine, Turn, chosen_exchange, traffic
 from cobeam.routing.admm import usable
 from cobeam.routing.result import Best, State
 from cobeam.routing.zone_solver import Projection, Zone, projections, split
@@ -23,7 +23,7 @@ def default_delay(zone: IntArray) -> int:
 
 def controller(
     zone: Zone, project: Projection, flows: RealArray, master: int, pause: Callable[[], float]
-) -> Program:
+) -> NodeRoutine:
     """Answers each target for its border flows and rate with the nearest that it can carry.
 
     The answer goes on with its inner flows and prices, from which the master makes whole routes.
@@ -103,7 +103,7 @@ class Master:
             for i in range(len(self._zones)):
                 self._pull(i)
 
-    def program(self, most: int, max_delay: int) -> Program:
+    def routine(self, most: int, max_delay: int) -> NodeRoutine:
         """With a delay bound of 1 it waits for every zone each time."""
         best, everyone = self._best, range(len(self._zones))
         answers, missed = np.zeros(len(everyone), int), np.zeros(len(everyone), int)
@@ -143,7 +143,7 @@ def programs(
     max_delay: int,
     delay: Callable[[int], float] | None,
     bundle: Any,
-) -> dict[int, Program]:
+) -> dict[int, NodeRoutine]:
     """The zones', and last the master's. Preparing solvers is not held to the time limit."""
     topology, unit, began = best.topology, best.routes.rate, _core.now()
     zones = split(topology, zone)
@@ -162,10 +162,10 @@ def programs(
         )
         for i, zone in enumerate(zones)
     ]
-    return dict(enumerate([*nodes, Master(best, zones, flows, unit).program(most, max_delay)]))
+    return dict(enumerate([*nodes, Master(best, zones, flows, unit).routine(most, max_delay)]))
 
 
-def run(best: Best, nodes: dict[int, Program]) -> tuple[Best, dict[str, Any]]:
+def run(best: Best, nodes: dict[int, NodeRoutine]) -> tuple[Best, dict[str, Any]]:
     """The master's findings, and the traffic."""
     exchange = chosen_exchange(concurrent=True)
     exchange.run(nodes)

@@ -39,8 +39,8 @@ class Given(NamedTuple):
     demanding: IntArray  # the harvesters that are in the problem
 
     def harvested(self, precoder: ComplexArray) -> RealArray:
-        heard = np.tensordot(self.energy_channels, precoder, 1)
-        return self.harvester.harvested((np.abs(heard) ** 2).sum(axis=(1, 2, 3)))
+        received = np.tensordot(self.energy_channels, precoder, 1)
+        return self.harvester.harvested((np.abs(received) ** 2).sum(axis=(1, 2, 3)))
 
 
 def checked(

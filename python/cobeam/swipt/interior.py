@@ -8,7 +8,7 @@ import numpy as np
 
 from cobeam import _core
 from cobeam.arrays import ComplexArray, IntArray, RealArray
-from cobeam.conic import Program, real_form
+from cobeam.conic import ConeProgram, real_form
 from cobeam.swipt.problem import Design
 from cobeam.swipt.subproblem import Subproblem
 
@@ -21,7 +21,7 @@ class InteriorPoint:
     histories: list[RealArray] = field(default_factory=list)
 
     def __call__(self, p: Subproblem, due: int | None) -> Design:
-        program = Program()
+        program = ConeProgram()
         free = np.isfinite(p.slope).T[:, p.head]
         beams = [_Columns(program, p.beams[j], free[j], p.beam_cost) for j in range(len(free))]
         hub_centre = p.hub_beams.reshape(len(p.hub_beams), -1)
@@ -35,8 +35,10 @@ class InteriorPoint:
         )
 
         for rows, target, constant, j in zip(*p.air, p.message, strict=True):
-            heard = [beams[i].terms(rows, target * (i == j)) for i in range(min(j, 1), len(beams))]
-            _bound(program, [*chain(*heard)], constant, worth[[j]], np.ones(1))
+            received = [
+                beams[i].terms(rows, target * (i == j)) for i in range(min(j, 1), len(beams))
+            ]
+            _bound(program, [*chain(*received)], constant, worth[[j]], np.ones(1))
         for n, (rows, target, constant) in enumerate(zip(*p.fronthaul, strict=True)):
             own = np.eye(len(p.head))[p.head == n]
             terms = hub.terms(rows, np.kron(np.arange(len(p.share)) == n, target))
@@ -70,7 +72,7 @@ class _Columns:
     """A complex matrix of variables, with some rows held at their centre."""
 
     def __init__(
-        self, program: Program, centre: ComplexArray, free: np.ndarray, cost: float
+        self, program: ConeProgram, centre: ComplexArray, free: np.ndarray, cost: float
     ) -> None:
         self.centre, self.free = centre, free
         self.places = [program.variables(np.zeros(2 * free.sum()), cost) for _ in centre.T]
@@ -88,7 +90,7 @@ class _Columns:
 
 
 def _bound(
-    program: Program,
+    program: ConeProgram,
     terms: Sequence[_Term],
     room: float,
     variables: IntArray | None = None,

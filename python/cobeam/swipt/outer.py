@@ -18,7 +18,7 @@ _FIRST_CAP, _CAP_GROWTH = 30.0, 1.4
 
 
 @dataclass
-class Search:
+class OuterLoop:
     """Holds the best design so far that meets the original constraints."""
 
     problem: Problem
@@ -124,7 +124,7 @@ class Search:
             channels=self.problem.channels * air,
             fronthaul=self.problem.fronthaul * links,
         )
-        heard, carried = problem.air(design.beams), problem.links(design.hub_beams)
+        reception, carried = problem.air(design.beams), problem.links(design.hub_beams)
         fronthaul = minorants(problem.fronthaul, carried)
         if self.hub_is_fixed:
             fronthaul = Minorants(0 * fronthaul.rows, 0 * fronthaul.target, carried.nats)
@@ -132,14 +132,14 @@ class Search:
         if reweight:
             powers, weights = self._shares(design.beams)
             share = powers * weights
-        rates = best_rates(problem.weights, problem.air_rates(heard.nats), share, carried.nats)
+        rates = best_rates(problem.weights, problem.air_rates(reception.nats), share, carried.nats)
         # A load is weight * power * rate, linearised in both.
         fronthaul = fronthaul._replace(
             constant=fronthaul.constant + reweight * (share @ rates) + 1e-9
         )
         received = problem.received(design.beams)
         return Subproblem(
-            minorants(problem.channels, heard),
+            minorants(problem.channels, reception),
             fronthaul,
             problem.message,
             problem.head,

@@ -63,17 +63,17 @@ class Problem:
         return result
 
     def air(self, beams: ComplexArray) -> Reception:
-        heard = self.channels[:, None] @ beams
-        others = (heard * self._interferes[..., None, None]).swapaxes(1, 2)
-        own = heard[np.arange(len(heard)), self.message]
+        received = self.channels[:, None] @ beams
+        others = (received * self._interferes[..., None, None]).swapaxes(1, 2)
+        own = received[np.arange(len(received)), self.message]
         return _reception(own, others.reshape(*others.shape[:2], beams[:, 0].size))
 
     def links(self, hub_beams: ComplexArray) -> Reception:
         heads = np.arange(len(self.fronthaul))
-        heard = np.tensordot(self.fronthaul, hub_beams, 1)
-        own = heard[heads, :, heads]
-        heard[heads, :, heads] = 0
-        return _reception(own, heard.reshape(*heard.shape[:2], -1))
+        received = np.tensordot(self.fronthaul, hub_beams, 1)
+        own = received[heads, :, heads]
+        received[heads, :, heads] = 0
+        return _reception(own, received.reshape(*received.shape[:2], -1))
 
     def air_rates(self, nats: RealArray) -> RealArray:
         """Each message's worst receiver; infinite for a message that has none."""

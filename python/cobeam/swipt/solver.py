@@ -13,7 +13,7 @@ from cobeam.solution import Solution, Status
 from cobeam.swipt.arguments import Given, checked
 from cobeam.swipt.harvester import Harvester
 from cobeam.swipt.interior import InteriorPoint
-from cobeam.swipt.outer import Search
+from cobeam.swipt.outer import OuterLoop
 from cobeam.swipt.problem import Design, Problem
 from cobeam.swipt.start import meet_demands, random_design, shortfall
 from cobeam.swipt.subproblem import DualAscent, Inner
@@ -112,9 +112,9 @@ def solve(
         count("max_iterations", max_iterations),
         due_after(began, time_limit),
     )
-    search, converged = run(given, inner, scheme, start, count("seed", seed, 0, 2**63), *limits)
+    loop, converged = run(given, inner, scheme, start, count("seed", seed, 0, 2**63), *limits)
 
-    problem, (beams, hub_beams) = given.problem, search.best
+    problem, (beams, hub_beams) = given.problem, loop.best
     powers = problem.link_powers(beams)
     precoder = np.ascontiguousarray(beams.swapaxes(0, 1) * given.unit[:, None, None])
     return SwiptSolution(
@@ -125,12 +125,12 @@ def solve(
         harvested=given.harvested(precoder),
         power=powers.sum(axis=1) * net.power,
         status=Status.CONVERGED if converged else Status.CUT_SHORT,
-        iterations=len(search.history),
+        iterations=len(loop.history),
         inner_iterations=sum(map(len, inner.histories)),
-        history=np.array(search.history) * given.weights.max() / np.log(2),
+        history=np.array(loop.history) * given.weights.max() / np.log(2),
         _antennas=net.antennas,
         _weights=given.weights,
-        _rates=problem.rates(search.best) / np.log(2),
+        _rates=problem.rates(loop.best) / np.log(2),
         elapsed=(_core.now() - began) * 1e-9,
     )
 
@@ -148,8 +148,8 @@ def run(
     tolerance: float = 1e-4,
     max_iterations: int = 600,
     due: int | None = None,
-) -> tuple[Search, bool]:
-    """The finished search, and whether it converged."""
+) -> tuple[OuterLoop, bool]:
+    """The finished loop, and whether it converged."""
     problem, limits = given.problem, (tolerance, max_iterations, due)
     nearest = _nearest_heads(problem)
     if scheme != "joint":
@@ -161,10 +161,10 @@ def run(
         association = (problem.link_powers(earlier.beams) > 0) & problem.allowed
         beams = meet_demands(problem, earlier.beams, association)
         if beams is not None and association.any():
-            search = Search(
+            loop = OuterLoop(
                 problem, inner, earlier._replace(beams=beams), *limits, scheme == "separate"
             )
-            return search, search.refine(search.best, association, anneal=False)
+            return loop, loop.refine(loop.best, association, anneal=False)
 
     beams = meet_demands(problem, design.beams, problem.allowed)
     if beams is None:
@@ -172,16 +172,16 @@ def run(
     fresh, design = design, design._replace(beams=beams)
     if scheme == "separate":
         design = design._replace(hub_beams=_fairest_fronthaul(problem, design, inner, *limits))
-    search = Search(problem, inner, design, *limits, scheme == "separate")
-    converged = search.refine(*search.associate(design))
+    loop = OuterLoop(problem, inner, design, *limits, scheme == "separate")
+    converged = loop.refine(*loop.associate(design))
     # Where the fronthaul is tight, a sparse start often ends on a better association.
     sparse = problem.allowed & nearest
     if scheme == "joint" and converged and (sparse != problem.allowed).any():
         beams = meet_demands(problem, fresh.beams, sparse)
         if beams is not None:
-            search.problem = replace(problem, allowed=sparse)
-            converged = search.refine(*search.associate(fresh._replace(beams=beams)))
-    return search, converged
+            loop.problem = replace(problem, allowed=sparse)
+            converged = loop.refine(*loop.associate(fresh._replace(beams=beams)))
+    return loop, converged
 
 
 def _nearest_heads(problem: Problem) -> BoolArray:
@@ -210,9 +210,9 @@ def _fairest_fronthaul(
     )
     beams = alone.within_budgets(alone.masked(np.ones_like(design.beams[:1]), alone.allowed))
     hub_beams = design.hub_beams * alone.allowed
-    search = Search(alone, inner, Design(beams, hub_beams), tolerance, most, due)
-    search.refine(search.best, alone.allowed)
-    return search.best.hub_beams
+    loop = OuterLoop(alone, inner, Design(beams, hub_beams), tolerance, most, due)
+    loop.refine(loop.best, alone.allowed)
+    return loop.best.hub_beams
 
 
 def _earlier(given: Given, start: SwiptSolution, like: Design) -> Design:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cobeam.arrays import ComplexArray, RealArray
-from cobeam.conic import Program, hermitian_basis
+from cobeam.conic import ConeProgram, hermitian_basis
 from cobeam.underlay.problem import Problem
 
 
@@ -33,7 +33,7 @@ class Central:
 
     def _solve(self, around: RealArray | None, seconds: float | None) -> ComplexArray:
         """With `around`, the powers received at a feasible point, it bounds the fronthaul loads."""
-        problem, program = self._problem, Program()
+        problem, program = self._problem, ConeProgram()
         users, stations = problem.users, len(problem.antennas)
         gains = problem.gram.real.diagonal(axis1=2, axis2=3).sum(axis=2)
         # Beams are scaled to a size near 1, and the objective likewise.
@@ -45,7 +45,7 @@ class Central:
         )
         power = program.at_most(np.ones(stations))
         if around is not None:
-            loads, heard, slope = self._bound_loads(program, around)
+            loads, disturbance_rows, slope = self._bound_loads(program, around)
         places = []
         for q, i in self._beams:
             n = problem.antennas[q]
@@ -59,7 +59,7 @@ class Central:
             if problem.sparsity[q] > 0 and n > 1:
                 self._penalise(program, x[n:].reshape(-1, 2), problem.sparsity[q] * scale[q] / unit)
             if around is not None:
-                program.add(heard[others], x, -received[others])
+                program.add(disturbance_rows[others], x, -received[others])
                 if loads[q] >= 0:
                     program.add(loads[[q]], x, slope[q, i] * received[[i]])
             places.append(x)
@@ -81,13 +81,13 @@ class Central:
         return cleaned
 
     @staticmethod
-    def _penalise(program: Program, pairs: Any, cost: float) -> None:
+    def _penalise(program: ConeProgram, pairs: Any, cost: float) -> None:
         """Each pair is the real and imaginary part of an entry that appears twice."""
         for pair in pairs:
             size = program.variables([2 * cost])
             program.add(program.second_order(np.zeros(3)), np.append(size, pair), -np.eye(3))
 
-    def _bound_loads(self, program: Program, around: RealArray) -> tuple[Any, Any, RealArray]:
+    def _bound_loads(self, program: ConeProgram, around: RealArray) -> tuple[Any, Any, RealArray]:
         """log(1 + S / D) is at most the tangent of log(D + S), less log(D).
 
         Returns each station's row (-1 for none), each user's row that defines D, and the slopes.
@@ -96,8 +96,8 @@ class Central:
         disturbance = problem.disturbance(around)
         total = disturbance + around.diagonal(axis1=1, axis2=2)
         ratio, logarithm = (program.variables(np.zeros(problem.users)) for _ in range(2))
-        heard = program.equal(problem.noise)  # D is ratio * disturbance
-        program.add(heard, ratio, np.diag(disturbance))
+        disturbance_rows = program.equal(problem.noise)  # D is ratio * disturbance
+        program.add(disturbance_rows, ratio, np.diag(disturbance))
         for i in range(problem.users):
             cone = program.exponential([0, 1, 0])
             program.add(cone[[0, 2]], [logarithm[i], ratio[i]], -np.eye(2))
@@ -108,4 +108,4 @@ class Central:
             (loads[q],) = program.at_most([problem.fronthaul[q] + (1 + np.log(share)).sum()])
             program.add(loads[[q]], ratio[served], share[None])
             program.add(loads[[q]], logarithm[served], -np.ones((1, len(share))))
-        return loads, heard, 1 / total
+        return loads, disturbance_rows, 1 / total

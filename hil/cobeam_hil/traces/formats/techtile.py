@@ -23,10 +23,10 @@ def read_rover_survey(request: Request, container: Container) -> Trace:
     if name not in names:
         raise TraceError(f"key must be an experiment ({', '.join(names)}), got {name!r}")
     stops = csi.whole()[names.index(name)]
-    heard = np.isfinite(stops)
-    working = heard.any(axis=0)
-    complete = heard[:, working].all(axis=1)
-    visited = np.flatnonzero(heard.any(axis=1))
+    recorded = np.isfinite(stops)
+    working = recorded.any(axis=0)
+    complete = recorded[:, working].all(axis=1)
+    visited = np.flatnonzero(recorded.any(axis=1))
     if not visited.size:
         raise TraceError(f"experiment {name} has no stops")
     provenance = _measured(request, f"experiment {name} of {', '.join(names)} (choose with --key)")
