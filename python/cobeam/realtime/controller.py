@@ -266,7 +266,10 @@ def _checked_out(out: object, channel: ComplexArray, shape: tuple[int, ...]) -> 
 def _complete_rates(
     net: Network, scored: RealArray, h: ComplexArray, precoder: ComplexArray, first: int
 ) -> RealArray:
-    """Adds the subbands that the slot had no time to score."""
+    """Adds the subbands that the slot had no time to score.
+
+    Pickled solutions call it by this module, name and signature, so those must stay.
+    """
     shape = shape_of(h.shape)
     beams = precoder.reshape(-1, shape.antennas, shape.users)
     sinr = describe(net, shape).sinr(h, beams[(first + np.arange(len(h))) % len(beams)])
