@@ -63,7 +63,7 @@ class Three:
             for d in alive:
                 h, clock = self.trace[slot].compress(self.columns[d], axis=2), self.posts[d].clock
                 out, due = np.zeros(h.mT.shape, np.complex64), clock.time + 40_000
-                self.servers[d]._serve(h, np.ones(5), out, due)
+                self.servers[d].step(h, np.ones(5), out, due)
                 assert clock.time <= due
                 self.precoder[:, self.columns[d]] = out
             assert_feasible(self.net, self.precoder)

@@ -13,6 +13,7 @@ from cobeam.edge.logs import Log
 from cobeam.edge.security import check_exposure
 from cobeam.edge.service import Service
 from cobeam.problem import shape_of
+from cobeam.realtime.controller import parts_of
 from services import NET, H, parsed, report
 from support import FakeClock, assert_feasible, true_rates
 
@@ -24,7 +25,7 @@ class Wire:
         self.clock, self.sent = FakeClock(), []
         controller = cobeam.Controller(NET, 4, 3, 1e-3, clock=self.clock.now)
         self.service = Service(
-            controller,
+            parts_of(controller).driver,
             shape_of(H.shape),
             10**6,
             self,

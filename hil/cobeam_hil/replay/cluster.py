@@ -139,7 +139,7 @@ def _live_server(
         first = (clock.now() // period + 1 + 50_000_000 // period) * period
         for slot, h in enumerate(channels):
             clock.sleep_until(first + slot * period, period)
-            server._serve(h, weights, precoders[slot], first + slot * period + period * 4 // 5)
+            server.step(h, weights, precoders[slot], first + slot * period + period * 4 // 5)
             if clock.now() > first + (slot + 1) * period:
                 late += 1
                 precoders[slot] = precoders[slot - 1] if slot else 0

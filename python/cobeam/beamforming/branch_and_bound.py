@@ -27,18 +27,18 @@ class RateRegion:
         self._bases = [np.linalg.qr(case.h[0][:, own].conj().T)[0] for own in rows]
         channels = [case.h[0][:, own] @ basis for own, basis in zip(rows, self._bases, strict=True)]
         self._serving = case.allowed[[own[0] for own in rows]]
-        self._test = _core.TargetTest(channels, self._serving)
+        self._feasibility = _core.SinrFeasibility(channels, self._serving)
         self._cuts = np.cumsum([basis.shape[1] for basis in self._bases])[:-1]
         gains = np.array([(np.abs(h) ** 2).sum(axis=1) for h in channels])
         self.ceiling: RealArray = np.log1p((gains * self._serving).sum(axis=0))
 
     def excludes(self, rates: RealArray) -> bool:
         """True only with a certificate that no precoder reaches the rates."""
-        return self._test.excludes(np.expm1(rates))
+        return self._feasibility.excludes(np.expm1(rates))
 
     def beams(self) -> ComplexArray:
         """Beams that reach the last rates which were not excluded, to within rounding."""
-        parts = np.split(self._test.beams(), self._cuts)
+        parts = np.split(self._feasibility.beams(), self._cuts)
         return np.vstack([basis @ part for basis, part in zip(self._bases, parts, strict=True)])[
             None
         ]

@@ -13,6 +13,7 @@ from cobeam import _core
 from cobeam.arrays import BoolArray, ComplexArray, IntArray, RealArray, as_array, count
 from cobeam.beamforming.iterative import Case, Iterative
 from cobeam.cluster.exchange import NodeRoutine, Turn, chosen_exchange, traffic
+from cobeam.driver import Report
 from cobeam.network import Network, serving_mask
 from cobeam.problem import Shape, describe, shape_of
 from cobeam.solution import STATUSES, Status
@@ -69,13 +70,16 @@ class Part:
         self._driver.restart([start] * self._subbands)
 
     def step(
-        self, h: ComplexArray, weights: RealArray, outside: RealArray, out: ComplexArray
-    ) -> RealArray | None:
-        """One iteration, given the sum of the others' shares. None if `h` is not finite."""
-        self._driver.hear(outside)
-        if STATUSES[self._driver.step(h, weights, out, None)[0]] is Status.FALLBACK:
-            return None
-        return self._driver.share()
+        self, h: ComplexArray, weights: RealArray | None, outside: RealArray, out: ComplexArray
+    ) -> tuple[Report, RealArray | None]:
+        """One iteration, given the sum of the others' shares.
+
+        Returns its report and this server's share, which is None if `h` is not finite.
+        """
+        self._driver.receive_share(outside)
+        report = self._driver.step(h, weights, out, None)
+        usable = STATUSES[report.status] is not Status.FALLBACK
+        return report, self._driver.own_share() if usable else None
 
 
 class _Node:
@@ -96,7 +100,8 @@ class _Node:
         for _ in range(_ROUNDS):
             self._note((yield Turn({}, self._earlier)))
             self._shares[self._number] = 0
-            share = self._part.step(self._h, self._weights, self._shares.sum(axis=0), self._beams)
+            outside = self._shares.sum(axis=0)
+            _, share = self._part.step(self._h, self._weights, outside, self._beams)
             self._shares[self._number] = 0 if share is None else share
             others = (*self._earlier, *self._later)
             self._note((yield Turn(dict.fromkeys(others, self._shares[self._number]), self._later)))

@@ -180,10 +180,10 @@ def _compiled(
         if suggestion is not None:
             driver.suggest(suggestion)
         precoder = np.empty(shape.precoder, np.complex128)
-        code, _, _, history, *_ = driver.step(channel, weights, precoder, due)
-        if STATUSES[code] is Status.FALLBACK:
+        report = driver.step(channel, weights, precoder, due)
+        if STATUSES[report.status] is Status.FALLBACK:
             raise ValueError("h, power and noise must give an SNR that double precision can hold")
-        return _Run(start, precoder, history, STATUSES[code], driver.appraise())
+        return _Run(start, precoder, report.history, STATUSES[report.status], driver.appraise())
 
     def out_of_time() -> bool:
         return due is not None and _core.now() >= due

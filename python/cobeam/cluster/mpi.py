@@ -1,4 +1,4 @@
-"""The exchange over MPI. Every rank runs the same routine, and node n lives on rank n mod size."""
+"""The exchange over MPI. Every rank runs the same program, and node n lives on rank n mod size."""
 
 import os
 import time

@@ -12,12 +12,13 @@ import numpy as np
 
 from cobeam import _core
 from cobeam.arrays import nanoseconds
+from cobeam.driver import Driver
 from cobeam.edge import addresses, host, links, metrics
 from cobeam.edge.logs import Log
-from cobeam.edge.service import Engine, Service
+from cobeam.edge.service import Service
 from cobeam.network import Network
 from cobeam.problem import Shape
-from cobeam.realtime.controller import Controller
+from cobeam.realtime.controller import Controller, parts_of
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,7 +75,7 @@ def serve(settings: Settings) -> dict[str, Any]:
     ):
         raise ValueError("keys do not apply to shared memory, which its file's permissions guard")
     with ExitStack() as stack:
-        engine: Engine
+        driver: Driver
         if settings.share_on:
             from cobeam.edge.peers import LiveServer, PeerLink
 
@@ -86,12 +87,12 @@ def serve(settings: Settings) -> dict[str, Any]:
                 settings.share_on, settings.peers, settings.shape, settings.keys, settings.insecure
             )
             stack.callback(peers.close)
-            engine = server = LiveServer(
+            driver = server = LiveServer(
                 settings.net, settings.shape, peers, settings.threads, log=log, counts=counts
             )
             counts.peers = lambda: dict(zip(settings.peers, server.peers_up, strict=True))
         else:
-            engine = _controller(settings)
+            driver = parts_of(_controller(settings)).driver
         pages = None
         if settings.metrics is not None:
             pages = stack.enter_context(
@@ -103,7 +104,7 @@ def serve(settings: Settings) -> dict[str, Any]:
         )
         stack.enter_context(closing(link))
         service = Service(
-            engine,
+            driver,
             settings.shape,
             deadline,
             link,

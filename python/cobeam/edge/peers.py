@@ -9,6 +9,7 @@ import numpy as np
 from cobeam import _core
 from cobeam.arrays import ComplexArray, RealArray
 from cobeam.beamforming.distributed_pricing import Part
+from cobeam.driver import Report
 from cobeam.edge import protocol, security
 from cobeam.edge.logs import Log
 from cobeam.edge.metrics import Counts
@@ -68,7 +69,7 @@ class PeerLink:
 
 
 class LiveServer:
-    """Holds its own transmitters, and the last share that it received from each peer."""
+    """A driver of its own transmitters, which holds the last share received from each peer."""
 
     def __init__(
         self,
@@ -94,25 +95,28 @@ class LiveServer:
     def peers_up(self) -> list[bool]:
         return [missed < _SILENT_AFTER for missed in self._missed]
 
-    def _serve(
-        self, h: ComplexArray, weights: RealArray, out: ComplexArray, due: int
-    ) -> tuple[int, int]:
+    def step(
+        self, h: ComplexArray, weights: RealArray | None, out: ComplexArray, due: int | None
+    ) -> Report:
+        """Rounds until `due`; without it, one round that waits for no peer.
+
+        The history, power and rates are those of this server's last round.
+        """
         before = self.peers_up
         self._missed = [missed + 1 for missed in self._missed]
         self._collect_shares(0)
         for _ in range(_MOST_ROUNDS):
             began = self._now()
-            share = self._part.step(h, weights, self._shares.sum(axis=0), out)
+            last, share = self._part.step(h, weights, self._shares.sum(axis=0), out)
             if share is None:
-                return _FALLBACK, len(h)
+                return _slot_report(last, _FALLBACK, self._now(), len(h))
             protocol.share_part(self._message)[:] = share
             self._peers.publish(self._message)
             self.messages += self._peers.count
             self.bytes_sent += self._peers.count * len(self._message)
             now = self._now()
             self._cost = recent(now - began, self._cost)
-            spare = due - now - _CAUTION * self._cost
-            if spare <= 0:
+            if due is None or (spare := due - now - _CAUTION * self._cost) <= 0:
                 break
             self._collect_shares(now + round(_PATIENCE * spare))
             if due - self._now() < _CAUTION * self._cost:
@@ -120,7 +124,9 @@ class LiveServer:
         for peer, (was, is_now) in enumerate(zip(before, self.peers_up, strict=True)):
             if was != is_now and self._log:
                 self._log.rarely("peer", "back" if is_now else "silent", peer=peer)
-        return _LATE if self._now() > due else _CUT_SHORT, 0
+        finished = self._now()
+        late = due is not None and finished > due
+        return _slot_report(last, _LATE if late else _CUT_SHORT, finished, 0)
 
     def _collect_shares(self, until: int) -> None:
         """Until every peer that is not silent has sent its share."""
@@ -147,3 +153,16 @@ class LiveServer:
         if not (share.min() >= 0 and share.max() < 1e30):
             raise Rejected("non-finite", "a peer's share must be finite and not negative")
         return share
+
+
+def _slot_report(last_round: Report, status: int, finished: int, stale_subbands: int) -> Report:
+    return Report(
+        status=status,
+        finished=finished,
+        stale_subbands=stale_subbands,
+        history=last_round.history,
+        power=last_round.power,
+        scored_rates=last_round.scored_rates,
+        first_unscored=last_round.first_unscored,
+        unscored=last_round.unscored,
+    )

@@ -3,12 +3,11 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Protocol
 
 import numpy as np
 
 from cobeam import _core
-from cobeam.arrays import ComplexArray, RealArray
+from cobeam.driver import Driver
 from cobeam.edge import protocol
 from cobeam.edge.links import Link, Sender
 from cobeam.edge.logs import Log
@@ -24,13 +23,6 @@ _DRIFT = 1e-4  # by which two hosts' clocks may run apart
 _FALLBACK = STATUSES.index(Status.FALLBACK)
 
 
-class Engine(Protocol):
-    def _serve(
-        self, h: ComplexArray, weights: RealArray, out: ComplexArray, due: int
-    ) -> tuple[int, int]:
-        """Fills `out`. Returns the index of its status, and how many subbands are stale."""
-
-
 @dataclass
 class _Session:
     offset: float
@@ -41,7 +33,7 @@ class _Session:
 
 @dataclass
 class Service:
-    engine: Engine
+    driver: Driver
     shape: Shape
     deadline: int
     """Nanoseconds, for a report that gives none."""
@@ -141,11 +133,12 @@ class Service:
         reply = self.link.outbox(size)
         out = protocol.precoder_part(reply, shape)
         if whole and h.flags.aligned:
-            status, stale = self.engine._serve(h, weights, out, due)
+            outcome = self.driver.step(h, weights, out, due)
         else:
             self._channel[:, : shape.users], self._channel[:, shape.users :] = h, 0
-            status, stale = self.engine._serve(self._channel, weights, self._precoder, due)
+            outcome = self.driver.step(self._channel, weights, self._precoder, due)
             out[...] = self._precoder[:, :, : shape.users]
+        status, stale = outcome.status, outcome.stale_subbands
         if status == _FALLBACK:
             raise Rejected("non-finite", "its channel is not finite")
         if not self.link.is_intact():

@@ -3,8 +3,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from cobeam._core import Driver
-from cobeam.realtime.planned import PlannedDriver
+from cobeam.driver import Driver
 
 FIELDS: tuple[str, ...]
 KERNELS: tuple[str, ...]
@@ -12,7 +11,7 @@ KERNELS: tuple[str, ...]
 class SlotClock:
     def __init__(
         self,
-        driver: Driver | PlannedDriver,
+        driver: Driver,
         period: int,
         *,
         spin: bool,

@@ -112,15 +112,16 @@ cdef class SlotClock:
                     else:
                         with gil:
                             kind = "D" if is_double else "F"
-                            report.status, report.finished, report.stale_subbands, history = (
-                                self._driver.step(
-                                    channels.base[slot].view(kind),
-                                    None if weights is None else weights.base,
-                                    precoders.base[slot].view(kind),
-                                    request.due if self._enforce else None,
-                                )[:4]
+                            stepped = self._driver.step(
+                                channels.base[slot].view(kind),
+                                None if weights is None else weights.base,
+                                precoders.base[slot].view(kind),
+                                request.due if self._enforce else None,
                             )
-                            report.iterations = len(history)
+                            report.status = stepped.status
+                            report.finished = stepped.finished
+                            report.stale_subbands = stepped.stale_subbands
+                            report.iterations = len(stepped.history)
                 records[slot, FINISHED] = report.finished - start
                 records[slot, STATUS] = report.status
                 records[slot, ITERATIONS] = report.iterations

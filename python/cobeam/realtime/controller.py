@@ -4,7 +4,7 @@ import math
 import threading
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,6 +20,7 @@ from cobeam.arrays import (
     quantity,
 )
 from cobeam.beamforming.methods import driver_arguments, look_up
+from cobeam.driver import Driver, RestartableDriver
 from cobeam.network import Network
 from cobeam.problem import (
     MAX_ITERATIONS,
@@ -32,9 +33,6 @@ from cobeam.problem import (
     shape_of,
 )
 from cobeam.solution import STATUSES, Solution, Status
-
-if TYPE_CHECKING:
-    from cobeam.realtime.planned import PlannedDriver
 
 # The margin adapts between these nanoseconds, but takes no more than this share of the deadline.
 _LEAST_MARGIN, _MOST_MARGIN, _MARGIN_SHARE = 5e3, 250e3, 0.25
@@ -106,7 +104,7 @@ class Controller:
     def _set_up(self, shape: Shape) -> None:
         problem, options = describe(self._net, shape), dict(self._options)
         findings: dict[str, Any] = {}  # further fields of the last solution
-        self._driver: _core.Driver | PlannedDriver
+        self._driver: RestartableDriver
         if look_up(self._method).python:
             from cobeam.realtime import planned, planner
 
@@ -152,22 +150,22 @@ class Controller:
             precoder = _checked_out(out, channel, self._shape.precoder[channel.ndim == 2 :])
         due = None if self._allowed is None else began + self._allowed - self._wrap_up
 
-        self._claim()
+        claim(self._busy)
         try:
-            code, finished, stale, history, power, scored, first, unscored = self._driver.step(
-                channel, user_weights, precoder, due
-            )
+            report = self._driver.step(channel, user_weights, precoder, due)
         finally:
             self._busy.release()
 
-        status = STATUSES[code]
+        status, history = STATUSES[report.status], report.history
         if status is not Status.FALLBACK:
-            self._rates = scored
-            if unscored:
+            self._rates = scored = report.scored_rates
+            if unscored := report.unscored:
+                first = report.first_unscored
                 kept = self._keep(channel, first, unscored)
                 self._rates = partial(_complete_rates, self._net, scored, kept, precoder, first)
         ended = self._now()
-        self._wrap_up += (min(ended - finished, 2 * self._wrap_up + 5000) - self._wrap_up) // 8
+        taken = ended - report.finished
+        self._wrap_up += (min(taken, 2 * self._wrap_up + 5000) - self._wrap_up) // 8
         if status is not Status.FALLBACK and self._allowed is not None:
             if ended - began > self._allowed:
                 status = Status.LATE
@@ -178,28 +176,21 @@ class Controller:
         vars(solution).update(
             self._findings,
             precoder=precoder,
-            power=power,
+            power=report.power,
             status=status,
             iterations=len(history),
             elapsed=(ended - began) * 1e-9,
             history=history,
-            stale_subbands=stale,
+            stale_subbands=report.stale_subbands,
             _antennas=self._net.antennas,
             _weights=user_weights,
             _rates=self._rates,
         )
         return solution
 
-    def _serve(
-        self, h: ComplexArray, weights: RealArray, out: ComplexArray, due: int
-    ) -> tuple[int, int]:
-        """`step` for the service, which has checked the arguments and needs no rates."""
-        status, _, stale, *_ = self._driver.step(h, weights, out, due)
-        return status, stale
-
     def reset(self) -> None:
         """Forgets earlier slots, so that the next one starts cold."""
-        self._claim()
+        claim(self._busy)
         try:
             if not look_up(self._method).restartable:
                 self._set_up(self._shape)
@@ -224,7 +215,7 @@ class Controller:
 
     def _settle_rx(self, given: tuple[int, ...]) -> None:
         if len(given) == 4 and (*given[:2], given[3]) == self._channel_shape:
-            self._claim()
+            claim(self._busy)
             try:
                 self._set_up(shape_of(given, self._streams))
             finally:
@@ -243,9 +234,29 @@ class Controller:
             kept[head:] = channel[: count - head]
         return kept
 
-    def _claim(self) -> None:
-        if not self._busy.acquire(blocking=False):
-            raise RuntimeError("this controller is in use by another thread; give each its own")
+
+class Parts(NamedTuple):
+    """What a loop needs to step a controller's driver itself, without making solutions.
+
+    They hold until the controller is reset or takes `rx` from its first channel.
+    """
+
+    driver: Driver
+    shape: Shape
+    has_deadline: bool
+    busy: threading.Lock
+    """To `claim` while the driver runs."""
+
+
+def parts_of(controller: Controller) -> Parts:
+    driver, shape = controller._driver, controller._shape  # noqa: SLF001
+    return Parts(driver, shape, controller._allowed is not None, controller._busy)  # noqa: SLF001
+
+
+def claim(busy: threading.Lock) -> None:
+    """Takes a controller's lock, which the caller must release."""
+    if not busy.acquire(blocking=False):
+        raise RuntimeError("this controller is in use by another thread; give each its own")
 
 
 def _checked_out(out: object, channel: ComplexArray, shape: tuple[int, ...]) -> ComplexArray:

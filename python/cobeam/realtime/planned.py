@@ -1,4 +1,4 @@
-"""Drives a method written in Python through the same face as a compiled driver."""
+"""Drives a method written in Python through the same interface as a compiled one."""
 
 import itertools
 from collections.abc import Callable
@@ -9,6 +9,7 @@ import numpy as np
 from cobeam import _core
 from cobeam.arrays import ComplexArray, RealArray
 from cobeam.beamforming.iterative import Ascent, Case
+from cobeam.driver import Report
 from cobeam.network import noise_per_user
 from cobeam.problem import describe
 from cobeam.realtime.cost import bounded, recent
@@ -105,15 +106,16 @@ class PlannedDriver:
 
     def step(
         self, h: ComplexArray, weights: RealArray | None, out: ComplexArray, due: int | None
-    ) -> tuple[int, int, int, RealArray, RealArray, RealArray, int, int]:
+    ) -> Report:
         h, out = h.reshape(self._shape.channel), out.reshape(self._last.shape)
         self._findings.clear()
-        code, _, _, _, power, rates, _, unscored = self._rzf.step(h, weights, out, None)
-        if STATUSES[code] is Status.FALLBACK:
+        rzf = self._rzf.step(h, weights, out, None)
+        power, rates = rzf.power, rzf.scored_rates
+        if STATUSES[rzf.status] is Status.FALLBACK:
             out[...] = self._last
             power = radiated_power(self._net, self._last)
-            return code, self._now(), len(h), _NO_HISTORY, power, rates, 0, 0
-        if unscored:
+            return _scored(Status.FALLBACK, self._now(), len(h), _NO_HISTORY, power, rates)
+        if rzf.unscored:
             rates = mean_rates(self._problem, h, out)
 
         worth = self._equal if weights is None else weights
@@ -136,9 +138,30 @@ class PlannedDriver:
         finished = self._now()
         if due is not None and finished > due:
             status = Status.LATE
-        return STATUSES.index(status), finished, stale, history, power, rates, 0, 0
+        return _scored(status, finished, stale, history, power, rates)
 
     def _adopt(self, precoder: ComplexArray, dtype: np.dtype[Any]) -> ComplexArray:
         self._plan = np.ascontiguousarray(precoder * _HEADROOM, dtype)
         self._power = radiated_power(self._net, self._plan)
         return self._plan
+
+
+def _scored(
+    status: Status,
+    finished: int,
+    stale: int,
+    history: RealArray,
+    power: RealArray,
+    rates: RealArray,
+) -> Report:
+    """The report of a slot whose subbands have all been scored."""
+    return Report(
+        status=STATUSES.index(status),
+        finished=finished,
+        stale_subbands=stale,
+        history=history,
+        power=power,
+        scored_rates=rates,
+        first_unscored=0,
+        unscored=0,
+    )

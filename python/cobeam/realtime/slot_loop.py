@@ -12,7 +12,7 @@ from cobeam.arrays import ComplexArray, RealArray
 from cobeam.problem import checked_weights
 from cobeam.realtime._slot_clock import FIELDS, SlotClock
 from cobeam.realtime._slot_clock import KERNELS as KERNELS
-from cobeam.realtime.controller import Controller
+from cobeam.realtime.controller import Controller, claim, parts_of
 from cobeam.realtime.latency import LatencyHistogram
 
 # One row per slot. `woke` and `finished` are nanoseconds after the slot's scheduled start, and
@@ -60,17 +60,16 @@ class SlotLoop(Tally):
         wait: Callable[[int], int] | None = None,
     ) -> None:
         super().__init__(period)
-        self._controller = controller
-        enforce = controller._allowed is not None
+        driver, self._shape, enforce, self._busy = parts_of(controller)
         self._clock = SlotClock(
-            controller._driver, self.period, spin=spin, enforce=enforce, profile=profile, wait=wait
+            driver, self.period, spin=spin, enforce=enforce, profile=profile, wait=wait
         )
 
     def run(
         self, channels: ComplexArray, precoders: ComplexArray, weights: RealArray | None = None
     ) -> Records:
         """Fills `precoders` from `channels`, a slot per row. Skipped rows are left as they were."""
-        shape = self._controller._shape
+        shape = self._shape
         if (
             channels.shape[1:] != shape.channel
             or precoders.shape != (len(channels), *shape.precoder)
@@ -82,11 +81,11 @@ class SlotLoop(Tally):
         weights = checked_weights(weights, shape.users)
         columns = np.zeros((len(channels), len(FIELDS)), np.int64)
         is_double = channels.dtype == np.complex128
-        self._controller._claim()
+        claim(self._busy)
         try:
             self._clock.run(_rows(channels), is_double, weights, _rows(precoders), columns)
         finally:
-            self._controller._busy.release()
+            self._busy.release()
         records = columns.view(RECORD)[:, 0]
         self.count(records)
         return records

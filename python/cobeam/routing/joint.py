@@ -197,7 +197,7 @@ def _n_maxmin(
     status = Status.CUT_SHORT
     while len(history) < most and (due is None or _core.now() < due):
         inner.append(_settle(solver))
-        amplitude, rates = solver.touch()
+        amplitude, rates = solver.linearise_rates()
         current = solver.flows() * unit
         rate = Routes(
             *topology.graph.route(current, _with_rates(topology, rates * unit).capacity, True)

@@ -1,0 +1,55 @@
+"""The one interface through which a slot reaches a method: compiled, planned or distributed."""
+
+from typing import Protocol
+
+from cobeam._core import Report
+from cobeam.arrays import ComplexArray, RealArray
+
+__all__ = ["Driver", "Report", "RestartableDriver"]
+
+
+class Driver(Protocol):
+    """What the slot clock and the service step."""
+
+    def step(
+        self, h: ComplexArray, weights: RealArray | None, out: ComplexArray, due: int | None
+    ) -> Report:
+        """Writes a feasible precoder for one slot. The caller has checked the arguments.
+
+        Args:
+            h: the channel, C-contiguous complex64 or complex128.
+            weights: one per user, finite and not negative; None for all 1.
+            out: receives the precoder. It is C-contiguous and does not overlap `h`.
+            due: nanoseconds on the driver's clock by which to finish, or None for no deadline.
+
+        Returns:
+            A report, with these fields:
+
+            - `status`: an index into `cobeam.solution.STATUSES`.
+            - `finished`: nanoseconds on the driver's clock.
+            - `stale_subbands`: how many kept an earlier slot's beams.
+            - `history`: the best objective after each iteration.
+            - `power`: the watts of each transmitter.
+            - `scored_rates`: each user's bit/s/Hz, less the part of the unscored subbands.
+            - `first_unscored`, `unscored`: the start and the length of the cyclic range of
+              subbands that there was no time to score.
+        """
+
+
+class RestartableDriver(Driver, Protocol):
+    """What a controller needs besides."""
+
+    def set_limits(
+        self,
+        max_iterations: int,
+        tolerance: float,
+        patience: int = 1,
+        margin: tuple[float, float] = (0, 0),
+    ) -> None:
+        """A slot has converged after `patience` iterations within `tolerance`.
+
+        `margin` holds the least and the most nanoseconds to keep free before the deadline.
+        """
+
+    def restart(self) -> None:
+        """Makes the next slot start cold."""
