@@ -63,7 +63,7 @@ class Solver:
 
         def close() -> None:
             library.cobeam_release()
-            _ctypes.dlclose(library._handle)
+            _ctypes.dlclose(library._handle)  # noqa: SLF001
             copy.close()
 
         self._close = weakref.finalize(self, close)

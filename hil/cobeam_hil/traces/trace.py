@@ -127,7 +127,7 @@ def network_of(trace: Trace) -> Network:
 
 
 def labels_of(trace: Trace) -> Labels:
-    return trace._labels
+    return trace._labels  # noqa: SLF001
 
 
 def copy_with(trace: Trace, **changes: Any) -> Trace:

@@ -193,7 +193,7 @@ def carried_over(start: Routing, topology: Topology) -> State:
     """An earlier result's state on this topology, with zeros for what is new."""
     if not isinstance(start, Routing):
         raise ValueError(f"start must be an earlier result, got {type(start).__name__}")
-    state, old_nodes = start._state, start._nodes
+    state, old_nodes = start._state, start._nodes  # noqa: SLF001
     state = state or State(start.flows, np.zeros((len(old_nodes), len(start.commodities))), 0)
     columns = matched(start.commodities, topology.named(topology.commodities))
     links, nodes = (
@@ -210,5 +210,5 @@ def carried_over(start: Routing, topology: Topology) -> State:
 def carried_shares(start: JointRouting, wireless: Sequence[Hashable]) -> RealArray:
     """Each named wireless link's share of its station's power in an earlier result; 0 if new."""
     places = matched(start.links[-len(start.wireless) :], wireless)
-    shares: RealArray = np.append(start._amplitude**2, 0)[places]
+    shares: RealArray = np.append(start._amplitude**2, 0)[places]  # noqa: SLF001
     return shares

@@ -78,7 +78,7 @@ def _netcdf(path: Path) -> Container:
                 offset = data.ctypes.data - whole.ctypes.data
                 read = mapped(file, offset, data.shape, data.strides, data.dtype)
                 plain = Stored(data.shape, data.dtype, read, variable.dimensions)
-                arrays[name] = _unpacked(plain, variable._attributes)
+                arrays[name] = _unpacked(plain, variable._attributes)  # noqa: SLF001
     return Container("NetCDF", arrays)
 
 
