@@ -18,7 +18,7 @@ _FULL = 0.99  # of its capacity, from which a link is a bottleneck
 
 
 class Routes(NamedTuple):
-    """`Routes` of csrc/solvers/flow_graph.hpp."""
+    """`Routes` of csrc/routing/flow_graph.hpp."""
 
     rate: float
     commodity: IntArray

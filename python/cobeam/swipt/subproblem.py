@@ -29,7 +29,7 @@ def minorants(channels: ComplexArray, reception: Reception) -> Minorants:
 class Subproblem(NamedTuple):
     """Maximises the sum of weights * min(a message's air bounds, its rate), less proximal terms.
 
-    csrc/solvers/multicast_dual.hpp gives the shapes and the constraints.
+    csrc/swipt/multicast_dual.hpp gives the shapes and the constraints.
     """
 
     air: Minorants
