@@ -55,7 +55,7 @@ def test_the_core_allocates_nothing_after_set_up(tmp_path, isa):
     library, source = tmp_path / "counter.so", Path(__file__).with_name("count_allocations.cpp")
     flags = ["-std=c++20", "-shared", "-fPIC", f"-I{ROOT / 'csrc'}"]
     subprocess.run([os.environ.get("CXX", "c++"), *flags, source, "-o", library], check=True)
-    search = str(ROOT / "tests")
+    search = os.pathsep.join(filter(None, [str(ROOT / "tests"), os.environ.get("PYTHONPATH")]))
     result = python(__file__, LD_PRELOAD=str(library), COBEAM_ISA=isa, PYTHONPATH=search)
     assert result.returncode == 0, result.stderr
     setting_up, stepping = json.loads(result.stdout)
