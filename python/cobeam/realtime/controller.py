@@ -37,6 +37,7 @@ from cobeam.solution import STATUSES, Solution, Status
 # The margin adapts between these nanoseconds, but takes no more than this share of the deadline.
 _LEAST_MARGIN, _MOST_MARGIN, _MARGIN_SHARE = 5e3, 250e3, 0.25
 _TOLERANCE = 1e-4
+_FALLBACK = Status.FALLBACK  # a member of an enum is slow to look up
 _TYPES = (np.dtype(np.complex64), np.dtype(np.complex128))
 
 
@@ -157,7 +158,8 @@ class Controller:
             self._busy.release()
 
         status, history = STATUSES[report.status], report.history
-        if status is not Status.FALLBACK:
+        usable = status is not _FALLBACK
+        if usable:
             self._rates = scored = report.scored_rates
             if unscored := report.unscored:
                 first = report.first_unscored
@@ -166,7 +168,7 @@ class Controller:
         ended = self._now()
         taken = ended - report.finished
         self._wrap_up += (min(taken, 2 * self._wrap_up + 5000) - self._wrap_up) // 8
-        if status is not Status.FALLBACK and self._allowed is not None:
+        if usable and self._allowed is not None:
             if ended - began > self._allowed:
                 status = Status.LATE
             elif status is Status.LATE:
