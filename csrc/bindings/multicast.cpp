@@ -32,7 +32,7 @@ py::tuple solve(const py::object& given, std::vector<double> multipliers, bool a
   p.message = field<Index>(given, "message", p.air.count);
   p.head = field<Index>(given, "head", p.air.antennas);
   p.weights = field<double>(given, "weights", messages);
-  p.share = field<double>(given, "own_share", heads * messages);
+  p.share = field<double>(given, "share", heads * messages);
   p.slope = field<double>(given, "slope", heads * messages);
   p.energy = field<Complex>(given, "energy", harvesters * entries);
   p.demand = field<double>(given, "demand", harvesters);

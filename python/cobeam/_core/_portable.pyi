@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cobeam._arrays import ComplexArray, IntArray, RealArray
+from cobeam.arrays import ComplexArray, IntArray, RealArray
 
 VECTOR_BYTES: int
 
