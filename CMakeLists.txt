@@ -16,15 +16,18 @@ find_package(Threads REQUIRED)
 # The sources fall into three tiers, so that only code which gains from an instruction set is built
 # for it. The lane kernels are built for each; dense algebra in double precision gains nothing beyond
 # AVX2; all the rest is built once.
-set(LANE_SOURCES csrc/beamforming/beam_former.cpp csrc/probes/probes.cpp)
+set(LANE_SOURCES
+  csrc/beamforming/beam_former.cpp csrc/kernels/interleaved.cpp csrc/probes/probes.cpp)
 set(DENSE_SOURCES
-  csrc/activation/power_node.cpp csrc/beamforming/block_ascent.cpp
-  csrc/beamforming/multi_antenna.cpp csrc/beamforming/pricing.cpp csrc/beamforming/sweep.cpp
-  csrc/model/sinr_evaluator.cpp csrc/routing/flow_admm.cpp csrc/swipt/multicast_lagrangian.cpp
-  csrc/underlay/underlay_node.cpp)
+  csrc/activation/power_node.cpp csrc/beamforming/block_ascent.cpp csrc/model/sinr_evaluator.cpp
+  csrc/routing/flow_admm.cpp csrc/swipt/multicast_lagrangian.cpp csrc/underlay/underlay_node.cpp)
+set(SWEEP_SOURCES
+  csrc/beamforming/power_allocation.cpp csrc/beamforming/pricing.cpp csrc/beamforming/receivers.cpp
+  csrc/beamforming/sweep_forming.cpp csrc/beamforming/sweep_output.cpp
+  csrc/beamforming/sweep_scorer.cpp)
 file(GLOB BINDING_SOURCES RELATIVE ${PROJECT_SOURCE_DIR} CONFIGURE_DEPENDS csrc/bindings/*.cpp)
 file(GLOB_RECURSE PLAIN_SOURCES RELATIVE ${PROJECT_SOURCE_DIR} CONFIGURE_DEPENDS csrc/*.cpp)
-list(REMOVE_ITEM PLAIN_SOURCES ${LANE_SOURCES} ${DENSE_SOURCES} ${BINDING_SOURCES})
+list(REMOVE_ITEM PLAIN_SOURCES ${LANE_SOURCES} ${DENSE_SOURCES} ${SWEEP_SOURCES} ${BINDING_SOURCES})
 
 function(add_objects name sources)
   add_library(${name} OBJECT ${sources})
@@ -56,22 +59,24 @@ add_unit(bindings "${BINDING_SOURCES}" -O1)
 target_link_libraries(bindings PRIVATE pybind11::module)
 add_unit(plain "${PLAIN_SOURCES}" -O2)
 
-add_objects(lanes_portable "${LANE_SOURCES}")
+add_unit(sweep_portable "${SWEEP_SOURCES}" -O2)
+add_unit(lanes_portable "${LANE_SOURCES}")
 add_unit(dense_portable "${DENSE_SOURCES}")
-add_core(portable lanes_portable dense_portable plain)
+add_core(portable lanes_portable sweep_portable dense_portable plain)
 
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "^(x86_64|AMD64|amd64)$")
   set(AVX2 -mavx2 -mfma)
   set(AVX512 ${AVX2} -mavx512f -mavx512dq -mavx512vl -mavx512bw -mprefer-vector-width=512)
-  add_objects(lanes_avx2 "${LANE_SOURCES}" ${AVX2})
-  add_objects(lanes_avx512 "${LANE_SOURCES}" ${AVX512})
+  add_unit(lanes_avx2 "${LANE_SOURCES}" ${AVX2})
+  add_unit(lanes_avx512 "${LANE_SOURCES}" ${AVX512})
+  add_unit(sweep_avx2 "${SWEEP_SOURCES}" ${AVX2})
   add_unit(dense_avx2 "${DENSE_SOURCES}" ${AVX2})
-  add_core(avx2 lanes_avx2 dense_avx2 plain)
-  add_core(avx512 lanes_avx512 dense_avx2 plain)
+  add_core(avx2 lanes_avx2 sweep_avx2 dense_avx2 plain)
+  add_core(avx512 lanes_avx512 sweep_avx2 dense_avx2 plain)
 endif()
 
 function(add_sanitized_core name)
-  add_unit(all_${name} "${LANE_SOURCES};${DENSE_SOURCES};${PLAIN_SOURCES}" -Og -g1 ${ARGN})
+  add_unit(all_${name} "${LANE_SOURCES};${SWEEP_SOURCES};${DENSE_SOURCES};${PLAIN_SOURCES}" -Og -g1 ${ARGN})
   add_core(${name} all_${name})
   target_link_options(_${name} PRIVATE ${ARGN})
 endfunction()

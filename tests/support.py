@@ -12,6 +12,8 @@ import pytest
 ROOT = Path(__file__).parent.parent
 DATA = Path(os.environ.get("COBEAM_TEST_DATA", ROOT.parent / "shared")).absolute()
 
+COMPILED = ("pricing", "wmmse", "rzf", "rzf-power", "zf", "mrt", "virtual-sinr")
+
 
 def data(pattern):
     found = sorted(DATA.glob(pattern))

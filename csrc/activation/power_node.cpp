@@ -54,7 +54,7 @@ class Cell final : public PowerNode {
         margin_(goal.tolerance / 2) {
     findings_.strain.resize(users_);
     for (const Group& group : split_into_serving_sets(cell))
-      for (const ServingSet& cluster : group.clusters)
+      for (const ServingSet& cluster : group.sets)
         for (Index f = 0; f < cell.subbands; ++f) add_block(cluster, f, h);
     const Index most = users_ * std::max(users_, cell.antennas());
     for (auto* scratch : {&beams_, &heard_, &mixed_}) scratch->resize(most);

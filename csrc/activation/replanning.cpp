@@ -7,12 +7,14 @@
 #include "beamforming/methods.hpp"
 #include "kernels/complex.hpp"
 #include "runtime/denormals.hpp"
+#include "slot/change_detector.hpp"
 
 namespace cobeam {
 namespace {
 
 constexpr Index kCopiedPerSlot = 4096;  // channel entries, or one subband if that is more
 constexpr Index kSampledSubbands = 8;   // on which stations are selected
+constexpr double kDeepFade = 30;        // a change of gain that does not wait for the next plan
 constexpr double kHysteresis = 0.01;    // share of the rate that makes a change worth while
 
 struct Merit {
@@ -29,6 +31,7 @@ class Replanning final : public Method {
         sparsity_(sparsity),
         interval_(interval),
         current_(make_pricing(problem, options)),
+        changes_(problem, kDeepFade),
         channel_(problem.subbands * problem.channel_entries()),
         weights_(problem.users),
         planner_([this] { plan(); }) {}
@@ -43,9 +46,11 @@ class Replanning final : public Method {
 
   Iteration iterate(const Slot& slot, bool first, const Deadline& deadline) noexcept override {
     if (first) attend(slot, deadline.limit == kNever);
-    if (!first || state_ != kOffered) return current_->iterate(slot, first, deadline);
-    const Iteration result = offered_->iterate(slot, true, deadline);
-    if (result.outcome == Outcome::kUnusable) return result;
+    const bool offered = first && state_ == kOffered;
+    const Iteration result = (offered ? offered_ : current_)->iterate(slot, first, deadline);
+    if (!first || result.outcome == Outcome::kUnusable) return result;
+    plan_is_outdated_ |= changes_.has_settled(slot);
+    if (!offered) return result;
     current_.swap(offered_);
     hand_back();
     return result;
@@ -55,6 +60,7 @@ class Replanning final : public Method {
   void settle() noexcept override { current_->settle(); }
   double next_cost() noexcept override { return current_->next_cost(); }
   const Answer& answer() const noexcept override { return current_->answer(); }
+  void silence(std::span<const double> weights) noexcept override { current_->silence(weights); }
   void write(Precoder out) noexcept override { current_->write(out); }
 
  private:
@@ -68,17 +74,22 @@ class Replanning final : public Method {
 
   /// Gives the planner a part of the channel, if it is waiting for one.
   void attend(const Slot& slot, bool patient) noexcept {
-    const Index length = problem_.channel_entries();
+    const Index length = problem_.channel_entries(), users = problem_.users;
     do {
       if (patient) state_.wait(kBusy);
-      if (state_ != kWantsChannel || delay_-- > 0) return;
+      if (state_ != kWantsChannel) return;
+      if (delay_ > 0 && std::exchange(plan_is_outdated_, false)) delay_ = 0;
+      if (delay_-- > 0) return;
       const Index most = patient ? problem_.subbands : std::max<Index>(kCopiedPerSlot / length, 1);
       const Index count = std::min(most, problem_.subbands - copied_);
-      if (!problem_.is_finite(slot.h, copied_, count)) return;
+      if (!slot.is_finite(problem_, copied_, count)) return;
       slot.h.reals([&](const auto* reals) {
         std::copy_n(as_complex(reals) + copied_ * length, count * length,
                     channel_.begin() + copied_ * length);
       });
+      for (Index cell = copied_ * users; cell < (copied_ + count) * users; ++cell)
+        if (slot.leaves_out(cell % users))
+          std::fill_n(channel_.begin() + cell * (length / users), length / users, Complex{});
       if ((copied_ += count) < problem_.subbands) return;
       std::copy(slot.weights.begin(), slot.weights.end(), weights_.begin());
       weight_unit_ = slot.weight_unit;
@@ -158,6 +169,8 @@ class Replanning final : public Method {
   const Sparsity sparsity_;
   const Index interval_;
   std::unique_ptr<Method> current_;
+  ChangeDetector changes_;
+  bool plan_is_outdated_ = false;
   std::vector<std::uint8_t> serving_;  // the planner's latest plan; empty before its first
 
   // Shared.

@@ -35,7 +35,7 @@ class Thinning {
         standing_(problem.transmitters()) {
     const auto opening = make_pricing(problem, {.double_precision = true});
     converge(*opening, slot, stop);
-    ascent_.read(slot.h);
+    ascent_.read(slot);
     ascent_.adopt(*opening);
     ascent_.link_penalty = clustering * nats_;
     rate = ascent_.score(slot.weights);

@@ -1,135 +1,210 @@
 #include "beamforming/beam_former.hpp"
 
-#include "beamforming/cluster_solver.hpp"
+#include <bit>
+
+#include "beamforming/serving_set_solver.hpp"
 
 namespace cobeam {
 namespace {
 
-struct Absent {
-  explicit Absent(const Problem&) {}
-};
+constexpr int kSingleLanes = kWideBytes / 4, kDoubleLanes = kWideBytes / 8;
+constexpr Index kLeastPanel = 4;  // users
+// A block holds about this much of users^2 x antennas, which takes a few microseconds.
+constexpr Index kBlockWork = 16 * 16 * 64, kMostBlockSubbands = 16;
+// Beyond this factor from 1, the root of a power price takes single precision out of its range.
+constexpr double kGainRange = 1e8;
 
-/// Beams stored as `Stored`, in vectors of `Bytes`. Single-precision storage still computes a hard
-/// cluster in double, as two vectors of half the lanes.
-template <class Stored, int Bytes>
-class LaneFormer final : public BeamFormer {
-  static constexpr Index N = Bytes / sizeof(Stored), kDoubleLanes = Bytes / 8;
-  static constexpr bool kSingle = sizeof(Stored) == 4;
+using DoublePacking = Packing<double, kDoubleLanes, 1>;
+
+/// Single precision on packs of `Subbands`, or none at all for 0. A subband that is too hard for
+/// it is formed again in double precision.
+template <int Subbands>
+class PackFormer final : public BeamFormer {
+  struct Absent {
+    Absent(const Problem&, const CellLayout&, Index) {}
+  };
+  using Single =
+      std::conditional_t<Subbands == 0, Absent,
+                         ServingSetSolver<Packing<float, kSingleLanes, std::max(Subbands, 1)>>>;
 
  public:
-  explicit LaneFormer(const Problem& problem)
-      : problem_(problem), single_(problem), double_(problem) {}
+  PackFormer(const Problem& problem, const std::vector<Group>& groups, const CellLayout& layout)
+      : problem_(problem),
+        groups_(groups),
+        layout_(layout),
+        tables_(make_set_tables(problem, groups, layout)),
+        gain_(problem.transmitters()),
+        single_(problem, layout, most_bins()),
+        double_(problem, layout, most_bins()) {}
 
-  Index lanes() const noexcept override { return N; }
-  Index block_bytes() const noexcept override {
-    return 2 * problem_.antennas() * problem_.users * Bytes;
+  void prepare(const GroupTurn& turn) noexcept override {
+    turn_ = &turn;
+    const Group& group = groups_[turn.group];
+    sets_ = &tables_[turn.group];
+    fills_the_pack_ = group.sets[0].antennas == problem_.antennas() &&
+                      std::ssize(group.sets[0].users) == problem_.users;
+    in_single_range_ = true;
+    for (const Index b : group.transmitters) {
+      gain_[b] = 1 / std::sqrt(turn.rule.power_price[b]);
+      in_single_range_ &= gain_[b] > 1 / kGainRange && gain_[b] < kGainRange;
+    }
+    double_is_prepared_ = false;
+    if constexpr (Subbands > 0) {
+      single_.intake.prepare(group, gain_.data(), turn.left_out);
+      single_.writer.prepare(group, gain_.data(), turn.out_amplitude);
+    }
   }
 
-  Formed form(const Slot& slot, const Group& group, Index block, const Rule& rule, BeamBlock to,
-              Delivered delivered, std::uint8_t* hard, Laps laps) noexcept override {
-    const Index first = block * N, padded = (problem_.subbands + N - 1) / N * N;
-    const Index end = std::min(first + N, problem_.subbands);
-    bool in_range = true;  // of single precision
-    for (const Index b : group.transmitters) {
-      to.gain[b] = 1 / std::sqrt(rule.power_price[b]);
-      to.load[b] = 0;
-      in_range &= to.gain[b] > 1e-8 && to.gain[b] < 1e8;
+  Formed form(const Pack& pack, Laps& laps) noexcept override {
+    const Index live = std::min(layout_.pack_subbands, problem_.subbands - pack.subband);
+    const Index cell = layout_.cell(pack.subband, 0), sets = std::ssize(*sets_);
+    using Cells = Vector<double, 2>;
+    for (Index i = cell; i < cell + layout_.pack_cells(); i += 2) {
+      store(turn_->delivered.signal + i, Cells{});
+      store(turn_->delivered.interference + i, Cells{});
     }
-    for (Index k = 0; k < problem_.users; ++k) {
-      std::fill_n(delivered.signal + k * padded + first, N, 0.0);
-      std::fill_n(delivered.interference + k * padded + first, N, 0.0);
-    }
-    Prefetch destination, upcoming;
-    if (group.clusters.front().antennas == problem_.antennas()) {
-      const char* bytes = static_cast<const char*>(to.beams);
-      destination.ranges[0] = {bytes, bytes + block_bytes()};
-      upcoming = {block_in(slot.h, end % problem_.subbands), block_in(slot.out, first)};
-    }
-    Stored* beams = static_cast<Stored*>(to.beams);
-    Needs worst = Needs::kSingle;
-    for (const ServingSet& cluster : group.clusters) {
-      std::uint8_t& is_hard = *hard++;
-      Task task{slot, group, cluster, rule, laps, first, padded};
-      if constexpr (kSingle) {
-        if (in_range && !is_hard && single_.plan(task, to.gain, destination) == Needs::kSingle) {
-          single_.apply(task, beams, N, to.gain, to.load, delivered, upcoming);
-          continue;
+    const unsigned all = (1u << live) - 1;
+    Formed formed;
+    for (Index s = 0; s < sets; ++s) {
+      Task task{*turn_, (*sets_)[s], laps, pack.subband, live, pack.h, pack.beams, {}, {}, {}};
+      plan_fetching(pack, s, task);
+      unsigned hard = all;
+      if constexpr (Subbands > 0) {
+        if (in_single_range_ && !pack.all_hard[s]) {
+          single_.plan(task);
+          hard = single_.hard_subbands() & all;
+          const bool writes_out =
+              pack.writes_out && fills_the_pack_ && !pack.out.is_double && !hard;
+          float* out = writes_out ? static_cast<float*>(pack.out.data) : nullptr;
+          if (hard != all && !single_.apply(task, out, pack.load)) hard = all;
+          formed.wrote_out = writes_out && !hard;
         }
       }
-      Needs needs = Needs::kSingle;
-      for (; task.subband < end; task.subband += kDoubleLanes) {
-        needs = std::max(needs, double_.plan(task, to.gain, {}));
-        if (needs == Needs::kFiniteInput) return Formed::kFailed;
-        double_.apply(task, beams + (task.subband - first), N, to.gain, to.load, delivered,
-                      upcoming);
-      }
-      is_hard = needs != Needs::kSingle;
-      worst = std::max(worst, needs);
+      if (hard == 0) [[likely]]
+        continue;
+      pack.all_hard[s] = form_in_double(task, hard, pack.load, formed) == all;
+      if (!formed.finite) break;
     }
-    for (const Index b : group.transmitters) {
-      const double stored_power = to.load[b] * rule.power_price[b];
-      if (!(stored_power < (kSingle ? 1e60 : 1e300))) return Formed::kFailed;
-    }
-    const Needs available = kSingle ? Needs::kDoubleArithmetic : Needs::kDouble;
-    return worst <= available && rule.kind != Rule::kMatched ? Formed::kScored : Formed::kUnscored;
-  }
-
-  void write(Index block, BeamBlock from, const double* amplitude,
-             Precoder out) const noexcept override {
-    const auto* beams = static_cast<const Vector<Stored, N>*>(from.beams);
-    const Index row = 2 * problem_.users, stride = problem_.antennas() * row;
-    const int live = static_cast<int>(std::min(N, problem_.subbands - block * N));
-    out.reals([&](auto* reals) {
-      for (Index b = 0; b < problem_.transmitters(); ++b) {
-        const Index at = problem_.first_antenna[b] * row, count = problem_.antennas(b) * row;
-        const double scale = amplitude[b] * from.gain[b];
-        auto* to = reals + block * N * stride + at;
-        // A constant lane count takes the test out of the inner loop.
-        if (live == N)
-          scatter(beams + at, count, scale, to, stride, N);
-        else
-          scatter(beams + at, count, scale, to, stride, live);
-      }
-    });
+    return formed;
   }
 
  private:
-  /// The bytes of a channel or a precoder that hold the block which starts at `subband`.
-  template <class Void>
-  Prefetch::Range block_in(ComplexArray<Void> array, Index subband) const noexcept {
-    const Index bytes = problem_.users * problem_.antennas() * (array.is_double ? 16 : 8);
-    const char* data = static_cast<const char*>(array.data);
-    return {data + subband * bytes, data + std::min(subband + N, problem_.subbands) * bytes};
+  Index most_bins() const noexcept {
+    Index most = 0;
+    for (const auto& sets : tables_)
+      for (const SetTables& set : sets) most = std::max(most, std::ssize(set.transmitter_of_bin));
+    return most;
+  }
+
+  /// The sets of a lone group fetch what is needed next during their loops, a share each. One of
+  /// several groups needs only its own antennas, which it asks for at once.
+  void plan_fetching(const Pack& pack, Index s, Task& task) const noexcept {
+    const Index entries = task.live * problem_.precoder_entries(), users = problem_.users;
+    const ServingSet& set = task.tables.set;
+    if (fills_the_pack_) {
+      task.upcoming_beams = pack.beams.upcoming(entries);
+      task.upcoming_out = pack.out.upcoming(entries);
+      task.upcoming_channel = pack.next_channel;
+    } else if (groups_.size() == 1) {
+      const Index sets = std::ssize(*sets_);
+      task.upcoming_beams = pack.beams.upcoming(entries).part(s, sets);
+      task.upcoming_out = pack.out.upcoming(pack.writes_out ? entries : 0).part(s, sets);
+      task.upcoming_channel = pack.next_channel.part(s, sets);
+    } else if (pack.next_channel.bytes > 0) {
+      const Channel next{pack.next_channel.data, pack.h.is_double};
+      for (const AntennaRun run : set.runs) {
+        for (Index row = 0; next.bytes(row) < pack.next_channel.bytes; row += problem_.antennas())
+          fetch(next.from(row + run.first).upcoming(run.count));
+        for (Index f = 0; f < task.live; ++f)
+          fetch(pack.beams.from(f * problem_.precoder_entries() + run.first * users)
+                    .upcoming(run.count * users));
+      }
+    }
+  }
+
+  /// Forms the subbands whose bit is set, and returns the bits of those that did need it.
+  [[gnu::noinline]] unsigned form_in_double(const Task& pack, unsigned subbands, double* load,
+                                            Formed& formed) noexcept {
+    if (!std::exchange(double_is_prepared_, true)) {
+      double_.intake.prepare(groups_[turn_->group], gain_.data(), turn_->left_out);
+      double_.writer.prepare(groups_[turn_->group], gain_.data(), nullptr);
+    }
+    unsigned hard = 0;
+    for (Index f = 0; f < pack.live && formed.finite; ++f) {
+      if (!(subbands >> f & 1)) continue;
+      Task task = pack;
+      task.subband += f;
+      task.live = 1;
+      task.h = pack.h.from(f * problem_.channel_entries());
+      task.beams = pack.beams.from(f * problem_.precoder_entries());
+      double_.plan(task);
+      const Needs needs = double_.needs();
+      formed.finite = needs != Needs::kFiniteInput && double_.apply(task, nullptr, load);
+      formed.scored &= needs <= (Subbands > 0 ? Needs::kDoubleArithmetic : Needs::kDouble);
+      hard |= (needs != Needs::kSingle) << f;
+    }
+    formed.hard |= hard != 0;
+    return hard;
   }
 
   const Problem& problem_;
-  std::conditional_t<kSingle, ClusterSolver<Vector<float, Bytes / 4>>, Absent> single_;
-  ClusterSolver<Vector<double, kDoubleLanes>> double_;
+  const std::vector<Group>& groups_;
+  const CellLayout layout_;
+  const std::vector<std::vector<SetTables>> tables_;
+  std::vector<double> gain_;  // D^-1/2, per transmitter
+  Single single_;
+  ServingSetSolver<DoublePacking> double_;
+  const GroupTurn* turn_ = nullptr;
+  const std::vector<SetTables>* sets_ = nullptr;
+  bool fills_the_pack_ = false;  // one set has every antenna and user
+  bool in_single_range_ = false, double_is_prepared_ = false;
 };
 
-/// The first generation of AMD Zen executes 256 bits as two halves, so narrow vectors are as fast
-/// there and halve the working set.
-bool splits_wide_vectors() noexcept {
-#if defined(__x86_64__) && defined(__linux__)
-  return __builtin_cpu_is("znver1");
-#else
-  return false;
-#endif
-}
-
-template <class Stored>
-std::unique_ptr<BeamFormer> make(const Problem& problem, int bytes) {
-  const bool few = problem.subbands * static_cast<Index>(sizeof(Stored)) <= kNarrowBytes;
-  if (bytes == kNarrowBytes || (bytes == 0 && (few || splits_wide_vectors())))
-    return std::make_unique<LaneFormer<Stored, kNarrowBytes>>(problem);
-  return std::make_unique<LaneFormer<Stored, kWideBytes>>(problem);
+/// The work grows with the square of the padded users and with the padded subbands. Beyond that,
+/// wide panels take fewer instructions, unless serving sets have so few users that they leave them
+/// empty.
+Index cheapest_panel(const Problem& problem, const std::vector<Group>& groups) {
+  constexpr double kCostOfPacking = 0.08, kCostOfEmptyLanes = 0.02;  // measured, per lane
+  Index sets = 0, served = 0, best = kSingleLanes;
+  for (const Group& group : groups)
+    for (const ServingSet& set : group.sets) ++sets, served += std::ssize(set.users);
+  const bool sets_are_small = served <= kLeastPanel * sets;
+  double least = kInfinity;
+  for (Index panel = kSingleLanes, pack = 1; panel >= kLeastPanel; panel /= 2, pack *= 2) {
+    const auto users = static_cast<double>(round_up(problem.users, panel));
+    const double extra = sets_are_small ? kCostOfEmptyLanes * static_cast<double>(panel)
+                                        : kCostOfPacking * static_cast<double>(pack);
+    const double cost =
+        users * users * static_cast<double>(round_up(problem.subbands, pack)) * (1 + extra);
+    if (cost < least) least = cost, best = panel;
+  }
+  return best;
 }
 
 }  // namespace
 
-std::unique_ptr<BeamFormer> make_beam_former(const Problem& problem, const Options& options) {
-  return options.double_precision ? make<double>(problem, options.vector_bytes)
-                                  : make<float>(problem, options.vector_bytes);
+CellLayout choose_layout(const Problem& problem, const std::vector<Group>& groups,
+                         bool double_precision) {
+  const Index panel = double_precision ? kDoubleLanes : cheapest_panel(problem, groups);
+  const Index pack = double_precision ? 1 : kSingleLanes / panel;
+  const Index work = problem.users * problem.users * problem.antennas();
+  const auto block =
+      static_cast<Index>(std::bit_floor(static_cast<std::size_t>(kBlockWork / work)));
+  return {problem.subbands, pack, std::clamp(block, pack, kMostBlockSubbands),
+          round_up(problem.users, panel)};
+}
+
+std::unique_ptr<BeamFormer> make_beam_former(const Problem& problem,
+                                             const std::vector<Group>& groups,
+                                             const CellLayout& layout, bool double_precision) {
+  if (double_precision) return std::make_unique<PackFormer<0>>(problem, groups, layout);
+  if constexpr (kSingleLanes >= 4 * kLeastPanel)
+    if (layout.pack_subbands == 4)
+      return std::make_unique<PackFormer<kSingleLanes / kLeastPanel>>(problem, groups, layout);
+  if (layout.pack_subbands == 2)
+    return std::make_unique<PackFormer<(kSingleLanes > kLeastPanel ? 2 : 1)>>(problem, groups,
+                                                                              layout);
+  return std::make_unique<PackFormer<1>>(problem, groups, layout);
 }
 
 }  // namespace cobeam

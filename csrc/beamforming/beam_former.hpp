@@ -1,23 +1,23 @@
-// Forms one sync group's beams on one block of subbands: the hot path of every direct method.
+// Forms one sync group's beams on a pack of subbands: the hot path of every direct method.
 #pragma once
 
 #include <memory>
 
+#include "beamforming/cell_layout.hpp"
+#include "kernels/prefetch.hpp"
 #include "slot/method.hpp"
 
 namespace cobeam {
 
-/// How to price interference and how strong to make each beam.
-/// Arrays per user and subband are (users, padded subbands).
+/// How to price interference and how strong to make each beam. Arrays are per cell, unless noted.
 struct Rule {
   enum Kind {
     kWaterFill,     // prices from what users receive; limited water-filling
     kProportional,  // the same prices; each signal scaled by its marginal worth
-    kRegularised,   // one price for all; beams of equal power
+    kRegularised,   // one price for all, which is 0 for the matched filter; beams of equal power
     kZeroForcing,   // an unbounded price; beams of equal power
-    kMatched,       // no price; beams of equal power
   };
-  Kind kind = kMatched;
+  Kind kind = kRegularised;
   const double* power_price = nullptr;  // per transmitter
 
   // kWaterFill and kProportional
@@ -30,47 +30,58 @@ struct Rule {
   // kRegularised and kZeroForcing
   double price = 0;
   bool protect_all = false;  // also other groups' users, however few the antennas
+
+  bool water_fills() const noexcept { return kind == kWaterFill || kind == kProportional; }
 };
 
-/// One block of one precoder.
-struct BeamBlock {
-  void* beams;   // (antennas, users, re/im, lanes)
-  double* gain;  // per transmitter: gain * beams is the precoder at unit budget
-  double* load;  // per transmitter: the power of that
+/// What is the same for all subbands of one group's turn.
+struct GroupTurn {
+  Index group;
+  const Rule& rule;
+  const double* weights;         // per cell of one pack
+  const std::uint8_t* left_out;  // per user: its channel is not to be read
+  Delivered delivered;           // to be filled in
+  const double* out_amplitude;   // per transmitter, for `Pack::out`; null if no pack has one
 };
 
-/// What the group's beams deliver, (users, padded subbands) each.
-struct Delivered {
-  double* signal;
-  double* interference;
+/// One pack of subbands. Each array starts at the first of them.
+struct Pack {
+  Index subband;
+  Channel h;
+  Precoder beams;  // to be filled in, with every budget as 1
+  double* load;    // per transmitter, to add the power of those beams to
+  // Per serving set, and kept from sweep to sweep: all these subbands need double precision.
+  std::uint8_t* all_hard;
+  Precoder out;  // the caller's array, which is fetched into the cache; may be null
+  bool writes_out;
+  Upcoming next_channel;
 };
 
-enum class Formed {
-  kScored,    // `Delivered` is accurate
-  kUnscored,  // the beams are usable, but `Delivered` is not to be reported
-  kFailed,    // the numbers are not finite
+struct Formed {
+  bool finite = true;
+  bool scored = true;  // whether `Delivered` is accurate enough to report
+  bool hard = false;   // some subband needed double precision
+  bool wrote_out = false;
 };
 
-/// Holds scratch memory, so each thread needs its own. Threads work on different blocks.
+/// Holds scratch memory, so each thread needs its own. Threads work on different packs.
 class BeamFormer {
  public:
   virtual ~BeamFormer() = default;
 
-  /// Subbands per block.
-  virtual Index lanes() const noexcept = 0;
-  virtual Index block_bytes() const noexcept = 0;
-
-  /// `hard` has a flag per cluster, kept from slot to slot, for those that need double precision.
-  virtual Formed form(const Slot& slot, const Group& group, Index block, const Rule& rule,
-                      BeamBlock to, Delivered delivered, std::uint8_t* hard,
-                      Laps laps) noexcept = 0;
-
-  /// Writes the block's subbands with each transmitter's beams times amplitude[] * gain[].
-  virtual void write(Index block, BeamBlock from, const double* amplitude,
-                     Precoder out) const noexcept = 0;
+  /// Must precede the packs of a turn, which must outlive them.
+  virtual void prepare(const GroupTurn& turn) noexcept = 0;
+  /// Writes `out` in passing if it is asked to and the shape allows that.
+  virtual Formed form(const Pack& pack, Laps& laps) noexcept = 0;
 };
 
-/// `problem` must outlive the result.
-std::unique_ptr<BeamFormer> make_beam_former(const Problem& problem, const Options& options);
+/// The packing that suits the problem on this instruction set.
+CellLayout choose_layout(const Problem& problem, const std::vector<Group>& groups,
+                         bool double_precision);
+
+/// `problem` has users of one antenna, and must outlive the result, as must `groups`.
+std::unique_ptr<BeamFormer> make_beam_former(const Problem& problem,
+                                             const std::vector<Group>& groups,
+                                             const CellLayout& layout, bool double_precision);
 
 }  // namespace cobeam

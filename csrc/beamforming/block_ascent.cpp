@@ -72,10 +72,11 @@ void BlockAscent::for_each_weight(Visit visit) const noexcept {
               visit(b, row + i * streams_ + s, row + group.users[i] * streams_ + s);
 }
 
-void BlockAscent::read(Channel h) noexcept {
-  h.reals([&](const auto* reals) {
+void BlockAscent::read(const Slot& slot) noexcept {
+  std::fill(h_.begin(), h_.end(), Complex{});
+  slot.h.reals([&](const auto* reals) {
     for (Index row = 0; row < subbands_ * rows_; ++row)
-      for (Index b = 0; b < problem_.transmitters(); ++b) {
+      for (Index b = 0; b < problem_.transmitters() && !slot.leaves_out(row / rx_ % users_); ++b) {
         const double scale = std::sqrt(problem_.budget[b] / problem_.noise[row / rx_ % users_]);
         for (Index m = problem_.first_antenna[b]; m < problem_.first_antenna[b + 1]; ++m)
           h_[row * antennas_ + m] = Complex(as_complex(reals)[row * antennas_ + m]) * scale;
@@ -156,18 +157,56 @@ double BlockAscent::score(std::span<const double> weights) noexcept {
     answer_.rates[k] = mean_rate(subbands_, [&](Index f) { return sinr_[f * users_ + k]; });
     answer_.objective += weights[k] * answer_.rates[k];
   }
-  answer_.scored_rates = answer_.rates;
+  add_up_power();
+  return answer_.objective;
+}
+
+void BlockAscent::add_up_power() noexcept {
   std::fill(answer_.power.begin(), answer_.power.end(), 0.0);
   for_each_weight(
       [&](Index b, Index i, Index) { answer_.power[b] += squared(v_[i]) * problem_.budget[b]; });
-  return answer_.objective;
+}
+
+void BlockAscent::silence(std::span<const double> weights) noexcept {
+  if (std::find(weights.begin(), weights.end(), 0) == weights.end()) return;
+  for_each_weight([&](Index, Index i, Index entry) {
+    if (weights[entry % stride_ / streams_] == 0) v_[i] = 0;
+  });
+  for (Index k = 0; k < users_; ++k)
+    if (weights[k] == 0) answer_.rates[k] = 0;
+  add_up_power();
+}
+
+/// With the gradient 2 G^H (T - G V), the gain towards the best point of the budget's ball, in
+/// nats.
+double BlockAscent::first_order_gain(const Members& group, Index b) noexcept {
+  const Index n = problem_.antennas(b), width = columns(group);
+  double energy = 0, along = 0;
+  for (Index f = 0; f < subbands_; ++f) {
+    Complex* adjoint_g = &gains_[offset(b, f, rows_)];  // free until `find_basis`
+    adjoint(&g_[offset(b, f, rows_)], priced_[f], n, adjoint_g);
+    multiply(adjoint_g, &residual_[f * rows_ * width], n, priced_[f], width, change_.data());
+    for (Index i = 0; i < width; ++i) {
+      if (!problem_.serves(b, group.users[i / streams_])) continue;
+      for (Index m = 0; m < n; ++m) {
+        const Complex slope = change_[m * width + i];
+        energy += squared(slope);
+        along += times(std::conj(slope), v_[offset(b, f, stride_) + m * stride_ + i]).real();
+      }
+    }
+  }
+  return 2 * (std::sqrt(energy * headroom_) - along);
 }
 
 bool BlockAscent::ascend(std::span<const double> weights, const Deadline& deadline,
                          double reserve) noexcept {
+  gap_ = 0;
   for (const Members& group : groups_) {
     if (groups_.size() > 1) receive(group);  // a lone group's amplitudes are left from `score`
     fix_receivers(group, weights);
+    for (const Index b : group.transmitters)
+      if (link_penalty == 0 && station_penalty[b] == 0)
+        gap_ += first_order_gain(group, b) * std::numbers::log2e / static_cast<double>(subbands_);
     double first_change = 0;
     for (int round = 0; round < (group.transmitters.size() > 1 ? kMaxRounds : 1); ++round) {
       double change = 0;

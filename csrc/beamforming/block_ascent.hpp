@@ -15,11 +15,13 @@ class BlockAscent {
  public:
   BlockAscent(const Problem& problem, double headroom);
 
-  void read(Channel h) noexcept;
+  void read(const Slot& slot) noexcept;
   /// Takes the method's best precoder as its beams. `undo` swaps the earlier ones back in.
   void adopt(Method& method) noexcept;
   void adopt(Channel precoder) noexcept;
   void undo() noexcept { v_.swap(other_); }
+  /// Takes users of weight 0 out of the beams and the answer.
+  void silence(std::span<const double> weights) noexcept;
   void write(Precoder out) const noexcept;
 
   /// Brings `answer` up to date, and returns its objective. It must come before each `ascend`.
@@ -28,6 +30,10 @@ class BlockAscent {
 
   /// Updates every group, while `reserve` nanoseconds remain. False if cut short.
   bool ascend(std::span<const double> weights, const Deadline& deadline, double reserve) noexcept;
+
+  /// The most that any feasible move would gain to first order, in the units of the objective, as
+  /// the last `ascend` found it before it moved. It is 0 at a stationary point without penalties.
+  double stationarity_gap() const noexcept { return gap_; }
 
   /// The norm of what transmitter b sends one user.
   double link_norm(Index b, Index user) const noexcept;
@@ -57,6 +63,8 @@ class BlockAscent {
   void receive(const Members& group) noexcept;
   void count_received(const Members& group, double sign) noexcept;
   void fix_receivers(const Members& group, std::span<const double> weights) noexcept;
+  double first_order_gain(const Members& group, Index b) noexcept;
+  void add_up_power() noexcept;
   void find_basis(Index b, Index f) noexcept;
   void project(const Members& group, Index b) noexcept;
   double find_multiplier(const Members& group, Index b) noexcept;
@@ -77,6 +85,7 @@ class BlockAscent {
   std::vector<Complex> pull_;  // (subbands, rank, columns): V = B pull / (mu + curvature)
   std::vector<Complex> matrix_, vectors_, change_;
   std::vector<double> curvature_, energy_, shifted_, ridge_, sinr_;
+  double gap_ = 0;
   Modes modes_;
   Answer answer_;
 };

@@ -18,24 +18,24 @@ double scatter_value(int start, Index a, Index b) noexcept {
 
 }  // namespace
 
-ColdStart::ColdStart(const Sweep& sweep)
+ColdStart::ColdStart(Sweep& sweep)
     : starts(sweep.problem().subbands),
       sweep_(sweep),
       users_(sweep.problem().users),
       groups_(std::ssize(sweep.groups())),
       reach_(groups_ * users_),
       merit_(users_),
-      part_(users_ * sweep.padded()),
+      part_(sweep.layout().cells()),
       order_(users_) {}
 
-void ColdStart::guess(const Slot& slot, std::vector<double>& signal) noexcept {
+void ColdStart::guess(std::vector<double>& signal) noexcept {
   const Problem& problem = sweep_.problem();
-  const Index padded = sweep_.padded();
+  const CellLayout& layout = sweep_.layout();
   std::fill(signal.begin(), signal.end(), 0.0);
-  measure_gains(slot.h, signal);
+  measure_gains(signal);
   for (Index f = 0; f < problem.subbands; ++f) {
     for (Index k = 0; k < users_; ++k) {
-      const double merit = slot.weights[k] * std::log1p(signal[k * padded + f]);
+      const double merit = sweep_.weights()[k] * std::log1p(signal[layout.cell(f, k)]);
       // Rounded, so that users who tie keep their order whatever the units.
       merit_[k] = std::isfinite(merit) ? static_cast<float>(merit) : 0;
     }
@@ -44,7 +44,7 @@ void ColdStart::guess(const Slot& slot, std::vector<double>& signal) noexcept {
       return merit_[a] != merit_[b] ? merit_[a] > merit_[b] : a < b;
     });
     for (Index rank = 0; rank < users_; ++rank) {
-      double& snr = signal[order_[rank] * padded + f];
+      double& snr = signal[layout.cell(f, order_[rank])];
       const double keep = price_share(rank, f);
       snr = keep * snr / (1 + (1 - keep) * snr);  // scales the price snr / (1 + snr) by `keep`
     }
@@ -61,14 +61,15 @@ double ColdStart::price_share(Index rank, Index subband) const noexcept {
 }
 
 /// Sets signal to the SNR from an even split of power, and reach_ to each group's part in it.
-void ColdStart::measure_gains(Channel channel, std::vector<double>& signal) noexcept {
+void ColdStart::measure_gains(std::vector<double>& signal) noexcept {
   const Problem& problem = sweep_.problem();
   const double beams = static_cast<double>(problem.subbands * users_);
   std::fill(reach_.begin(), reach_.end(), 0.0);
-  channel.reals([&](const auto* reals) {
-    for (Index f = 0; f < problem.subbands; ++f)
+  for (Index f = 0; f < problem.subbands; ++f)
+    sweep_.channel(f).reals([&](const auto* reals) {
       for (Index k = 0; k < users_; ++k) {
-        const auto* h = as_complex(reals) + (f * users_ + k) * problem.antennas();
+        if (sweep_.leaves_out(k)) continue;
+        const auto* h = as_complex(reals) + k * problem.antennas();
         const double unit = 1 / (problem.noise[k] * beams);
         for (Index g = 0; g < groups_; ++g) {
           double gain = 0;
@@ -79,11 +80,11 @@ void ColdStart::measure_gains(Channel channel, std::vector<double>& signal) noex
               norm += squared(Complex(h[m]));
             gain += norm * problem.budget[b] * unit;
           }
-          signal[k * sweep_.padded() + f] += gain;
+          signal[sweep_.layout().cell(f, k)] += gain;
           reach_[g * users_ + k] += gain;
         }
       }
-  });
+    });
 }
 
 /// Turns reach_ into the share of each user's signal that each group opens with.
@@ -102,9 +103,11 @@ void ColdStart::share_out() noexcept {
 }
 
 const double* ColdStart::part(Index group, const std::vector<double>& signal) noexcept {
-  for (Index k = 0, padded = sweep_.padded(); k < users_; ++k)
-    for (Index i = k * padded; i < (k + 1) * padded; ++i)
-      part_[i] = signal[i] * reach_[group * users_ + k];
+  for (Index f = 0; f < sweep_.problem().subbands; ++f)
+    for (Index k = 0; k < users_; ++k) {
+      const Index cell = sweep_.layout().cell(f, k);
+      part_[cell] = signal[cell] * reach_[group * users_ + k];
+    }
   return part_.data();
 }
 

@@ -11,21 +11,21 @@ namespace cobeam {
 /// users' order does not matter.
 class ColdStart {
  public:
-  explicit ColdStart(const Sweep& sweep);
+  explicit ColdStart(Sweep& sweep);
 
   std::vector<int> starts;  // per subband
 
-  /// Writes the guess to `signal`, which is (users, padded subbands).
-  void guess(const Slot& slot, std::vector<double>& signal) noexcept;
+  /// Writes the guess to `signal`, per cell, for the slot that the sweep has taken.
+  void guess(std::vector<double>& signal) noexcept;
   /// One group's part of `signal`, valid until the next call.
   const double* part(Index group, const std::vector<double>& signal) noexcept;
 
  private:
-  void measure_gains(Channel channel, std::vector<double>& signal) noexcept;
+  void measure_gains(std::vector<double>& signal) noexcept;
   double price_share(Index rank, Index subband) const noexcept;
   void share_out() noexcept;
 
-  const Sweep& sweep_;
+  Sweep& sweep_;
   const Index users_, groups_;
   std::vector<double> reach_;  // (groups, users)
   std::vector<double> merit_, part_;

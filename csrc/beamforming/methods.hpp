@@ -1,8 +1,6 @@
 // The weighted-sum-rate methods.
 #pragma once
 
-#include <functional>
-
 #include "slot/method.hpp"
 
 namespace cobeam {
@@ -13,10 +11,7 @@ std::unique_ptr<Method> make_wmmse(const Problem& problem, const Options& option
 enum class Linear { kRzf, kZf, kMrt, kVirtualSinr };
 std::unique_ptr<Method> make_linear(Linear kind, const Problem& problem, const Options& options);
 
-/// Serves users of several antennas with a method for users of one, which `make` sets up. If
-/// `adapt` is false the receivers are each user's strongest channel directions.
-std::unique_ptr<Method> make_multi_antenna(
-    const Problem& problem, bool adapt,
-    const std::function<std::unique_ptr<Method>(const Problem&)>& make);
+/// RZF's directions, with their powers water-filled under each transmitter's budget.
+std::unique_ptr<Method> make_rzf_power(const Problem& problem, const Options& options);
 
 }  // namespace cobeam

@@ -3,55 +3,58 @@
 
 #include "beamforming/cold_start.hpp"
 #include "beamforming/methods.hpp"
+#include "beamforming/power_prices.hpp"
 #include "kernels/water_filling.hpp"
+#include "slot/change_detector.hpp"
 
 namespace cobeam {
 namespace {
 
-// A power price is multiplied by load^pace. The pace grows while the load stays on one side of 1.
-constexpr double kBasePace = 0.6, kPaceGrowth = 1.3, kMaxPace = 8;
-// Floors under a power price, relative to the highest in its group and in the network.
-constexpr double kGroupFloor = 1e-4, kNetworkFloor = 1e-6;
 // Share of an even split of power with which a silent user starts.
 constexpr double kSeed = 0.01;
-// How fast the servers' steady prices are drawn back to a sum of 1.
-constexpr double kUnitPull = 0.1;
+// A slot whose objective is this factor from the last one's has nothing to learn from it.
+constexpr double kUnrelated = 4;
+// Below these SINRs a user counts as silent, and as starved.
+constexpr double kSilent = 1e-3, kStarved = 1;
+constexpr double kStarvedShare = 0.2;  // of its subbands
 // Slots that converge, for each one that goes on to try another start.
 constexpr std::uint32_t kExploreEvery = 3;
 
 class Pricing final : public Method {
  public:
   Pricing(const Problem& problem, const Options& options)
-      : sweep_(problem, options),
+      : sweep_(problem, options, {.adapts_receivers = true}),
+        network_(problem),
+        layout_(sweep_.layout()),
         cold_start_(sweep_),
-        users_(problem.users),
+        users_(sweep_.problem().users),
         groups_(std::ssize(sweep_.groups())),
-        cells_(users_ * sweep_.padded()),
+        cells_(layout_.cells()),
         signal_(cells_),
         disturbance_(cells_),
         level_(groups_),
         saved_level_(groups_),
         scale_(groups_),
-        power_price_(problem.transmitters()),
+        saved_scale_(groups_),
+        power_prices_(sweep_.groups(), problem.transmitters()),
+        changes_(problem),
         cold_price_(problem.transmitters()),
-        pace_(problem.transmitters()),
-        last_error_(problem.transmitters()),
-        incumbent_{sweep_.deliveries(), level_, power_price_} {}
+        incumbent_{sweep_.delivered(), level_, cold_price_} {}
 
   void restart(std::span<const int> starts) noexcept override {
     sweep_.clear();
     std::fill(cold_start_.starts.begin(), cold_start_.starts.end(), 0);
     std::copy(starts.begin(), starts.end(), cold_start_.starts.begin());
-    warm_ = false;
+    changes_.restart();
+    warm_ = starts_afresh_ = false;
     converged_slots_ = 0;
   }
 
   void receive_share(const double* outside) noexcept override {
-    const Index subbands = sweep_.problem().subbands;
-    for (double* rows : {sweep_.outside().signal, sweep_.outside().interference})
-      for (Index k = 0; k < users_; ++k, outside += subbands)
-        std::copy_n(outside, subbands, rows + k * sweep_.padded());
-    outside_price_ = *outside;
+    for (double* cells : {sweep_.outside().signal, sweep_.outside().interference})
+      for (Index k = 0; k < users_; ++k)
+        for (Index f = 0; f < layout_.subbands; ++f) cells[layout_.cell(f, k)] = *outside++;
+    power_prices_.set_outside(*outside);
     if (warm_) add_up();
   }
 
@@ -59,49 +62,49 @@ class Pricing final : public Method {
     const Index subbands = sweep_.problem().subbands, cells = users_ * subbands;
     std::fill_n(own, 2 * cells + 1, 0.0);
     for (Index g = 0; g < groups_; ++g) {
-      const Delivered part = sweep_.delivered(g);
+      const Delivered part = sweep_.delivered()[g];
       for (Index i = 0; i < cells; ++i) {
-        const Index at = i / subbands * sweep_.padded() + i % subbands;
+        const Index at = layout_.cell(i % subbands, i / subbands);
         own[i] += scale_[g] * part.signal[at];
         own[cells + i] += scale_[g] * part.interference[at];
       }
-      for (const Index b : sweep_.groups()[g].transmitters)
-        own[2 * cells] += power_price_[b] / price_unit_;
     }
+    own[2 * cells] = power_prices_.steady_sum();
   }
 
   /// Each subband's share of the Lagrangian. At a stationary point the priced power that a subband
   /// uses is the sum of its interference prices.
-  void appraise(std::span<const double> weights, double* values) const noexcept override {
+  void appraise(double* values) const noexcept override {
+    const std::span<const double> weights = sweep_.weights();
     const Index subbands = sweep_.problem().subbands;
-    const double budget = total_price(weights) / static_cast<double>(subbands);
+    const double budget = price_totals().sum / static_cast<double>(subbands);
     for (Index f = 0; f < subbands; ++f) {
       values[f] = budget;
-      for (Index k = 0, i = f; k < users_; ++k, i += sweep_.padded())
+      for (Index k = 0; k < users_; ++k) {
+        const Index i = layout_.cell(f, k);
         values[f] += weights[k] * std::log1p(signal_[i] / disturbance_[i]) -
                      interference_price(weights[k], signal_[i], disturbance_[i]);
+      }
     }
   }
 
   Iteration iterate(const Slot& slot, bool first, const Deadline& deadline) noexcept override {
-    const double before = objective_;
-    const bool was_warm = warm_;
-    Iteration result = pass(slot, first, warm_, deadline);
-    if (!was_warm || !first) return result;
-    // Prices from a very different slot are worse than none.
-    if (result.outcome == Outcome::kUnusable)
-      return sweep_.problem().is_finite(slot.h) ? pass(slot, true, false, deadline) : result;
-    if (result.objective < 0.25 * before) return pass(slot, true, false, deadline);
-    if (result.objective > 4 * before) warm_ = false;
+    if (!first) return pass(false, warm_, deadline);
+    sweep_.take(slot);
+    const Iteration result = warm_ ? resume(slot, deadline) : pass(true, false, deadline);
+    // Where one group serves everybody well, there is no other local optimum to look for.
+    if (result.outcome != Outcome::kUnusable && changes_.has_settled(slot))
+      starts_afresh_ = !lone_group() || anyone_below(kStarved, kStarvedShare);
     return result;
   }
 
   /// Who is left silent is a local optimum that a warm start clings to as the channel moves on.
   bool explore() noexcept override {
-    if (++converged_slots_ % kExploreEvery != 0 || !warm_ || !anyone_silent()) return false;
-    incumbent_.deliveries = sweep_.deliveries();
+    if (++converged_slots_ % kExploreEvery != 0 || !warm_ || !anyone_below(kSilent, 0))
+      return false;
+    incumbent_.deliveries = sweep_.delivered();
     incumbent_.level = level_;
-    incumbent_.power_price = power_price_;
+    incumbent_.power_price = power_prices_.values();
     incumbent_.best = sweep_.answer().objective;
     // Start 0, start 1 and a new random one take turns.
     const auto turn = static_cast<int>(converged_slots_ / kExploreEvery);
@@ -113,26 +116,39 @@ class Pricing final : public Method {
   void settle() noexcept override {
     std::fill(cold_start_.starts.begin(), cold_start_.starts.end(), 0);
     if (sweep_.answer().objective > incumbent_.best) return;
-    sweep_.deliveries() = incumbent_.deliveries;
+    sweep_.delivered() = incumbent_.deliveries;
     level_ = incumbent_.level;
-    power_price_ = incumbent_.power_price;
+    power_prices_.assign(incumbent_.power_price);
     objective_ = incumbent_.best;
     warm_ = true;
-    reset_pace();
     add_up();
   }
 
   double next_cost() noexcept override { return sweep_.cost(); }
   const Answer& answer() const noexcept override { return sweep_.answer(); }
+  void silence(std::span<const double> weights) noexcept override { sweep_.silence(weights); }
   void write(Precoder out) noexcept override { sweep_.write(out); }
 
  private:
+  /// A slot's first pass from the last slot's prices, unless those are worse than none.
+  Iteration resume(const Slot& slot, const Deadline& deadline) noexcept {
+    const double before = objective_;
+    const Iteration result = pass(true, !starts_afresh_, deadline);
+    if (result.outcome == Outcome::kUnusable)
+      return slot.is_finite(network_) ? pass(true, false, deadline) : result;
+    if (std::exchange(starts_afresh_, false)) return result;
+    if (kUnrelated * result.objective < before) return pass(true, false, deadline);
+    if (result.objective > kUnrelated * before) warm_ = false;
+    return result;
+  }
+
   /// Visits each group in turn, with the prices that the groups before it left.
-  Iteration pass(const Slot& slot, bool first, bool warm, const Deadline& deadline) noexcept {
-    if (!warm) open(slot);
-    if (warm && !alone()) follow_others(slot);
-    const std::vector<double>& prices = warm ? power_price_ : cold_price_;
-    sweep_.begin(slot, first, deadline);
+  Iteration pass(bool first, bool warm, const Deadline& deadline) noexcept {
+    if (!warm) open(first);
+    // The others' beams have changed the interference prices since this server's last pass.
+    if (warm && !alone()) power_prices_.scale_to(price_totals().sum);
+    const std::vector<double>& prices = warm ? power_prices_.values() : cold_price_;
+    sweep_.begin(first, deadline, warm && lone_group() ? scale_[0] : 0);
     saved_level_ = level_;
     for (Index g = 0; g < groups_; ++g) {
       double budget = 0, spent = 0;  // priced
@@ -142,50 +158,55 @@ class Pricing final : public Method {
       rule.power_price = prices.data();
       rule.signal = signal_.data();
       rule.disturbance = disturbance_.data();
-      rule.own_signal = warm ? sweep_.previous(g).signal : cold_start_.part(g, signal_);
+      rule.own_signal = warm ? sweep_.previous()[g].signal : cold_start_.part(g, signal_);
       rule.level = warm ? level_[g] : 1;
       rule.seed = kSeed * budget / static_cast<double>(users_ * sweep_.problem().subbands);
-      if (const Outcome outcome = sweep_.form(g, rule); outcome != Outcome::kComplete) {
-        sweep_.abandon();
-        level_ = saved_level_;
-        add_up();
-        return {outcome};
-      }
+      if (const Outcome outcome = sweep_.form(g, rule); outcome != Outcome::kComplete)
+        return abandon(outcome);
       for (const Index b : sweep_.groups()[g].transmitters) spent += prices[b] * sweep_.load()[b];
       // A lone group always gains from spending its budget; one of several may do harm by it.
       level_[g] = std::min(spent > 0 ? budget / spent : 1, lone_group() ? 1e12 : 1);
       if (warm && g + 1 < groups_) replace(g);
     }
-    if (!warm) {
-      power_price_ = cold_price_;
-      price_unit_ =
-          cold_price_.front() * static_cast<double>(groups_) / (alone() ? 1 : outside_price_);
-      reset_pace();
-    }
-    add_up();
-    const double imbalance = reprice_power(slot);
+    saved_scale_ = scale_;
     fit_budgets();
     Iteration result = sweep_.finish(scale_);
-    result.imbalance = imbalance;
+    if (result.outcome == Outcome::kUnusable) {
+      scale_ = saved_scale_;
+      return abandon(result.outcome);
+    }
+    if (!warm) power_prices_.open(cold_price_);
+    add_up();
+    result.imbalance = reprice_power();
     objective_ = result.objective;
     if (!(objective_ > 0)) warm_ = false;
+    sweep_.end();
     return result;
   }
 
-  bool alone() const noexcept { return outside_price_ == 0; }
-  bool lone_group() const noexcept { return groups_ == 1 && alone(); }
-
-  void reset_pace() noexcept {
-    std::fill(pace_.begin(), pace_.end(), kBasePace);
-    std::fill(last_error_.begin(), last_error_.end(), 0.0);
+  Iteration abandon(Outcome outcome) noexcept {
+    sweep_.abandon();
+    level_ = saved_level_;
+    add_up();
+    return {outcome};
   }
+
+  bool alone() const noexcept { return power_prices_.alone(); }
+  bool lone_group() const noexcept { return groups_ == 1 && alone(); }
 
   /// Sums what users receive from all groups.
   void add_up() noexcept {
-    std::fill(signal_.begin(), signal_.end(), 0.0);
-    std::fill(disturbance_.begin(), disturbance_.end(), 1.0);
-    if (!alone()) add(sweep_.outside(), 1);
-    for (Index g = 0; g < groups_; ++g) add(sweep_.delivered(g), level_[g]);
+    if (!lone_group()) {
+      std::fill(signal_.begin(), signal_.end(), 0.0);
+      std::fill(disturbance_.begin(), disturbance_.end(), 1.0);
+      if (!alone()) add(sweep_.outside(), 1);
+      for (Index g = 0; g < groups_; ++g) add(sweep_.delivered()[g], level_[g]);
+      return;
+    }
+    const Delivered all = sweep_.delivered()[0];
+    const double level = level_[0];
+    for (Index i = 0; i < cells_; ++i) signal_[i] = level * all.signal[i];
+    for (Index i = 0; i < cells_; ++i) disturbance_[i] = 1 + level * all.interference[i];
   }
 
   void add(Delivered part, double level) noexcept {
@@ -196,8 +217,8 @@ class Pricing final : public Method {
   }
 
   void replace(Index group) noexcept {
-    add(sweep_.previous(group), -saved_level_[group]);
-    add(sweep_.delivered(group), level_[group]);
+    add(sweep_.previous()[group], -saved_level_[group]);
+    add(sweep_.delivered()[group], level_[group]);
   }
 
   /// Scales each group down to its tightest budget, and then all up until one is met.
@@ -212,98 +233,72 @@ class Pricing final : public Method {
     for (double& scale : scale_) scale /= std::max(highest, 1e-12);
   }
 
-  /// At a stationary point the power prices add up to the interference prices.
-  double total_price(std::span<const double> weights) const noexcept {
-    using Pair = Vector<double, 2>;
-    Pair total{};
-    for (Index k = 0, padded = sweep_.padded(); k < users_; ++k)
-      for (Index i = k * padded; i < (k + 1) * padded; i += 2)
-        total += interference_price(splat<Pair>(weights[k]), load<Pair>(&signal_[i]),
-                                    load<Pair>(&disturbance_[i]));
-    return sum_lanes(total);
+  PriceTotals price_totals() const noexcept {
+    using V = Vector<double, kWideBytes == 16 ? 2 : 4>;  // a pack has a multiple of that
+    const double* weights = sweep_.cell_weights().data();
+    V sum{}, linear{};
+    for (Index pack = 0, width = layout_.pack_cells(); pack < cells_; pack += width)
+      for (Index i = 0; i < width; i += kLanes<V>) {
+        const V signal = load<V>(&signal_[pack + i]),
+                disturbance = load<V>(&disturbance_[pack + i]);
+        // The interference price w S / (I (I + S)), and the same times I / (I + S).
+        const V common = 1 / (disturbance * (disturbance + signal));
+        const V price = load<V>(weights + i) * signal * common;
+        sum += price;
+        linear += price * (disturbance * disturbance * common);
+      }
+    const double total = sum_lanes(sum);
+    return {total, total > 0 ? sum_lanes(linear) / total : 0};
   }
 
   /// Moves the power prices towards meeting every budget, and returns how far off they were.
-  double reprice_power(const Slot& slot) noexcept {
-    double highest = 0, sum = 0, gap = 0, overload = 0;
-    // Subbands that were not renewed answer a new price late, so it must move more slowly.
-    const double renewed = sweep_.renewed_share();
-    for (Index g = 0; g < groups_; ++g)
-      for (const Index b : sweep_.groups()[g].transmitters) {
-        const double load = sweep_.load()[b] * (lone_group() ? level_[g] : 1);
-        sum += power_price_[b];
-        gap += power_price_[b] * std::abs(load - 1);
-        overload = std::max(overload, load - 1);
-        const double error = std::log(std::clamp(load, 1e-2, 1e2));
-        pace_[b] = error * last_error_[b] > 0 ? std::min(pace_[b] * kPaceGrowth, kMaxPace)
-                                              : std::max(pace_[b] / 2, kBasePace);
-        last_error_[b] = error;
-        const double limit = std::max(1.0, kBasePace * std::abs(error));
-        power_price_[b] *= std::exp(
-            renewed * std::clamp((renewed < 1 ? kBasePace : pace_[b]) * error, -limit, limit));
-        highest = std::max(highest, power_price_[b]);
-      }
-    const double imbalance = std::max(overload, sum > 0 ? gap / sum : 0);
-    sum = 0;
-    for (const Group& group : sweep_.groups()) {
-      double floor = kNetworkFloor * std::max(highest, outside_price_ * price_unit_);
-      for (const Index b : group.transmitters)
-        floor = std::max(floor, kGroupFloor * power_price_[b]);
-      for (const Index b : group.transmitters)
-        sum += power_price_[b] = std::max(power_price_[b], floor);
-    }
-    const double total = total_price(slot.weights);
-    warm_ = total > 1e-150 && sum > 0;
-    if (!warm_) return 0;
-    scale_prices(total, sum);
-    return imbalance;
+  double reprice_power() noexcept {
+    const PriceTotals totals = price_totals();
+    const double imbalance = power_prices_.adjust(sweep_.load(), lone_group() ? level_[0] : 1,
+                                                  sweep_.renewed_share(), totals.linearity);
+    warm_ = power_prices_.scale_to(totals.sum);
+    return warm_ ? imbalance : 0;
   }
 
-  /// Makes the power prices of all servers add up to `total`, where this one's add up to `sum`.
-  /// That total swings widely, so servers tell each other their prices in a steady unit instead.
-  void scale_prices(double total, double sum) noexcept {
-    const double steady_sum = sum / price_unit_ + outside_price_;
-    const double factor = total / (steady_sum * price_unit_);
-    for (double& price : power_price_) price *= factor;
-    price_unit_ *= factor * (alone() ? steady_sum : std::pow(steady_sum, kUnitPull));
-  }
-
-  /// The others' beams have changed the interference prices since this server's last pass.
-  void follow_others(const Slot& slot) noexcept {
-    double sum = 0;
-    for (const Group& group : sweep_.groups())
-      for (const Index b : group.transmitters) sum += power_price_[b];
-    if (const double total = total_price(slot.weights); total > 1e-150) scale_prices(total, sum);
-  }
-
-  void open(const Slot& slot) noexcept {
-    cold_start_.guess(slot, signal_);
+  void open(bool first) noexcept {
+    if (first) sweep_.aim_receivers();
+    cold_start_.guess(signal_);
     std::fill(disturbance_.begin(), disturbance_.end(), 1.0);
     double transmitters = 0;
     for (const Group& group : sweep_.groups())
       transmitters += static_cast<double>(group.transmitters.size());
-    const double price = std::max(total_price(slot.weights) / std::max(transmitters, 1.0), 1e-150);
+    const double price = std::max(price_totals().sum / std::max(transmitters, 1.0), 1e-150);
     std::fill(cold_price_.begin(), cold_price_.end(), price);
   }
 
-  bool anyone_silent() const noexcept {
-    for (Index k = 0; k < users_; ++k)
-      for (Index f = 0, i = k * sweep_.padded(); f < sweep_.problem().subbands; ++f, ++i)
-        if (signal_[i] < 1e-3 * disturbance_[i]) return true;
+  /// Whether some user who counts has an SINR below this on more than that share of the subbands.
+  bool anyone_below(double sinr, double share) const noexcept {
+    for (Index k = 0; k < users_; ++k) {
+      double below = 0;
+      for (Index f = 0; f < layout_.subbands; ++f)
+        below += signal_[layout_.cell(f, k)] < sinr * disturbance_[layout_.cell(f, k)];
+      if (sweep_.weights()[k] > 0 && below > share * static_cast<double>(layout_.subbands))
+        return true;
+    }
     return false;
   }
 
   Sweep sweep_;
+  const Problem network_;
+  const CellLayout layout_;
   ColdStart cold_start_;
   const Index users_, groups_, cells_;
-  std::vector<double> signal_, disturbance_;                          // (users, padded subbands)
-  std::vector<double> level_, saved_level_, scale_;                   // per group
-  std::vector<double> power_price_, cold_price_, pace_, last_error_;  // per transmitter
-  bool warm_ = false;
-  double objective_ = 0, outside_price_ = 0, price_unit_ = 1;
+  std::vector<double> signal_, disturbance_;                       // per cell
+  std::vector<double> level_, saved_level_, scale_, saved_scale_;  // per group
+  PowerPrices power_prices_;
+  ChangeDetector changes_;
+  std::vector<double> cold_price_;  // per transmitter
+  bool warm_ = false, starts_afresh_ = false;
+  double objective_ = 0;
   std::uint32_t converged_slots_ = 0;
   struct {
-    std::vector<double> deliveries, level, power_price;
+    Deliveries deliveries;
+    std::vector<double> level, power_price;
     double best = 0;
   } incumbent_;  // while another start is explored
 };
@@ -311,10 +306,7 @@ class Pricing final : public Method {
 }  // namespace
 
 std::unique_ptr<Method> make_pricing(const Problem& problem, const Options& options) {
-  const auto make = [&](const Problem& single) {
-    return std::make_unique<Pricing>(single, options);
-  };
-  return problem.rx == 1 ? make(problem) : make_multi_antenna(problem, true, make);
+  return std::make_unique<Pricing>(problem, options);
 }
 
 }  // namespace cobeam

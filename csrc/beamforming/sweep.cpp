@@ -1,156 +1,137 @@
+// A sweep's set-up, and what it keeps from slot to slot.
 #include "beamforming/sweep.hpp"
 
 #include <algorithm>
-
-#include "kernels/rates.hpp"
+#include <numeric>
 
 namespace cobeam {
 namespace {
 
-std::vector<std::unique_ptr<BeamFormer>> make_formers(const Problem& problem,
-                                                      const Options& options) {
-  std::vector<std::unique_ptr<BeamFormer>> formers;
-  for (int member = 0; member < options.threads; ++member)
-    formers.push_back(make_beam_former(problem, options));
-  return formers;
+// Of a carrier that is written early, one block in this many waits until the loads are known.
+constexpr Index kHeldBackEvery = 6;
+
+Problem as_designed(const Problem& network, Sweep::Design design) {
+  Problem problem = with_a_user_per_stream(network);
+  if (design.transmitters_apart) std::iota(problem.group.begin(), problem.group.end(), 0);
+  return problem;
 }
 
 }  // namespace
 
-Sweep::Sweep(const Problem& problem, const Options& options)
-    : problem_(problem),
+Sweep::Sweep(const Problem& network, const Options& options, Design design)
+    : network_(network),
+      problem_(as_designed(network, design)),
+      design_(design),
       groups_(split_into_serving_sets(problem_)),
-      threads_(options.threads),
-      formers_(make_formers(problem_, options)),
-      lanes_(formers_[0]->lanes()),
-      blocks_((problem.subbands + lanes_ - 1) / lanes_),
-      padded_(blocks_ * lanes_),
-      headroom_(options.headroom()),
-      beams_(2 * blocks_ * formers_[0]->block_bytes()),
-      gains_(2 * blocks_ * problem.transmitters()),
-      loads_(gains_.size()),
-      best_side_(blocks_),
-      delivered_(groups_.size() * 2 * problem.users * padded_),
-      previous_(delivered_.size()),
-      outside_(2 * problem.users * padded_),
-      load_(problem.transmitters()),
-      amplitude_(problem.transmitters()),
-      rates_(problem.users),
-      scored_rates_(problem.users),
-      signal_(padded_),
-      disturbance_(padded_),
-      answer_(problem),
-      block_cost_(groups_.size()) {
-  Index read = 0;
-  for (const Group& group : groups_) {
-    hard_.emplace_back(blocks_ * group.clusters.size());
-    for (const Index b : group.transmitters) read += problem.antennas(b);
+      layout_(choose_layout(problem_, groups_, options.double_precision)),
+      blocks_(layout_.blocks()),
+      options_(options),
+      misses_coherence_(groups_.size() != network.active_groups().size()),
+      receivers_(network.rx == 1 ? nullptr
+                                 : std::make_unique<Receivers>(network_, layout_.pack_subbands,
+                                                               options.threads)),
+      scorer_(network_, layout_, receivers_.get(), options.threads),
+      store_(problem_, layout_, options.double_precision),
+      best_{Amplitudes(problem_), std::vector<double>(blocks_, 1)},
+      candidate_(best_),
+      delivered_(std::ssize(groups_), layout_),
+      previous_(delivered_),
+      outside_(1, layout_),
+      load_(problem_.transmitters()),
+      early_load_(load_.size()),
+      stream_rates_(problem_.users),
+      rates_(network.users),
+      subband_power_(receivers_ ? network.subbands : 0),
+      answer_(network),
+      needs_exact_(blocks_),
+      departures_known_(blocks_),
+      weights_(problem_.users),
+      cell_weights_(layout_.pack_cells()),
+      left_out_(problem_.users),
+      measured_(blocks_),
+      costs_(std::ssize(groups_), blocks_, options.threads),
+      threads_(options.threads) {
+  for (int thread = 0; thread < options.threads; ++thread) {
+    formers_.push_back(make_beam_former(problem_, groups_, layout_, options.double_precision));
+    sent_.emplace_back(problem_.precoder_entries(), Pages::kSmall);
   }
-  reads_every_antenna_ = read == problem.antennas();
-}
-
-Delivered Sweep::view(std::vector<double>& data, Index group) const noexcept {
-  const Index size = problem_.users * padded_;
-  return {&data[2 * group * size], &data[(2 * group + 1) * size]};
-}
-
-BeamBlock Sweep::block_of(Index block, bool candidate) noexcept {
-  const Index at = (best_side_[block] != candidate) * blocks_ + block;
-  const Index transmitters = problem_.transmitters();
-  return {&beams_[at * formers_[0]->block_bytes()], &gains_[at * transmitters],
-          &loads_[at * transmitters]};
+  std::vector<Index> idle(problem_.transmitters());
+  std::iota(idle.begin(), idle.end(), 0);
+  for (const Group& group : groups_) {
+    hard_.emplace_back(layout_.packs() * group.sets.size());
+    runs_.push_back(runs_of(problem_, group.transmitters));
+    for (const Index b : group.transmitters) std::erase(idle, b);
+  }
+  unread_ = runs_of(problem_, idle);
 }
 
 void Sweep::clear() noexcept {
   holds_beams_ = false;
   oldest_ = 0;
-  for (auto* values : {&amplitude_, &answer_.rates, &answer_.scored_rates, &answer_.power})
+  for (auto* values : {&best_.boost, &answer_.rates, &answer_.power})
     std::fill(values->begin(), values->end(), 0.0);
   for (auto& flags : hard_) std::fill(flags.begin(), flags.end(), 0);
   answer_.objective = 0;
 }
 
-void Sweep::begin(const Slot& slot, bool first, const Deadline& deadline) noexcept {
+void Sweep::set_weights(std::span<const double> weights) noexcept {
+  bool departed = false;
+  for (Index k = 0, stream = 0; k < network_.users; ++k)
+    for (Index s = 0; s < network_.streams; ++s, ++stream) {
+      departed |= weights[k] == 0 && weights_[stream] > 0;
+      weights_[stream] = weights[k];
+      for (Index f = 0; f < layout_.pack_subbands; ++f)
+        cell_weights_[layout_.cell(f, stream)] = weights[k];
+    }
+  departures_ += departed;
+}
+
+void Sweep::take(const Slot& slot) noexcept {
   slot_ = slot;
+  set_weights(slot.weights);
+  for (Index k = 0; k < network_.users; ++k)
+    std::fill_n(&left_out_[k * network_.streams], network_.streams, slot.leaves_out(k));
+}
+
+Channel Sweep::channel(Index subband) noexcept {
+  if (!receivers_) return slot_.h.from(subband * network_.channel_entries());
+  const AntennaRun all{0, network_.antennas()};
+  return receivers_->filter(0, slot_.h, subband, 1, {&all, 1});
+}
+
+void Sweep::aim_receivers() noexcept {
+  for (Index f = 0; receivers_ && f < network_.subbands; ++f) receivers_->aim(slot_, f);
+}
+
+Delivered Sweep::outside() noexcept {
+  hears_outside_ = true;
+  return outside_[0];
+}
+
+void Sweep::begin(bool first, const Deadline& deadline, double expected_scale) noexcept {
   first_ = first;
   deadline_ = deadline;
+  timed_ = deadline.limit != kNever || slot_.profile;
   // With no beams to fall back on, a subband that is skipped would be silent.
   if (!holds_beams_) deadline_.limit = kNever;
+  if (first) complete_out_ = nullptr;
   renewed_ = blocks_;
-  scored_ = true;
+  const bool writes_early = first && expected_scale > 0 && groups_.size() == 1 && slot_.out.data;
+  early_ = writes_early && blocks_ >= kHeldBackEvery ? blocks_ - blocks_ / kHeldBackEvery : 0;
+  expected_scale_ = early_ > 0 ? expected_scale : 1;
+  if (groups_.size() == 1)
+    candidate_.amplitudes.set(problem_, groups_, {&expected_scale_, 1}, options_.headroom());
+  std::fill(candidate_.boost.begin(), candidate_.boost.end(), 1.0);
+  std::fill(measured_.begin(), measured_.end(), misses_coherence_ || receivers_);
   previous_ = delivered_;
-  all_groups_cost_ = 0;
-  for (const Cost& cost : block_cost_) all_groups_cost_ += cost.typical();
-  later_groups_cost_ = all_groups_cost_;
-  formed_at_ = deadline.clock.now();
+  formed_at_ = now();
 }
 
-bool Sweep::fits(Index group, Index position, Nanoseconds now) const noexcept {
-  // The first group of a slot's first sweep decides how many blocks every group renews.
-  if (first_ && (group > 0 || position == 0)) return true;
-  const Index blocks = first_ ? position + 1 : blocks_, members = threads_.size();
-  const double rounds = static_cast<double>((blocks + members - 1) / members);
-  const double rest = static_cast<double>((blocks - 1 - position) / members);
-  const double skipping = static_cast<double>(blocks_ - blocks) * skip_cost_.typical();
-  return deadline_.allows(now, skipping + block_cost_[group].cautious() +
-                                   rest * block_cost_[group].typical() +
-                                   rounds * later_groups_cost_ + finish_cost_.cautious());
+void Sweep::end() noexcept {
+  if (timed_) costs_.finish.record(static_cast<double>(now() - formed_at_));
 }
 
-Outcome Sweep::form(Index group, const Rule& rule) noexcept {
-  const bool unread = rule.kind == Rule::kMatched || !reads_every_antenna_;
-  if (group == 0 && first_ && unread && !problem_.is_finite(slot_.h)) return Outcome::kUnusable;
-  later_groups_cost_ -= block_cost_[group].typical();
-  const Index clusters = std::ssize(groups_[group].clusters);
-  std::atomic<Index> next{0};
-  std::atomic<bool> failed{false}, unscored{false};
-  Cost measured = block_cost_[group];
-  threads_.run([&](int member) {
-    Nanoseconds now = member == 0 && group == 0 ? formed_at_ : deadline_.clock.now();
-    for (Index position = next; position < renewed_ && !failed && fits(group, position, now);) {
-      if (!next.compare_exchange_weak(position, position + 1)) continue;
-      const Index block = block_at(position);
-      const bool timed = member == 0 && slot_.profile &&
-                         sampler_.picks(measured.typical(), 5 * static_cast<double>(clusters));
-      const Formed formed = formers_[member]->form(
-          slot_, groups_[group], block, rule, block_of(block, true), delivered(group),
-          &hard_[group][block * clusters], {timed ? slot_.profile : nullptr, now});
-      if (formed == Formed::kFailed) failed = true;
-      if (formed == Formed::kUnscored) unscored = true;
-      const Nanoseconds started = std::exchange(now, deadline_.clock.now());
-      if (member == 0 && !failed) measured.record(static_cast<double>(now - started));
-      if (member == 0 && slot_.profile) slot_.profile->forming += now - started;
-      position = next;
-    }
-    if (member == 0) formed_at_ = now;
-  });
-  block_cost_[group] = measured;
-  if (failed) return Outcome::kUnusable;
-  if (next < renewed_ && !first_) return Outcome::kCut;
-  renewed_ = next;
-  if (group == 0 && !skipped_blocks_are_finite()) return Outcome::kUnusable;
-  scored_ &= !unscored;
-
-  for (const Index b : groups_[group].transmitters) load_[b] = 0;
-  for (Index block = 0; block < blocks_; ++block) {
-    const double* load = block_of(block, (block - oldest_ + blocks_) % blocks_ < renewed_).load;
-    for (const Index b : groups_[group].transmitters) load_[b] += load[b];
-  }
-  return Outcome::kComplete;
-}
-
-bool Sweep::skipped_blocks_are_finite() noexcept {
-  if (renewed_ == blocks_) return true;
-  for (Index position = renewed_; position < blocks_; ++position) {
-    const Index first = block_at(position) * lanes_;
-    if (!problem_.is_finite(slot_.h, first, std::min(lanes_, problem_.subbands - first)))
-      return false;
-  }
-  const Nanoseconds started = std::exchange(formed_at_, deadline_.clock.now());
-  skip_cost_.record(static_cast<double>(formed_at_ - started) /
-                    static_cast<double>(blocks_ - renewed_));
-  return true;
-}
+void Sweep::abandon() noexcept { std::swap(delivered_, previous_); }
 
 double Sweep::highest_load(Index group) const noexcept {
   double highest = 0;
@@ -158,92 +139,19 @@ double Sweep::highest_load(Index group) const noexcept {
   return highest;
 }
 
-double Sweep::score(std::span<const double> scale) noexcept {
-  const Index subbands = problem_.subbands;
-  double objective = 0;
-  for (Index k = 0; k < problem_.users; ++k) {
-    for (Index f = 0; f < padded_; ++f) {
-      signal_[f] = outside().signal[k * padded_ + f];
-      disturbance_[f] = 1 + outside().interference[k * padded_ + f];
-    }
-    for (Index g = 0; g < std::ssize(groups_); ++g) {
-      const Delivered part = delivered(g);
-      const double factor = scale[g] * headroom_;
-      for (Index f = 0; f < padded_; ++f) {
-        signal_[f] += factor * part.signal[k * padded_ + f];
-        disturbance_[f] += factor * part.interference[k * padded_ + f];
-      }
-    }
-    for (Index f = 0; f < padded_; ++f) signal_[f] /= disturbance_[f];
-    // Padding lanes carry no signal, so a range of blocks can be summed as a whole.
-    const auto part = [&](Index begin, Index end) {
-      if (begin == end) return 0.0;
-      const Index count = (end - begin) * lanes_;
-      Index f = block_at(begin) * lanes_;
-      const double mean = mean_rate(count, [&](Index) {
-        if (f == padded_) f = 0;
-        return signal_[f++];
-      });
-      return mean * static_cast<double>(count) / static_cast<double>(subbands);
-    };
-    scored_rates_[k] = part(0, renewed_);
-    rates_[k] = scored_rates_[k] + part(renewed_, blocks_);
-    objective += slot_.weights[k] * rates_[k];
-  }
-  return objective;
+void Sweep::drop_departed_users(Index block) noexcept {
+  if (std::exchange(departures_known_[block], departures_) != departures_)
+    store_.silence(block, weights_);
 }
 
-Iteration Sweep::finish(std::span<const double> scale) noexcept {
-  const double objective = score(scale);
-  const bool whole = renewed_ == blocks_;
-  if (first_ || objective > answer_.objective) {
-    answer_.objective = objective;
-    answer_.rates = rates_;
-    answer_.scored_rates = scored_rates_;
-    for (Index g = 0; g < std::ssize(groups_); ++g)
-      for (const Index b : groups_[g].transmitters) {
-        answer_.power[b] = scale[g] * headroom_ * load_[b] * problem_.budget[b];
-        amplitude_[b] = std::sqrt(scale[g] * headroom_ * problem_.budget[b]);
-      }
-    answer_.unscored = {block_at(renewed_) * lanes_, 0};
-    for (Index position = 0; position < blocks_; ++position) {
-      const Index block = block_at(position);
-      if (position < renewed_)
-        best_side_[block] ^= 1;
-      else
-        answer_.unscored.count += std::min(lanes_, problem_.subbands - block * lanes_);
-    }
-    answer_.stale_subbands = answer_.unscored.count;
-    if (!scored_) {
-      answer_.unscored = {0, problem_.subbands};
-      std::fill(answer_.scored_rates.begin(), answer_.scored_rates.end(), 0.0);
-    }
-    oldest_ = block_at(renewed_);
-    holds_beams_ = true;
-  }
-  finish_cost_.record(static_cast<double>(deadline_.clock.now() - formed_at_));
-  return {whole ? Outcome::kComplete : Outcome::kCut, objective};
-}
-
-void Sweep::abandon() noexcept { delivered_.swap(previous_); }
-
-double Sweep::cost() const noexcept {
-  const Index rounds = (blocks_ + threads_.size() - 1) / threads_.size();
-  double cost = finish_cost_.cautious();
-  for (const Cost& block : block_cost_)
-    cost += block.cautious() + static_cast<double>(rounds - 1) * block.typical();
-  return cost;
-}
-
-void Sweep::write(Precoder out) noexcept {
-  std::atomic<Index> next{0};
-  threads_.run([&](int member) {
-    // Newest first, while they are still in the cache.
-    for (Index taken; (taken = next++) < blocks_;) {
-      const Index block = block_at(blocks_ - 1 - taken);
-      formers_[member]->write(block, block_of(block, false), amplitude_.data(), out);
-    }
-  });
+void Sweep::silence(std::span<const double> weights) noexcept {
+  complete_out_ = nullptr;
+  if (!holds_beams_ || std::find(weights.begin(), weights.end(), 0) == weights.end()) return;
+  set_weights(weights);
+  for (Index block = 0; block < blocks_; ++block) drop_departed_users(block);
+  for (Index k = 0; k < network_.users; ++k)
+    if (weights[k] == 0) answer_.rates[k] = 0;
+  add_up_power();
 }
 
 }  // namespace cobeam

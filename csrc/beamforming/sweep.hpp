@@ -2,43 +2,66 @@
 #pragma once
 
 #include "beamforming/beam_former.hpp"
-#include "runtime/buffer.hpp"
+#include "beamforming/precoder_store.hpp"
+#include "beamforming/sweep_costs.hpp"
+#include "beamforming/sweep_scorer.hpp"
 #include "runtime/thread_pool.hpp"
 
 namespace cobeam {
 
 /// Holds two precoders, the best and a candidate, and what the latest beams deliver.
 ///
-/// A sweep goes: `begin`, `form` for each group in order, then `finish` or `abandon`.
-/// If the first sweep of a slot does not fit, it renews as many blocks of subbands as do, oldest
-/// first, and the others keep their beams. Later sweeps are whole or abandoned.
+/// After `take`, a sweep goes: `begin`, `form` for each group in order, `finish`, and `end`. If
+/// `form` or `finish` fails, `abandon` follows instead. If the first sweep of a slot does not fit,
+/// it renews as many blocks of subbands as do, oldest first, and the others keep their beams. Later
+/// sweeps are whole or abandoned.
+///
+/// Methods see users of one antenna: where users have several, each stream is such a user.
 class Sweep {
  public:
-  Sweep(const Problem& problem, const Options& options);
+  struct Design {
+    bool adapts_receivers = false;    // otherwise they are aimed anew in every sweep
+    bool transmitters_apart = false;  // each is a group of its own, whatever the network says
+  };
+
+  Sweep(const Problem& network, const Options& options, Design design);
 
   const Problem& problem() const noexcept { return problem_; }
   const std::vector<Group>& groups() const noexcept { return groups_; }
-  /// Subbands in a row of the (users, padded subbands) arrays.
-  Index padded() const noexcept { return padded_; }
+  const CellLayout& layout() const noexcept { return layout_; }
 
   /// Forgets the best precoder.
   void clear() noexcept;
 
-  void begin(const Slot& slot, bool first, const Deadline& deadline) noexcept;
-  /// kComplete if the sweep can go on; otherwise it must be abandoned.
+  /// Makes this the slot that all else refers to.
+  void take(const Slot& slot) noexcept;
+  /// Per user of `problem`, and per cell of a pack.
+  std::span<const double> weights() const noexcept { return weights_; }
+  std::span<const double> cell_weights() const noexcept { return cell_weights_; }
+  bool leaves_out(Index user) const noexcept { return left_out_[user]; }
+  /// The channel of `problem` on one subband, valid until the next call. The rows of users who are
+  /// left out hold anything.
+  Channel channel(Index subband) noexcept;
+  void aim_receivers() noexcept;
+
+  /// `expected_scale` is a guess at what `finish` will be given for a lone group, or 0. With it,
+  /// most of a slot's first sweep goes to the caller's array while it is still in the cache.
+  void begin(bool first, const Deadline& deadline, double expected_scale = 0) noexcept;
+  /// kComplete if the sweep can go on.
   Outcome form(Index group, const Rule& rule) noexcept;
   /// Scores the candidate with each group's power times scale[], and keeps it if it is the best.
+  /// The iteration's objective takes subbands that were not renewed as they last were.
   Iteration finish(std::span<const double> scale) noexcept;
+  /// Times all that the method has done since the last group.
+  void end() noexcept;
   /// Puts back what `delivered` held at `begin`.
   void abandon() noexcept;
 
-  /// What a group's latest beams deliver, and what they did at `begin`; neither is scaled.
-  Delivered delivered(Index group) noexcept { return view(delivered_, group); }
-  Delivered previous(Index group) noexcept { return view(previous_, group); }
-  /// What users receive from other servers.
-  Delivered outside() noexcept { return view(outside_, 0); }
-  /// All of `delivered`, to save and restore.
-  std::vector<double>& deliveries() noexcept { return delivered_; }
+  /// What each group's latest beams deliver, and what they did at `begin`; neither is scaled.
+  Deliveries& delivered() noexcept { return delivered_; }
+  Deliveries& previous() noexcept { return previous_; }
+  /// What users receive from other servers, which counts once it has been asked for.
+  Delivered outside() noexcept;
   /// Share of each transmitter's budget that the latest beams use, unscaled.
   std::span<const double> load() const noexcept { return load_; }
   double renewed_share() const noexcept {
@@ -46,48 +69,97 @@ class Sweep {
   }
   double highest_load(Index group) const noexcept;
 
-  double cost() const noexcept;
+  double cost() const noexcept { return costs_.whole(); }
   const Answer& answer() const noexcept { return answer_; }
+  void silence(std::span<const double> weights) noexcept;
   void write(Precoder out) noexcept;
 
  private:
-  Delivered view(std::vector<double>& data, Index group) const noexcept;
-  BeamBlock block_of(Index block, bool candidate) noexcept;
-  Index block_at(Index position) const noexcept { return (oldest_ + position) % blocks_; }
-  bool fits(Index group, Index position, Nanoseconds now) const noexcept;
-  bool skipped_blocks_are_finite() noexcept;
-  double score(std::span<const double> scale) noexcept;
+  using Side = PrecoderStore::Side;
 
-  const Problem problem_;
+  /// A precoder is the stored beams times these, and times the root of its block's boost.
+  struct Scaling {
+    Amplitudes amplitudes;
+    std::vector<double> boost;
+  };
+
+  /// Blocks are visited from the oldest on, and a *position* counts them in that order.
+  Index block_at(Index position) const noexcept {
+    return oldest_ + position - (oldest_ + position < blocks_ ? 0 : blocks_);
+  }
+  Side side_at(Index position) const noexcept {
+    return position < renewed_ ? Side::kCandidate : Side::kBest;
+  }
+  Nanoseconds now() const noexcept { return timed_ ? deadline_.clock.now() : 0; }
+  /// A lone group takes in the idle transmitters too, whose loads are 0, so that the loop is plain.
+  template <class Visit>
+  void for_each_transmitter(Index group, Visit visit) const noexcept {
+    if (groups_.size() == 1)
+      for (Index b = 0, end = problem_.transmitters(); b < end; ++b) visit(b);
+    else
+      for (const Index b : groups_[group].transmitters) visit(b);
+  }
+  void set_weights(std::span<const double> weights) noexcept;
+  void drop_departed_users(Index block) noexcept;
+
+  // sweep_forming.cpp
+  bool unread_antennas_are_finite(Index first, Index end) const noexcept;
+  bool fits(Index group, Index position, Index pending, Nanoseconds now) const noexcept;
+  bool form_block(int thread, Index group, Index position, Index following, Laps laps) noexcept;
+
+  // sweep_output.cpp
+  double balance_early_output(double scale) noexcept;
+  bool complete_blocks(bool writes) noexcept;
+  bool complete_block(int thread, Index position, bool writes) noexcept;
+  Channel send(int thread, const Scaling& scaling, Index block, Index subband, Side side,
+               bool to_out) noexcept;
+  void add_up_power() noexcept;
+
+  const Problem network_, problem_;
+  const Design design_;
   const std::vector<Group> groups_;
-  ThreadPool threads_;
-  std::vector<std::unique_ptr<BeamFormer>> formers_;  // one per thread
-  const Index lanes_, blocks_, padded_;
-  const double headroom_;
-  bool reads_every_antenna_ = true;
+  const CellLayout layout_;
+  const Index blocks_;
+  const Options options_;
+  // The sweep adds powers where the network adds amplitudes, so every block must be measured.
+  const bool misses_coherence_;
+  std::vector<std::vector<AntennaRun>> runs_;  // per group
+  std::vector<AntennaRun> unread_;             // antennas of no group
 
-  Buffer<char> beams_;                           // (2, blocks)
-  std::vector<double> gains_, loads_;            // (2, blocks, transmitters)
-  std::vector<std::uint8_t> best_side_;          // per block
-  std::vector<std::vector<std::uint8_t>> hard_;  // per group, (blocks, clusters)
-  std::vector<double> delivered_, previous_;     // (groups, 2, users, padded)
-  std::vector<double> outside_;
-  std::vector<double> load_, amplitude_, rates_, scored_rates_, signal_, disturbance_;
+  std::vector<std::unique_ptr<BeamFormer>> formers_;  // per thread
+  std::vector<Buffer<Complex>> sent_;                 // per thread: one subband's precoder
+  std::unique_ptr<Receivers> receivers_;              // for users of several antennas
+  SweepScorer scorer_;
+  PrecoderStore store_;
+  Scaling best_, candidate_;
+  Deliveries delivered_, previous_, outside_;
+  bool hears_outside_ = false;
+  std::vector<double> load_, early_load_, stream_rates_, rates_, subband_power_;
   Answer answer_;
   bool holds_beams_ = false;
   Index oldest_ = 0;
 
-  // The sweep under way.
+  std::vector<std::vector<std::uint8_t>> hard_;  // per group, `Pack::all_hard` of each pack
+  // Per block: some set of its stored beams needed that; and how many departures they know of.
+  std::vector<std::uint8_t> needs_exact_;
+  std::vector<std::uint32_t> departures_known_;
+  std::uint32_t departures_ = 0;  // slots in which a user's weight fell to 0
+
+  // The slot, and the sweep under way.
   Slot slot_;
+  std::vector<double> weights_, cell_weights_;
+  std::vector<std::uint8_t> left_out_;
   Deadline deadline_;
-  bool first_ = false, scored_ = true;
-  Index renewed_ = 0;  // blocks, from the oldest on
+  bool first_ = false, timed_ = false;
+  const void* complete_out_ = nullptr;  // the array that already holds the best precoder
+  double expected_scale_ = 0;
+  Index early_ = 0, renewed_ = 0;  // positions below which blocks are written early, and renewed
+  std::vector<std::uint8_t> measured_;  // per block: its rates come from the channel
   Nanoseconds formed_at_ = 0;
 
-  std::vector<Cost> block_cost_;  // per group
+  SweepCosts costs_;
   LapSampler sampler_;
-  Cost skip_cost_, finish_cost_;
-  double all_groups_cost_ = 0, later_groups_cost_ = 0;  // of one block
+  ThreadPool threads_;
 };
 
 }  // namespace cobeam

@@ -6,6 +6,7 @@
 
 #include "bindings/arrays.hpp"
 #include "bindings/signals.hpp"
+#include "slot/change_detector.hpp"
 #include "slot/method_table.hpp"
 
 namespace cobeam::bindings {
@@ -62,12 +63,25 @@ Array<bool> select(const Problem& problem, const py::array& h, const Array<doubl
   return result;
 }
 
+struct BoundChangeDetector {
+  explicit BoundChangeDetector(const Problem& problem)
+      : detector(problem),
+        users(problem.users),
+        entries(problem.subbands * problem.channel_entries()) {}
+
+  bool has_settled(const py::array& h, const Array<double>& weights) {
+    if (weights.size() != users) throw py::value_error("expected a weight per user");
+    return detector.has_settled({complex_view(h, entries), {}, view(weights)});
+  }
+
+  ChangeDetector detector;
+  Index users, entries;
+};
+
 /// `Report` is a named tuple, since reading a field of a bound class would cost a slot 0.2 us.
 py::object make_report_type(const py::module_& module) {
   return py::module_::import("collections")
-      .attr("namedtuple")("Report",
-                          "status finished stale_subbands history power scored_rates "
-                          "first_unscored unscored",
+      .attr("namedtuple")("Report", "status finished stale_subbands history power rates left_out",
                           "module"_a = module.attr("__name__"));
 }
 py::handle report_type;  // owned by the module
@@ -83,10 +97,9 @@ py::object as_report(const py::tuple& fields) {
 class BoundDriver {
  public:
   BoundDriver(const Problem& problem, const std::string& method, bool double_precision, int threads,
-              int vector_bytes, py::object clock, bool interruptible, const Sparsity& sparsity,
-              Index replan_every)
-      : driver(problem, make_method(method, problem, {double_precision, threads, vector_bytes},
-                                    {sparsity, replan_every})),
+              py::object clock, bool interruptible, const Sparsity& sparsity, Index replan_every)
+      : driver(problem,
+               make_method(method, problem, {double_precision, threads}, {sparsity, replan_every})),
         subbands_(problem.subbands),
         users_(problem.users),
         entries_(problem.subbands * problem.channel_entries()),
@@ -97,7 +110,7 @@ class BoundDriver {
   }
 
   py::object step(const py::array& h, const std::optional<Array<double>>& weights, py::array out,
-                  std::optional<Nanoseconds> due) {
+                  std::optional<Nanoseconds> due, bool wants_rates) {
     const Channel channel = complex_view(h, entries_);
     if (weights && weights->size() != users_) throw py::value_error("expected a weight per user");
     const cobeam_request request{channel.data,
@@ -106,7 +119,8 @@ class BoundDriver {
                                  complex_view(out, outputs_).is_double,
                                  weights ? weights->data() : nullptr,
                                  due.value_or(kNever),
-                                 nullptr};
+                                 nullptr,
+                                 wants_rates};
     cobeam_report report;
     {
       const py::gil_scoped_release release;
@@ -117,8 +131,7 @@ class BoundDriver {
     const Answer& answer = driver.answer();
     return as_report(py::make_tuple(report.status, report.finished, report.stale_subbands,
                                     copy_of(driver.history()), copy_of(answer.power),
-                                    copy_of(answer.scored_rates), answer.unscored.first,
-                                    answer.unscored.count));
+                                    copy_of(answer.rates), left_out()));
   }
 
   void restart(const std::vector<int>& starts) {
@@ -151,6 +164,14 @@ class BoundDriver {
   Driver driver;
 
  private:
+  py::tuple left_out() const {
+    const std::span<const std::uint8_t> flags = driver.left_out();
+    py::tuple users(std::count(flags.begin(), flags.end(), 1));
+    for (std::size_t k = 0, found = 0; found < users.size(); ++k)
+      if (flags[k]) users[found++] = k;
+    return users;
+  }
+
   static Nanoseconds read_clock(void* context) noexcept {
     auto& self = *static_cast<BoundDriver*>(context);
     const py::gil_scoped_acquire acquire;
@@ -195,12 +216,17 @@ void bind_driver(py::module_& module) {
       .def("sinr", &sinr, "h"_a, "precoder"_a)
       .def("select", &select, "h"_a, "weights"_a, "sparsity"_a, "due"_a);
 
+  py::class_<BoundChangeDetector>(module, "ChangeDetector", py::module_local())
+      .def(py::init<const Problem&>())
+      .def("restart", [](BoundChangeDetector& self) { self.detector.restart(); })
+      .def("has_settled", &BoundChangeDetector::has_settled);
+
   py::class_<BoundDriver>(module, "Driver", py::module_local())
-      .def(py::init<const Problem&, const std::string&, bool, int, int, py::object, bool,
+      .def(py::init<const Problem&, const std::string&, bool, int, py::object, bool,
                     const Sparsity&, Index>(),
            "problem"_a, "method"_a, py::kw_only(), "double_precision"_a = false, "threads"_a = 1,
-           "vector_bytes"_a = 0, "clock"_a = py::none(), "interruptible"_a = false,
-           "sparsity"_a = Sparsity{}, "replan_every"_a = 1)
+           "clock"_a = py::none(), "interruptible"_a = false, "sparsity"_a = Sparsity{},
+           "replan_every"_a = 1)
       .def(
           "set_limits",
           [](BoundDriver& self, int max_iterations, double tolerance, int patience,
@@ -214,7 +240,7 @@ void bind_driver(py::module_& module) {
       .def("receive_share", &BoundDriver::receive_share, "outside"_a)
       .def("own_share", &BoundDriver::own_share)
       .def("appraise", &BoundDriver::appraise)
-      .def("step", &BoundDriver::step, "h"_a, "weights"_a, "out"_a, "due"_a)
+      .def("step", &BoundDriver::step, "h"_a, "weights"_a, "out"_a, "due"_a, "wants_rates"_a = true)
       .def("stepper", &BoundDriver::stepper);
 }
 

@@ -18,17 +18,13 @@ std::span<T> entries(Array<T>& array) {
 }
 
 template <class T>
-py::tuple woodbury_beams(const Array<std::complex<T>>& g, const Array<T>& root) {
-  const Index lanes = probes::vector_bytes() / Index{sizeof(T)};
-  if (g.ndim() != 3 || g.shape(0) != lanes || g.size() == 0 || root.size() != g.shape(1))
-    throw py::value_error("expected one matrix per lane and one root per row");
-  const Index users = g.shape(1), antennas = g.shape(2);
-  Array<std::complex<T>> gram({lanes, users, users}), inverse({lanes, users, users});
-  Array<std::complex<T>> beams({lanes, antennas, users});
-  Array<T> own({lanes, users});
-  probes::woodbury_beams(g.data(), root.data(), users, antennas, gram.mutable_data(),
-                         inverse.mutable_data(), own.mutable_data(), beams.mutable_data());
-  return py::make_tuple(gram, inverse, own, beams);
+py::tuple slot_kernels(const Array<std::complex<T>>& g) {
+  if (g.ndim() != 2 || g.size() == 0) throw py::value_error("expected a matrix");
+  const Index users = g.shape(0), antennas = g.shape(1);
+  Array<std::complex<T>> gram({users, users}), inverse({users, users}), beams({antennas, users});
+  probes::slot_kernels(g.data(), users, antennas, gram.mutable_data(), inverse.mutable_data(),
+                       beams.mutable_data());
+  return py::make_tuple(gram, inverse, beams);
 }
 
 Index side_of(const Array<Complex>& a) {
@@ -38,7 +34,7 @@ Index side_of(const Array<Complex>& a) {
 
 Array<Complex> cholesky_factor(const Array<Complex>& a) {
   const Index n = side_of(a);
-  Array<Complex> factor({probes::vector_bytes() / Index{sizeof(double)}, n, n});
+  Array<Complex> factor({n, n});
   probes::cholesky_factor(a.data(), n, factor.mutable_data());
   return factor;
 }
@@ -47,8 +43,8 @@ Array<Complex> cholesky_factor(const Array<Complex>& a) {
 
 void bind_kernels(py::module_& module) {
   const auto in_place = [](const char* name) { return py::arg(name).noconvert(); };
-  module.def("woodbury_beams", &woodbury_beams<float>, "g"_a.noconvert(), "root"_a);
-  module.def("woodbury_beams", &woodbury_beams<double>, "g"_a.noconvert(), "root"_a);
+  module.def("slot_kernels", &slot_kernels<float>, "g"_a.noconvert());
+  module.def("slot_kernels", &slot_kernels<double>, "g"_a.noconvert());
   module.attr("VECTOR_BYTES") = probes::vector_bytes();
   module.def("multiply_add_rate", &probes::multiply_add_rate);
   module.def("cholesky", &cholesky_factor, "a"_a);

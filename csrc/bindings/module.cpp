@@ -19,14 +19,19 @@ pybind11::list supported_instruction_sets() {
 
 void bind_all(pybind11::module_& module) {
   module.def("supported_instruction_sets", &supported_instruction_sets);
-  module.def("now", [] { return cobeam::Clock{}.now(); });
+  // A plain function of Python's own, since a slot calls it twice.
+  static PyMethodDef functions[] = {
+      {"now", [](PyObject*, PyObject*) { return PyLong_FromLongLong(cobeam::Clock{}.now()); },
+       METH_NOARGS, nullptr},
+      {}};
+  if (PyModule_AddFunctions(module.ptr(), functions) != 0) throw pybind11::error_already_set();
   cobeam::bindings::bind_kernels(module);
   cobeam::bindings::bind_driver(module);
   cobeam::bindings::bind_counters(module);
   cobeam::bindings::bind_flows(module);
   cobeam::bindings::bind_multicast(module);
   cobeam::bindings::bind_nodes(module);
-  cobeam::bindings::bind_pool(module);
+  cobeam::bindings::bind_slot_arrays(module);
   cobeam::bindings::bind_sinr_feasibility(module);
 }
 

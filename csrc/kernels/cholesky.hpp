@@ -1,10 +1,30 @@
 // Cholesky factorisation and inversion of Hermitian positive definite matrices.
 #pragma once
 
-#include "kernels/gram.hpp"
+#include "kernels/simd.hpp"
 
 namespace cobeam {
+
+/// A square complex matrix in each lane, row-major.
+template <class V>
+struct Square {
+  Split<V>* data;
+  Index stride;
+
+  Split<V>* operator[](Index row) const noexcept { return data + row * stride; }
+};
+
 namespace detail {
+
+/// Covers [begin, end) with strips of at most `Width`, calling visit(width constant, start).
+/// Avoids leaving a strip of one, which has too few accumulators to hide their latency.
+template <int Width, class Visit>
+COBEAM_INLINE void for_each_strip(Index begin, Index end, Visit&& visit) noexcept {
+  for (; end - begin >= Width && (Width < 3 || end - begin != Width + 1); begin += Width)
+    visit(std::integral_constant<int, Width>{}, begin);
+  if constexpr (Width > 1)
+    if (begin < end) for_each_strip<Width - 1>(begin, end, visit);
+}
 
 /// For each row i of `a` in [begin, end), calls take(i, sum of a[i][t] conj(x[t])) over t in
 /// [from(first row of the strip), to).

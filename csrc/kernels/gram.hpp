@@ -1,56 +1,112 @@
-// The Gram matrix G G^H in three real multiplications per complex one.
+// The Gram matrix K = G G^H in two real multiplications per complex one.
+//
+// Re K is symmetric and Im K antisymmetric, so the real matrix Z = Re K + Im K holds both. With
+// G = a + jb it is Z = a (a - b)^T + b (a + b)^T, and K = (Z + Z^T) / 2 + j (Z - Z^T) / 2.
 #pragma once
 
-#include "kernels/tile.hpp"
+#include "kernels/packing.hpp"
+#include "kernels/prefetch.hpp"
 #include "kernels/transpose.hpp"
 
 namespace cobeam {
-
-/// A square complex matrix of vectors, row-major.
-template <class V>
-struct Square {
-  Split<V>* data;
-  Index stride;
-
-  Split<V>* operator[](Index row) const noexcept { return data + row * stride; }
-};
-
 namespace detail {
 
-template <int Rows, int Columns, class V>
-[[gnu::noinline]] void dot_tile(const V* a, const V* b, Index stride, Index length, V* out,
-                                Index out_stride) noexcept {
-  V sum[Rows][Columns] = {};
-  accumulate(sum, {a, stride, 1}, {b, stride, 1}, length);
-  COBEAM_UNROLL
-  for (int r = 0; r < Rows; ++r) {
+template <class P, int Panels>
+inline constexpr int kGramRows = std::min(P::kUsers, kRegisters / 2 / Panels);
+
+/// The rows of Z from user `user` of panel `left` on, in the columns of the panels from `right` on.
+template <class P, int Panels, class V = typename P::V>
+[[gnu::noinline]] void gram_tile(ByPanel<WithSum<V>> g, Index antennas, Index left, Index user,
+                                 Index right, ByPanel<V> z, Prefetch& upcoming) noexcept {
+  constexpr int kRows = kGramRows<P, Panels>;
+  // Fewer than eight sums would wait for each other, so the two terms then get one each.
+  constexpr int kTerms = kRows * Panels < 8 ? 2 : 1;
+  V sums[kTerms][kRows][Panels] = {};
+  Prefetch ahead = upcoming;
+  const typename P::Real* rows = P::entry_of(g[left]->re, user);
+  const WithSum<V>* columns = g[right];
+#pragma GCC unroll 2
+  for (Index m = 0; m < antennas; ++m, ++columns, rows = opaque(rows + 3 * kLanes<V>)) {
+    ahead.step<P::kTilePanels == 1 ? 2 : 1>();
+    V difference[Panels], sum[Panels];
     COBEAM_UNROLL
-    for (int c = 0; c < Columns; ++c) out[2 * (r * out_stride + c)] = sum[r][c];
+    for (int c = 0; c < Panels; ++c) {
+      const WithSum<V>& column = columns[c * g.stride];
+      difference[c] = column.re - column.im;
+      sum[c] = column.sum;
+    }
+    COBEAM_UNROLL
+    for (int r = 0; r < kRows; ++r) {
+      const V re = P::broadcast(rows + r * P::kSubbands);
+      COBEAM_UNROLL
+      for (int c = 0; c < Panels; ++c) sums[0][r][c] += re * difference[c];
+    }
+    COBEAM_UNROLL
+    for (int r = 0; r < kRows; ++r) {
+      const V im = P::broadcast(rows + kLanes<V> + r * P::kSubbands);
+      COBEAM_UNROLL
+      for (int c = 0; c < Panels; ++c) sums[kTerms - 1][r][c] += im * sum[c];
+    }
+  }
+  upcoming = ahead;
+  COBEAM_UNROLL
+  for (int r = 0; r < kRows; ++r) {
+    COBEAM_UNROLL
+    for (int c = 0; c < Panels; ++c)
+      z[right + c][left * P::kUsers + user + r] =
+          kTerms == 1 ? sums[0][r][c] : sums[0][r][c] + sums[kTerms - 1][r][c];
   }
 }
 
 }  // namespace detail
 
-/// The lower triangle of G G^H, for G of `rows` x `length`; the upper one is left as scratch.
-/// With P = re im^T and Q = sum sum^T, its real part is Q - P - P^T and its imaginary part P^T - P.
-template <class V>
-void gram(Planes<V> g, Index rows, Index length, Square<V> out, Prefetch& upcoming) noexcept {
-  for_each_strip<kTileRows>(0, rows, [&](auto height, Index i) {
-    const auto strip = [&](const V* plane_a, const V* plane_b, Index columns, V Split<V>::* part) {
-      for_each_strip<kTileColumns>(0, columns, [&](auto width, Index j) {
-        upcoming.lines(sizeof(V) * 7 / 8);
-        detail::dot_tile<decltype(height)::value, decltype(width)::value>(
-            plane_a + i * g.stride, plane_b + j * g.stride, g.stride, length, &(out[i][j].*part),
-            out.stride);
-      });
-    };
-    strip(g.re, g.im, rows, &Split<V>::im);
-    strip(g.sum, g.sum, i + height, &Split<V>::re);
-  });
-  for (Index i = 0; i < rows; ++i)
-    for (Index j = 0; j <= i; ++j) {
-      const V p = out[i][j].im, transposed = out[j][i].im;
-      out[i][j] = {out[i][j].re - p - transposed, transposed - p};
+/// Z of a channel G with `panels` panels of users, while fetching `upcoming`.
+template <class P, class V = typename P::V>
+void folded_gram(ByPanel<WithSum<V>> g, Index panels, Index antennas, ByPanel<V> z,
+                 Upcoming upcoming) noexcept {
+  constexpr int kWide = detail::kGramRows<P, P::kTilePanels>, kNarrow = detail::kGramRows<P, 1>;
+  const Index paired = panels / P::kTilePanels * P::kTilePanels;
+  Prefetch ahead(upcoming);
+  for (Index left = 0; left < panels; ++left) {
+    for (Index right = 0; right < paired; right += P::kTilePanels)
+      for (Index user = 0; user < P::kUsers; user += kWide)
+        detail::gram_tile<P, P::kTilePanels>(g, antennas, left, user, right, z, ahead);
+    for (Index user = 0; paired < panels && user < P::kUsers; user += kNarrow)
+      detail::gram_tile<P, 1>(g, antennas, left, user, paired, z, ahead);
+  }
+}
+
+/// One panel of the diagonal of a matrix, where entry(r) is row r of that panel's own square.
+template <class P, class Entry>
+COBEAM_INLINE typename P::V diagonal_of(Entry entry) noexcept {
+  typename P::V diagonal = entry(0);
+  COBEAM_UNROLL
+  for (int r = 1; r < P::kUsers; ++r) diagonal = P::is_user(r) ? entry(r) : diagonal;
+  return diagonal;
+}
+
+/// out = S K S with S = diag(scale), and with `diagonal` in place of its own diagonal.
+template <class P, class V = typename P::V>
+void unfold_gram(ByPanel<V> z, Index panels, const V* scale, const V* diagonal,
+                 ByPanel<Split<V>> out) noexcept {
+  constexpr int U = P::kUsers;
+  for (Index column = 0; column < panels; ++column)
+    for (Index row = 0; row < panels; ++row) {
+      V mirrored[U];
+      COBEAM_UNROLL
+      for (int r = 0; r < U; ++r) mirrored[r] = z[row][column * U + r];
+      transpose(mirrored);
+      const V half = scale[column] * typename P::Real(0.5);
+      const auto off_diagonal = V{} == splat<V>(row == column ? 1 : 0);
+      const V* direct = z[column] + row * U;
+      Split<V>* to = out[column] + row * U;
+      COBEAM_UNROLL
+      for (int r = 0; r < U; ++r) {
+        const V factor = half * P::of_user(scale[row], r), entry = direct[r];
+        const V re = (entry + mirrored[r]) * factor;
+        to[r] = {(P::is_user(r) & ~off_diagonal) ? diagonal[row] : re,
+                 (entry - mirrored[r]) * factor};
+      }
     }
 }
 

@@ -1,8 +1,9 @@
-// Vectors with one subband in each lane, on the compiler's vector extensions.
+// Vectors of numbers, on the compiler's vector extensions.
 #pragma once
 
 #include <cmath>
 #include <cstddef>
+#include <cstdint>
 #include <cstring>
 #include <limits>
 #include <type_traits>
@@ -29,7 +30,14 @@ using Index = std::ptrdiff_t;
 inline constexpr double kInfinity = std::numeric_limits<double>::infinity();
 inline constexpr Index kMaxRx = 16;  // antennas of one user
 inline constexpr int kWideBytes = COBEAM_VECTOR_BYTES;
-inline constexpr int kNarrowBytes = 16;
+#if COBEAM_VECTOR_BYTES == 64 || defined(__aarch64__)
+inline constexpr int kRegisters = 32;
+#else
+inline constexpr int kRegisters = 16;
+#endif
+
+constexpr Index divide_up(Index count, Index size) noexcept { return (count + size - 1) / size; }
+constexpr Index round_up(Index count, Index size) noexcept { return divide_up(count, size) * size; }
 
 template <class T, int N>
 struct VectorOf {
@@ -55,12 +63,26 @@ COBEAM_INLINE V splat(double x) noexcept {
   return static_cast<Scalar<V>>(x) - V{};
 }
 
+/// Converts each lane.
+template <class V, class From>
+COBEAM_INLINE V convert(From x) noexcept {
+  // Left to itself, GCC 12 widens floats in two halves.
+#if defined(__AVX512F__) && !defined(__clang__)
+  if constexpr (sizeof(V) == 64 && sizeof(From) == 32)
+    return __builtin_ia32_cvtps2pd512_mask(x, V{}, -1, 4);
+#endif
+#if defined(__AVX__) && !defined(__clang__)
+  if constexpr (sizeof(V) == 32 && sizeof(From) == 16) return __builtin_ia32_cvtps2pd256(x);
+#endif
+  return __builtin_convertvector(x, V);
+}
+
 /// Unaligned load, converting from T.
 template <class V, class T>
 COBEAM_INLINE V load(const T* from) noexcept {
   Vector<T, kLanes<V>> raw;
   std::memcpy(&raw, from, sizeof raw);
-  return __builtin_convertvector(raw, V);
+  return convert<V>(raw);
 }
 
 /// Unaligned store, converting to T.
@@ -68,7 +90,15 @@ template <class T, class V>
 COBEAM_INLINE void store(T* to, V x) noexcept {
   // Unlike memcpy, this cannot alias the pointers and indices of the loop around it.
   typedef T Unaligned __attribute__((vector_size(kLanes<V> * sizeof(T)), aligned(sizeof(T))));
-  *reinterpret_cast<Unaligned*>(to) = __builtin_convertvector(x, Vector<T, kLanes<V>>);
+  *reinterpret_cast<Unaligned*>(to) = convert<Vector<T, kLanes<V>>>(x);
+}
+
+/// The same pointer, but unknown to the optimiser, which so keeps it whole in a register. On Intel
+/// a multiply-add that must add up its address from two registers is issued as two operations.
+template <class T>
+COBEAM_INLINE T* opaque(T* pointer) noexcept {
+  asm("" : "+r"(pointer));
+  return pointer;
 }
 
 /// The larger of the two; a NaN in `x` survives.
@@ -93,6 +123,19 @@ COBEAM_INLINE V square_root(V x) noexcept {
   return load<V>(roots);
 }
 
+/// 1 / sqrt(x) to within a few roundings, for a positive x.
+template <class V>
+COBEAM_INLINE V inverse_root(V x) noexcept {
+#if defined(__AVX512F__) && !defined(__clang__)
+  if constexpr (sizeof(V) == 64 && sizeof(Scalar<V>) == 4) {
+    // One step of Newton's method from 14 bits is far quicker than a root and a division.
+    const V guess = __builtin_ia32_rsqrt14ps512_mask(x, V{}, -1);
+    return guess + guess * 0.5f * (1 - x * guess * guess);
+  }
+#endif
+  return 1 / square_root(x);
+}
+
 template <class V>
 COBEAM_INLINE V squared(Split<V> z) noexcept {
   return z.re * z.re + z.im * z.im;
@@ -108,9 +151,40 @@ COBEAM_INLINE double sum_lanes(V x) noexcept {
 /// Whether a comparison held in every lane.
 template <class Mask>
 COBEAM_INLINE bool all_lanes(Mask held) noexcept {
-  Scalar<Mask> all = -1;
-  for (int l = 0; l < kLanes<Mask>; ++l) all &= held[l];
-  return all != 0;
+  std::int64_t words[sizeof held / 8], all = -1;
+  std::memcpy(words, &held, sizeof held);
+  for (const std::int64_t word : words) all &= word;
+  return all == -1;
+}
+
+namespace detail {
+
+template <class Pick, class V, int... L>
+COBEAM_INLINE V pick_lanes(V a, V b, std::integer_sequence<int, L...>) noexcept {
+#if defined(__clang__)
+  return __builtin_shufflevector(a, b, Pick::at(L)...);
+#else
+  return __builtin_shuffle(a, b, decltype(a < b){Pick::at(L)...});
+#endif
+}
+
+template <int Distance>
+struct Partner {
+  static constexpr int at(int lane) { return lane ^ Distance; }
+};
+
+}  // namespace detail
+
+/// Lane l of the result is lane Pick::at(l) of the concatenation (a, b).
+template <class Pick, class V>
+COBEAM_INLINE V shuffle(V a, V b) noexcept {
+  return detail::pick_lanes<Pick>(a, b, std::make_integer_sequence<int, kLanes<V>>{});
+}
+
+/// Exchanges lanes that are `Distance` apart, which is a power of two.
+template <int Distance, class V>
+COBEAM_INLINE V swap_lanes(V x) noexcept {
+  return shuffle<detail::Partner<Distance>>(x, x);
 }
 
 }  // namespace cobeam

@@ -27,15 +27,6 @@ std::vector<std::vector<Index>> Problem::active_groups() const {
   return members;
 }
 
-bool Problem::is_finite(Channel h, Index first, Index count) const noexcept {
-  const Index length = 2 * channel_entries();
-  return h.reals([&](const auto* x) {
-    int bad = 0;
-    for (Index i = first * length; i < (first + count) * length; ++i) bad |= !(x[i] - x[i] == 0);
-    return !bad;
-  });
-}
-
 std::vector<Group> split_into_serving_sets(const Problem& problem) {
   std::vector<Group> groups;
   for (const auto& members : problem.active_groups()) {
@@ -50,9 +41,9 @@ std::vector<Group> split_into_serving_sets(const Problem& problem) {
       if (!servers.empty()) users_of[servers].push_back(user);
     }
     for (const auto& [servers, users] : users_of) {
-      ServingSet& cluster =
-          group.clusters.emplace_back(ServingSet{servers, users, runs_of(problem, servers), 0});
-      for (const Index b : servers) cluster.antennas += problem.antennas(b);
+      ServingSet& set =
+          group.sets.emplace_back(ServingSet{servers, users, runs_of(problem, servers), 0});
+      for (const Index b : servers) set.antennas += problem.antennas(b);
     }
   }
   return groups;

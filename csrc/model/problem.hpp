@@ -5,7 +5,7 @@
 #include <cstdint>
 #include <vector>
 
-#include "kernels/simd.hpp"
+#include "kernels/prefetch.hpp"
 
 namespace cobeam {
 
@@ -23,6 +23,15 @@ struct ComplexArray {
       return visit(static_cast<std::conditional_t<kConst, const double, double>*>(data));
     return visit(static_cast<std::conditional_t<kConst, const float, float>*>(data));
   }
+
+  Index bytes(Index entries) const noexcept { return entries * (is_double ? 16 : 8); }
+  /// The same array without its first `entries`. Null stays null.
+  ComplexArray from(Index entries) const noexcept {
+    using Byte = std::conditional_t<std::is_const_v<Void>, const char, char>;
+    return {data ? static_cast<Byte*>(data) + bytes(entries) : nullptr, is_double};
+  }
+  Upcoming upcoming(Index entries) const noexcept { return {data, data ? bytes(entries) : 0}; }
+  ComplexArray<const void> read_only() const noexcept { return {data, is_double}; }
 };
 using Channel = ComplexArray<const void>;  // (subbands, users, rx, antennas)
 using Precoder = ComplexArray<void>;       // (subbands, antennas, users, streams)
@@ -52,9 +61,6 @@ struct Problem {
 
   /// For each sync group that can transmit, its transmitters that have a budget and a user.
   std::vector<std::vector<Index>> active_groups() const;
-
-  bool is_finite(Channel h, Index first, Index count) const noexcept;
-  bool is_finite(Channel h) const noexcept { return is_finite(h, 0, subbands); }
 };
 
 /// sinr[f][user] of a precoder in double precision, over `count` subbands. For a user of several
@@ -75,7 +81,7 @@ struct ServingSet {
 
 struct Group {
   std::vector<Index> transmitters;
-  std::vector<ServingSet> clusters;
+  std::vector<ServingSet> sets;
   std::vector<std::uint8_t> serves;  // per user
 };
 

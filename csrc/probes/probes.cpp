@@ -2,7 +2,10 @@
 
 #include <vector>
 
-#include "kernels/woodbury.hpp"
+#include "kernels/beam_product.hpp"
+#include "kernels/cholesky.hpp"
+#include "kernels/gauss_jordan.hpp"
+#include "kernels/gram.hpp"
 #include "runtime/buffer.hpp"
 #include "runtime/deadline.hpp"
 
@@ -12,69 +15,69 @@ namespace {
 template <class T>
 using Wide = Vector<T, kWideBytes / sizeof(T)>;
 
-template <class T>
-void from_lanes(const Split<Wide<T>>* data, Index entries, std::complex<T>* to) {
-  scatter(&data->re, 2 * entries, 1, reinterpret_cast<T*>(to), 2 * entries, kLanes<Wide<T>>);
-}
-
 }  // namespace
 
 Index vector_bytes() noexcept { return kWideBytes; }
 
 template <class T>
-void woodbury_beams(const std::complex<T>* g, const T* root, Index users, Index antennas,
-                    std::complex<T>* gram_out, std::complex<T>* inverse_out, T* own_out,
-                    std::complex<T>* beams_out) {
+void slot_kernels(const std::complex<T>* g, Index users, Index antennas, std::complex<T>* gram,
+                  std::complex<T>* inverse, std::complex<T>* beams) {
   using V = Wide<T>;
-  constexpr int N = kLanes<V>;
-  const Index stride = antennas + N, square = users * users, plane = users * stride;
-  Buffer<V> planes(3 * plane), mixture(3 * square), roots(users), own(users), power(antennas);
-  Buffer<Split<V>> k(square), inverse(square), upper(square), beams(antennas * users);
-
-  const Planes<V> channel{&planes[0], &planes[plane], &planes[2 * plane], stride};
-  const std::vector<T> ones(2 * stride, 1);
-  const T* subbands[N];
-  for (int l = 0; l < N; ++l) subbands[l] = reinterpret_cast<const T*>(g + l * users * antennas);
-  for (Index i = 0; i < users; ++i) {
-    gather<V>(subbands, 2 * i * antennas, 2 * users * antennas, antennas, ones.data(), T{1},
-              channel.at(i, 0));
-    roots[i] = splat<V>(root[i]);
+  constexpr int U = kLanes<V>;
+  using P = Packing<T, U, 1>;
+  const Index panels = divide_up(users, U), rows = panels * U, stride = antennas + kTileVectors;
+  Buffer<WithSum<V>> channel(panels * stride);
+  Buffer<V> folded(panels * rows), ones(panels), zeros(panels);
+  Buffer<Split<V>> matrix(panels * rows);
+  Buffer<Mixture<V>> mixture(panels * rows);
+  Buffer<PivotRows<P>> pivots(panels);
+  for (Index k = 0; k < users; ++k) {
+    ones[k / U][k % U] = 1;
+    for (Index m = 0; m < antennas; ++m) {
+      WithSum<V>& entry = channel[k / U * stride + m];
+      entry.re[k % U] = g[k * antennas + m].real();
+      entry.im[k % U] = g[k * antennas + m].imag();
+      entry.sum = entry.re + entry.im;
+    }
   }
+  const auto copy_matrix = [&](std::complex<T>* to) {
+    for (Index i = 0; i < users * users; ++i) {
+      const Split<V>& entry = matrix[i % users / U * rows + i / users];
+      to[i] = {entry.re[i % users % U], entry.im[i % users % U]};
+    }
+  };
+  folded_gram<P>({channel.data(), stride}, panels, antennas, {folded.data(), rows}, {});
+  unfold_gram<P>({folded.data(), rows}, panels, ones.data(), zeros.data(), {matrix.data(), rows});
+  copy_matrix(gram);
+  for (Index k = 0; k < users; ++k) gram[k * users + k] = folded[k / U * rows + k][k % U];
+  invert_near_identity<P>({matrix.data(), rows}, users, {0, panels}, pivots.data(), 0, {});
+  copy_matrix(inverse);
+
+  for (Index i = 0; i < panels * rows; ++i)
+    mixture[i] = {matrix[i].re, matrix[i].im - matrix[i].re, matrix[i].im + matrix[i].re};
   Prefetch nothing;
-  gram<V>(channel, users, antennas, {k.data(), users}, nothing);
-  woodbury<V>({k.data(), users}, roots.data(), users, {inverse.data(), users}, own.data(),
-              {upper.data(), users});
-
-  const Mixture<V> x{&mixture[0], &mixture[square], &mixture[2 * square], users};
-  std::vector<Index> row(antennas), column(users);
-  for (Index m = 0; m < antennas; ++m) row[m] = m * users * 2 * N;
-  scatter(own.data(), users, 1, own_out, users, N);
-  for (Index i = 0; i < users; ++i) {
-    column[i] = i * 2 * N;
-    for (Index j = 0; j < users; ++j)
-      x.set(i, j, inverse[i * users + j].re * roots[i], inverse[i * users + j].im * roots[i]);
-  }
-  combine(channel, x, users, antennas, users,
-          Destination<T>{reinterpret_cast<T*>(beams.data()), row.data(), column.data(), N},
-          power.data(), nothing);
-  from_lanes<T>(k.data(), square, gram_out);
-  from_lanes<T>(inverse.data(), square, inverse_out);
-  from_lanes<T>(beams.data(), antennas * users, beams_out);
+  for (Index panel = 0; panel < panels; ++panel)
+    for (Index first = 0; first < antennas; first += kTileVectors) {
+      Split<V> tile[kTileVectors][1];
+      beam_tile<P, 1>({channel.data(), stride}, {mixture.data(), rows}, rows, first, panel, nothing,
+                      tile);
+      for (Index m = first; m < std::min(first + kTileVectors, antennas); ++m)
+        for (Index k = panel * U; k < std::min(users, (panel + 1) * U); ++k)
+          beams[m * users + k] = {tile[m - first][0].re[k % U], tile[m - first][0].im[k % U]};
+    }
 }
 
-template void woodbury_beams(const std::complex<float>*, const float*, Index, Index,
-                             std::complex<float>*, std::complex<float>*, float*,
-                             std::complex<float>*);
-template void woodbury_beams(const std::complex<double>*, const double*, Index, Index,
-                             std::complex<double>*, std::complex<double>*, double*,
-                             std::complex<double>*);
+template void slot_kernels(const std::complex<float>*, Index, Index, std::complex<float>*,
+                           std::complex<float>*, std::complex<float>*);
+template void slot_kernels(const std::complex<double>*, Index, Index, std::complex<double>*,
+                           std::complex<double>*, std::complex<double>*);
 
 void cholesky_factor(const std::complex<double>* a, Index n, std::complex<double>* factor) {
-  using V = Wide<double>;
+  using V = Vector<double, 2>;
   Buffer<Split<V>> matrix(n * n);
   for (Index i = 0; i < n * n; ++i) matrix[i] = {splat<V>(a[i].real()), splat<V>(a[i].imag())};
   cholesky<V>({matrix.data(), n}, n);
-  from_lanes<double>(matrix.data(), n * n, factor);
+  for (Index i = 0; i < n * n; ++i) factor[i] = {matrix[i].re[1], matrix[i].im[1]};
 }
 
 double multiply_add_rate() noexcept {

@@ -1,4 +1,4 @@
-// The lane kernels on plain arrays, and this core's peak, as each instruction set builds them.
+// For tests and benchmarks alone: the lane kernels on plain arrays, and this core's peak.
 #pragma once
 
 #include <complex>
@@ -9,14 +9,12 @@ namespace cobeam::probes {
 
 Index vector_bytes() noexcept;
 
-/// For G of (lanes, users, antennas) and R = diag(root), writes for each lane: the lower triangle
-/// of G G^H, N = (I + R G G^H R)^-1, 1 - diag(N), and G^H R N.
+/// For G of (users, antennas), writes K = G G^H, I - (I + K - diag(K))^-1, and G^H times that.
 template <class T>
-void woodbury_beams(const std::complex<T>* g, const T* root, Index users, Index antennas,
-                    std::complex<T>* gram, std::complex<T>* inverse, T* own,
-                    std::complex<T>* beams);
+void slot_kernels(const std::complex<T>* g, Index users, Index antennas, std::complex<T>* gram,
+                  std::complex<T>* inverse, std::complex<T>* beams);
 
-/// The packed factor of `cholesky`, as (lanes, n, n) and the same in each.
+/// The packed factor of `cholesky`, as (n, n).
 void cholesky_factor(const std::complex<double>* a, Index n, std::complex<double>* factor);
 
 /// Single-precision multiply-adds a second, in registers, over a fraction of a millisecond.

@@ -28,6 +28,8 @@ struct Clock {
 class Cost {
  public:
   void record(double sample) noexcept {
+    least_ = std::min(least_, sample);
+    samples_ = std::min(samples_ + 1, 2);
     if (mean_ <= 0 || sample < mean_ / 2) {  // the first samples ran on cold caches
       mean_ = sample;
       spread_ = sample / 32;
@@ -38,11 +40,21 @@ class Cost {
     mean_ += error / 8;
     spread_ += (std::abs(error) - spread_) / 16;
   }
+
+  /// For work that was skipped because of this estimate, and so will not be timed again. A lone
+  /// sample may have been a stall, so it is dropped; otherwise the estimate sinks to the best seen.
+  void doubt() noexcept {
+    if (samples_ == 1) mean_ = 0;
+    if (samples_ > 1) mean_ += (least_ - mean_) / 8;
+    spread_ = samples_ > 1 ? spread_ * 7 / 8 : 0;
+  }
+
   double typical() const noexcept { return mean_; }
   double cautious() const noexcept { return mean_ + 2 * spread_; }
 
  private:
-  double mean_ = 0, spread_ = 0;
+  double mean_ = 0, spread_ = 0, least_ = std::numeric_limits<double>::infinity();
+  int samples_ = 0;  // counted up to 2
 };
 
 /// Time kept free for interrupts, which no prediction sees. It settles where about one hurried

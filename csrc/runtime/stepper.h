@@ -20,12 +20,14 @@ typedef struct {
   const double* weights;   /* per user, finite and not negative; null for all ones */
   int64_t due;             /* nanoseconds on the driver's clock */
   cobeam_profile* profile; /* to add to, or null */
+  int wants_rates;         /* otherwise subbands that keep their beams are not scored */
 } cobeam_request;
 
 typedef struct {
   int status, iterations;
   int64_t finished;
   int64_t stale_subbands; /* that kept an earlier slot's beams */
+  int left_out;           /* users whose channel was not finite */
 } cobeam_report;
 
 typedef struct {

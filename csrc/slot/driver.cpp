@@ -2,15 +2,26 @@
 
 #include <algorithm>
 
+#include "kernels/interleaved.hpp"
 #include "runtime/denormals.hpp"
 
 namespace cobeam {
+namespace {
+
+// An amplitude this far above the noise overflows in the kernels, and so counts as not finite.
+constexpr double kLargestAmplitude = 1e75;
+
+}  // namespace
 
 Driver::Driver(const Problem& problem, std::unique_ptr<Method> method)
     : problem_(problem),
       method_(std::move(method)),
       silent_(problem.active_groups().empty()),
-      weights_(problem.users) {
+      weights_(problem.users),
+      left_out_(problem.users) {
+  const double budget = *std::max_element(problem.budget.begin(), problem.budget.end());
+  for (const double noise : problem.noise)
+    largest_entry_.push_back(kLargestAmplitude * std::sqrt(noise / budget));
   set_limits({});
 }
 
@@ -19,13 +30,42 @@ void Driver::set_limits(const Limits& limits) {
   history_.reserve(limits.max_iterations);
 }
 
+bool Driver::is_usable(Channel h, Index user) const noexcept {
+  const Index entries = problem_.rx * problem_.antennas();
+  for (Index f = 0; f < problem_.subbands; ++f)
+    if (!h.from((f * problem_.users + user) * entries).reals([&](const auto* reals) {
+          return all_within(reals, 2 * entries, largest_entry_[user]);
+        }))
+      return false;
+  return true;
+}
+
+Index Driver::count_left_out() const noexcept {
+  return std::count(left_out_.begin(), left_out_.end(), 1);
+}
+
+/// Returns the weight that becomes 1. Where all are left out, the weights stay as given.
+double Driver::set_weights(const double* given) noexcept {
+  const bool all = count_left_out() == problem_.users;
+  for (Index k = 0; k < problem_.users; ++k)
+    weights_[k] = left_out_[k] && !all ? 0 : given ? given[k] : 1;
+  const double unit = *std::max_element(weights_.begin(), weights_.end());
+  if (unit > 0 && unit != 1)
+    for (double& weight : weights_) weight /= unit;
+  return unit;
+}
+
 bool Driver::may_continue(const Deadline& deadline) noexcept {
-  return std::ssize(history_) < limits_.max_iterations && deadline.allows(method_->next_cost()) &&
-         !(interrupt.asked && interrupt.asked(interrupt.context));
+  if (std::ssize(history_) >= limits_.max_iterations) return false;
+  if (deadline.limit != kNever && !deadline.allows(method_->next_cost())) {
+    if (history_.size() == 1) method_->note_refusal();
+    return false;
+  }
+  return !(interrupt.asked && interrupt.asked(interrupt.context));
 }
 
 cobeam_status Driver::iterate(const Slot& slot, const Deadline& deadline) noexcept {
-  if (silent_ && !problem_.is_finite(slot.h)) return COBEAM_FALLBACK;
+  if (silent_ && !slot.is_finite(problem_)) return COBEAM_FALLBACK;
   double before = 0;
   for (int settled = 0;;) {
     const bool first = history_.empty();
@@ -45,38 +85,52 @@ cobeam_status Driver::iterate(const Slot& slot, const Deadline& deadline) noexce
   }
 }
 
+/// Looking for users whose channel is not finite would cost a slot a tenth of its time. So only
+/// those of the last slot are checked beforehand, and the others once the method has failed.
+cobeam_status Driver::serve(Slot& slot, const double* weights, const Deadline& deadline) noexcept {
+  const auto attempt = [&] {
+    slot.weight_unit = set_weights(weights);
+    return count_left_out() == problem_.users ? COBEAM_FALLBACK : iterate(slot, deadline);
+  };
+  for (Index k = 0; k < problem_.users; ++k) left_out_[k] = left_out_[k] && !is_usable(slot.h, k);
+  if (const cobeam_status status = attempt(); status != COBEAM_FALLBACK) return status;
+  const Index known = count_left_out();
+  for (Index k = 0; k < problem_.users; ++k) left_out_[k] = left_out_[k] || !is_usable(slot.h, k);
+  return count_left_out() > known ? attempt() : COBEAM_FALLBACK;
+}
+
 cobeam_report Driver::step(const cobeam_request& request) noexcept {
   const FlushDenormals flush;
-  const double* given = request.weights;
-  const double unit = given ? *std::max_element(given, given + problem_.users) : 1;
-  for (Index k = 0; k < problem_.users; ++k)
-    weights_[k] = !given ? 1 : unit > 0 ? given[k] / unit : 0;
-
   Deadline deadline{clock, request.due};
-  if (request.due != kNever)
-    deadline.limit -= static_cast<Nanoseconds>(limits_.margin.value() + write_cost_.cautious());
+  if (request.due != kNever) deadline.limit -= static_cast<Nanoseconds>(limits_.margin.value());
   history_.clear();
-  const Slot slot{{request.h, request.h_is_double != 0},
-                  {request.out, request.out_is_double != 0},
-                  weights_,
-                  request.profile,
-                  unit};
-  cobeam_status status = iterate(slot, deadline);
+  Slot slot{.h = {request.h, request.h_is_double != 0},
+            .out = {request.out, request.out_is_double != 0},
+            .weights = weights_,
+            .profile = request.profile,
+            .left_out = left_out_,
+            .wants_rates = request.wants_rates != 0};
+  cobeam_status status = serve(slot, request.weights, deadline);
   if (status == COBEAM_CONVERGED && may_continue(deadline) && method_->explore()) {
     iterate(slot, deadline);
     method_->settle();
   }
+  const bool served = status != COBEAM_FALLBACK;
+  if (!served) {
+    std::fill(left_out_.begin(), left_out_.end(), 1);
+    set_weights(request.weights);
+    method_->silence(weights_);
+  }
 
-  const Nanoseconds iterated = clock.now();
   method_->write(slot.out);
   const Nanoseconds finished = clock.now();
-  write_cost_.record(static_cast<double>(finished - iterated));
-  if (request.profile) request.profile->output += finished - iterated;
-  if (request.due != kNever && (status == COBEAM_CUT_SHORT || finished > request.due))
+  const auto left_out = static_cast<int>(count_left_out());
+  if (request.due != kNever && !left_out && (status == COBEAM_CUT_SHORT || finished > request.due))
     limits_.margin.record(static_cast<double>(finished - request.due));
-  if (finished > request.due && status != COBEAM_FALLBACK) status = COBEAM_LATE;
+  if (finished > request.due) status = COBEAM_LATE;
+  if (left_out) status = COBEAM_FALLBACK;
   return {status, static_cast<int>(history_.size()), finished,
-          status == COBEAM_FALLBACK ? problem_.subbands : answer().stale_subbands};
+          served ? answer().stale_subbands : problem_.subbands, left_out};
 }
 
 }  // namespace cobeam

@@ -23,12 +23,15 @@ class Driver {
   void suggest(Channel precoder) noexcept { method_->suggest(precoder); }
   void receive_share(const double* outside) noexcept { method_->receive_share(outside); }
   void own_share(double* own) noexcept { method_->own_share(own); }
-  void appraise(double* values) const noexcept { method_->appraise(weights_, values); }
+  void appraise(double* values) const noexcept { method_->appraise(values); }
   cobeam_report step(const cobeam_request& request) noexcept;
 
   const Answer& answer() const noexcept { return method_->answer(); }
   /// The best objective after each iteration of the last step.
   std::span<const double> history() const noexcept { return history_; }
+
+  /// Per user: its channel was not finite in the last step.
+  std::span<const std::uint8_t> left_out() const noexcept { return left_out_; }
 
   Clock clock;
   /// Asked between iterations; true ends the step early.
@@ -38,6 +41,10 @@ class Driver {
   } interrupt;
 
  private:
+  bool is_usable(Channel h, Index user) const noexcept;
+  Index count_left_out() const noexcept;
+  double set_weights(const double* given) noexcept;
+  cobeam_status serve(Slot& slot, const double* weights, const Deadline& deadline) noexcept;
   bool may_continue(const Deadline& deadline) noexcept;
   cobeam_status iterate(const Slot& slot, const Deadline& deadline) noexcept;
 
@@ -46,7 +53,8 @@ class Driver {
   const bool silent_;  // no transmitter has both a budget and a user
   Limits limits_;
   std::vector<double> weights_, history_;
-  Cost write_cost_;
+  std::vector<double> largest_entry_;  // per user, of a channel that counts as finite
+  std::vector<std::uint8_t> left_out_;
 };
 
 }  // namespace cobeam

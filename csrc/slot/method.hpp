@@ -12,7 +12,6 @@ namespace cobeam {
 struct Options {
   bool double_precision = false;  // otherwise single, wherever that is accurate enough
   int threads = 1;
-  int vector_bytes = 0;  // 0 picks the width that suits the processor and the subbands
 
   /// The share of a budget that rounding cannot push past the whole.
   double headroom() const noexcept { return double_precision ? 1 - 1e-13 : 1 - 2e-6; }
@@ -21,10 +20,21 @@ struct Options {
 /// One slot's data. It stays valid and unchanged until the precoder has been written.
 struct Slot {
   Channel h;
-  Precoder out;                     // only to be fetched into the cache before it is written
+  Precoder out;                     // may be written ahead of `write`; may be null
   std::span<const double> weights;  // the largest is 1, unless all are 0
   cobeam_profile* profile = nullptr;
   double weight_unit = 1;  // the largest weight as the caller gave it
+  /// Per user, or empty for none: its channel is not finite and its weight is 0.
+  std::span<const std::uint8_t> left_out = {};
+  /// Otherwise the rates of subbands that keep their beams are estimates, which saves time.
+  bool wants_rates = true;
+
+  bool leaves_out(Index user) const noexcept { return !left_out.empty() && left_out[user]; }
+  /// Whether `count` subbands from `first` on are finite for all who are not left out.
+  bool is_finite(const Problem& problem, Index first, Index count) const noexcept;
+  bool is_finite(const Problem& problem) const noexcept {
+    return is_finite(problem, 0, problem.subbands);
+  }
 };
 
 enum class Outcome {
@@ -37,12 +47,7 @@ enum class Outcome {
 struct Iteration {
   Outcome outcome;
   double objective = 0;  // of this iterate, which need not be the best
-  double imbalance = 0;  // relative power by which budgets disagree with their prices
-};
-
-/// Subbands (first + i) % subbands for i below count.
-struct SubbandRange {
-  Index first = 0, count = 0;
+  double imbalance = 0;  // a relative distance from the stationarity conditions
 };
 
 /// The best precoder so far, which is always feasible.
@@ -51,13 +56,8 @@ struct Answer {
   std::vector<double> power;  // watts per transmitter
   double objective = 0;
   Index stale_subbands = 0;  // that keep an earlier slot's beams
-  // Where the precoder was not evaluated on this slot's channel, so that `rates` is an estimate,
-  // and the part of `rates` that comes from the other subbands.
-  SubbandRange unscored;
-  std::vector<double> scored_rates;
 
-  explicit Answer(const Problem& problem)
-      : rates(problem.users), power(problem.transmitters()), scored_rates(problem.users) {}
+  explicit Answer(const Problem& problem) : rates(problem.users), power(problem.transmitters()) {}
 };
 
 /// After construction, no member allocates.
@@ -77,9 +77,9 @@ class Method {
   virtual void own_share(double* /*own*/) noexcept {}
 
   /// Writes a value per subband by which to compare the last iterate with other starts'.
-  virtual void appraise(std::span<const double> /*weights*/, double* /*values*/) const noexcept {}
+  virtual void appraise(double* /*values*/) const noexcept {}
 
-  /// `first` marks a new slot, whose answer replaces the last slot's.
+  /// `first` marks a new slot, whose answer replaces the last slot's. It leaves time for `write`.
   virtual Iteration iterate(const Slot& slot, bool first, const Deadline& deadline) noexcept = 0;
 
   /// Called once a slot has converged. True if further iterations will try another starting point,
@@ -87,8 +87,13 @@ class Method {
   virtual bool explore() noexcept { return false; }
   virtual void settle() noexcept {}
 
-  /// Nanoseconds that one more iteration on this slot should take.
+  /// Nanoseconds that one more iteration on this slot should take, with the `write` after it.
   virtual double next_cost() noexcept = 0;
+  /// Called when the deadline left no room for that.
+  virtual void note_refusal() noexcept {}
+
+  /// For a slot that no iteration could use: takes users of weight 0 out of the last answer.
+  virtual void silence(std::span<const double> weights) noexcept = 0;
 
   virtual const Answer& answer() const noexcept = 0;
   virtual void write(Precoder out) noexcept = 0;

@@ -12,6 +12,7 @@ std::unique_ptr<Method> make_method(std::string_view name, const Problem& proble
   if (name == "pricing") return make_pricing(problem, options);
   if (name == "wmmse") return make_wmmse(problem, options);
   if (name == "rzf") return make_linear(Linear::kRzf, problem, options);
+  if (name == "rzf-power") return make_rzf_power(problem, options);
   if (name == "zf") return make_linear(Linear::kZf, problem, options);
   if (name == "mrt") return make_linear(Linear::kMrt, problem, options);
   if (name == "virtual-sinr") return make_linear(Linear::kVirtualSinr, problem, options);

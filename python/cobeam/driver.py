@@ -12,7 +12,12 @@ class Driver(Protocol):
     """What the slot clock and the service step."""
 
     def step(
-        self, h: ComplexArray, weights: RealArray | None, out: ComplexArray, due: int | None
+        self,
+        h: ComplexArray,
+        weights: RealArray | None,
+        out: ComplexArray,
+        due: int | None,
+        wants_rates: bool = True,
     ) -> Report:
         """Writes a feasible precoder for one slot. The caller has checked the arguments.
 
@@ -21,6 +26,8 @@ class Driver(Protocol):
             weights: one per user, finite and not negative; None for all 1.
             out: receives the precoder. It is C-contiguous and does not overlap `h`.
             due: nanoseconds on the driver's clock by which to finish, or None for no deadline.
+            wants_rates: false saves the time of scoring stale subbands, whose rates are then
+                estimates.
 
         Returns:
             A report, with these fields:
@@ -30,9 +37,9 @@ class Driver(Protocol):
             - `stale_subbands`: how many kept an earlier slot's beams.
             - `history`: the best objective after each iteration.
             - `power`: the watts of each transmitter.
-            - `scored_rates`: each user's bit/s/Hz, less the part of the unscored subbands.
-            - `first_unscored`, `unscored`: the start and the length of the cyclic range of
-              subbands that there was no time to score.
+            - `rates`: each user's bit/s/Hz.
+            - `left_out`: the users whose channel was not finite. If that is all of them, the
+              precoder, its power and its rates are the last good ones.
         """
 
 

@@ -19,7 +19,10 @@ class Status(StrEnum):
     LATE = "late"
     """Finished after the deadline."""
     FALLBACK = "fallback"
-    """The channel was not finite: this is the last good precoder, with the rates it had then."""
+    """The channel of the users in `left_out` was not finite, and the others were served.
+
+    If that is all users, this is the last good precoder, with the rates it had then.
+    """
 
 
 # Indexed by the compiled core's status code.
@@ -45,6 +48,8 @@ class Solution:
     """The best objective after each iteration."""
     stale_subbands: int = 0
     """Subbands that kept an earlier slot's beams, for lack of time or of a usable channel."""
+    left_out: tuple[int, ...] = ()
+    """The users who were not served because their channel was not finite."""
     upper_bound: float | None = None
     """From ``global``: no precoder has a higher objective."""
     messages: int | None = None
@@ -53,7 +58,7 @@ class Solution:
     _antennas: IntArray = field(repr=False)
     _weights: RealArray | None = field(repr=False)
     _objective: float | None = field(default=None, repr=False)
-    # Deferred where scoring would cost a slot as much as solving.
+    # A function only in solutions that release a4886e0 pickled.
     _rates: RealArray | Callable[[], RealArray] = field(repr=False)
 
     @cached_property

@@ -3,9 +3,16 @@ import pytest
 
 import cobeam
 from cobeam import Controller, Network
-from support import FakeClock, assert_feasible, assert_sound, cli_json, gaussian, true_rates
+from support import (
+    COMPILED,
+    FakeClock,
+    assert_feasible,
+    assert_sound,
+    cli_json,
+    gaussian,
+    true_rates,
+)
 
-COMPILED = ["pricing", "wmmse", "rzf", "zf", "mrt", "virtual-sinr", "sparse-wmmse"]
 MASK = np.array([[1, 1, 0], [0, 1, 1], [1, 1, 1]], bool)
 
 
@@ -41,7 +48,7 @@ def test_per_station_budgets_match_the_convex_capacity(method, cooperation):
     assert cobeam.solve(net, h, method=method).objective == pytest.approx(best, rel=1e-4)
 
 
-@pytest.mark.parametrize("method", COMPILED)
+@pytest.mark.parametrize("method", [*COMPILED, "sparse-wmmse"])
 @pytest.mark.parametrize("cooperation", ["coherent", "noncoherent", [0, 0, 1]])
 def test_results_are_feasible_and_truly_scored(core, method, cooperation):
     net = Network([3, 1, 4], [1, 2, 0.5], [0.1, 0.2, 0.05], cooperation, MASK)

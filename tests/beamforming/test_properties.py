@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cobeam import Controller, Network, solve
-from support import assert_sound, gaussian
+from support import COMPILED, assert_sound, gaussian
 
-METHODS = st.sampled_from(["pricing", "wmmse", "rzf", "zf", "mrt", "virtual-sinr"])
+METHODS = st.sampled_from(COMPILED)
 
 
 @st.composite

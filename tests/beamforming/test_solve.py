@@ -12,9 +12,8 @@ import cobeam
 from cobeam import Controller, Network, solve
 from cobeam_hil import synthesize
 from cobeam_hil.bench.peers import gradient_ascent, numpy_rzf
-from support import assert_sound, data, gaussian, true_rates
+from support import COMPILED, assert_sound, data, gaussian, true_rates
 
-COMPILED = ("pricing", "wmmse", "rzf", "zf", "mrt", "virtual-sinr")
 every_method = pytest.mark.parametrize("method", COMPILED)
 
 
@@ -54,7 +53,11 @@ def test_one_of_identical_users_is_served(core, run, antennas, users):
 @every_method
 def test_a_zero_channel_or_weight_is_as_if_the_user_were_absent(run, method):
     net, h = Network([2, 2], 1, 0.1), gaussian(1, 2, 3, 4)
-    regularised = method in ("rzf", "virtual-sinr")  # by a user count that includes the first
+    regularised = method in (
+        "rzf",
+        "rzf-power",
+        "virtual-sinr",
+    )  # by a user count that includes the first
     without = run(net, h[:, 1:], method=method).objective
     for solution in (run(net, h * [[0], [1], [1]], method=method), run(net, h, [0, 1, 1], method)):
         assert not solution.precoder[:, :, 0].any()
@@ -99,7 +102,7 @@ def test_one_user_on_two_stations(run, method, cooperation, snr):
     assert solution.objective == pytest.approx(np.log2(1 + snr), rel=1e-3)
 
 
-@pytest.mark.parametrize("method", ["pricing", "wmmse"])
+@pytest.mark.parametrize("method", ["pricing", "wmmse", "rzf-power"])
 def test_power_is_water_filled_across_subbands(run, method):
     gains = np.array([4, 1, 0.1])
     level = (2 + 1 / 4 + 1) / 2

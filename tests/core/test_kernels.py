@@ -7,23 +7,26 @@ from scipy.optimize import brentq
 from support import gaussian
 
 
-@pytest.mark.parametrize(("dtype", "tolerance"), [(np.complex64, 2e-4), (np.complex128, 1e-12)])
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.complex64, 2e-5), (np.complex128, 1e-12)])
 @pytest.mark.parametrize(
-    ("users", "antennas"), [(1, 1), (2, 7), (5, 3), (7, 13), (16, 64), (17, 10)]
+    ("users", "antennas"), [(1, 1), (2, 7), (5, 3), (7, 13), (16, 64), (17, 10), (37, 50)]
 )
-def test_woodbury_matches_the_antenna_domain(core, dtype, tolerance, users, antennas):
-    real = np.finfo(dtype).dtype
-    g = gaussian(1, core.VECTOR_BYTES // real.itemsize, users, antennas).astype(dtype)
-    root = np.geomspace(1e-3, 1, users).astype(real)
-    gram, inverse, own, beams = core.woodbury_beams(g, root)
-    priced = root[:, None] * g.astype(complex)
-    direct = np.linalg.solve(np.eye(antennas) + priced.conj().mT @ priced, priced.conj().mT)
-    assert_allclose(np.tril(gram), np.tril(g @ g.conj().mT), atol=tolerance)
-    assert_allclose(
-        inverse, np.linalg.inv(np.eye(users) + priced @ priced.conj().mT), atol=tolerance
-    )
-    assert_allclose(beams, direct, atol=tolerance)
-    assert_allclose(own, np.einsum("fkk->fk", priced @ direct).real, rtol=tolerance)
+def test_the_slot_kernels_match_lapack(core, dtype, tolerance, users, antennas):
+    g = gaussian(1, users, antennas)
+    g = (0.9 * g / np.linalg.norm(g, axis=1, keepdims=True)).astype(dtype)
+    gram, inverse, beams = core.slot_kernels(g)
+    exact = g.astype(complex) @ g.conj().T
+    expected = np.eye(users) - np.linalg.inv(np.eye(users) + exact - np.diag(exact.diagonal()))
+    assert_allclose(gram, exact, atol=tolerance)
+    assert_allclose(inverse, expected, atol=tolerance)
+    assert_allclose(beams, g.conj().T @ expected, atol=tolerance)
+
+
+def test_the_inverse_keeps_the_digits_of_a_diagonal_near_one(core):
+    g = (1e-4 * gaussian(1, 6, 9)).astype(np.complex64)
+    gram, inverse, _ = core.slot_kernels(g)
+    off_diagonal = gram.astype(complex) - np.diag(gram.diagonal())
+    assert_allclose(inverse.diagonal().real, -(np.abs(off_diagonal) ** 2).sum(axis=1), rtol=1e-4)
 
 
 @pytest.mark.parametrize("size", [1, 2, 5, 16])
@@ -32,7 +35,7 @@ def test_cholesky_and_eigenvectors_match_lapack(core, size):
     a = a @ a.conj().T
     expected = np.linalg.cholesky(a)
     np.fill_diagonal(expected, 1 / expected.diagonal())
-    assert_allclose(np.tril(core.cholesky(a)[-1]), expected, atol=1e-12)
+    assert_allclose(np.tril(core.cholesky(a)), expected, atol=1e-12)
     diagonal = a.copy()
     vectors = core.diagonalise(diagonal).T
     assert_allclose(np.sort(diagonal.diagonal().real), np.linalg.eigvalsh(a), rtol=1e-10)
@@ -40,7 +43,7 @@ def test_cholesky_and_eigenvectors_match_lapack(core, size):
 
 
 def test_cholesky_of_an_indefinite_matrix_is_not_finite(core):
-    assert np.isnan(core.cholesky(np.array([[1, 2], [2, 1]], complex))[0, 1, 1])
+    assert np.isnan(core.cholesky(np.array([[1, 2], [2, 1]], complex))[1, 1])
 
 
 def test_bisection_finds_the_power_multiplier(core):

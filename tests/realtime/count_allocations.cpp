@@ -27,7 +27,7 @@ long allocations() { return calls; }
 
 long allocations_in_step(const cobeam_stepper* stepper, const void* h, void* out, int64_t due) {
   cobeam_profile profile{};
-  const cobeam_request request{h, out, 0, 0, nullptr, due, &profile};
+  const cobeam_request request{h, out, 0, 0, nullptr, due, &profile, 1};
   cobeam_report report;
   const long before = calls;
   stepper->step(stepper->driver, &request, &report);

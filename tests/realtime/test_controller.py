@@ -101,35 +101,6 @@ def test_a_stall_makes_one_slot_late_and_does_not_starve_the_next():
     assert_sound(NET, H[0], stalled, 1e-5)
 
 
-@pytest.mark.parametrize("method", ["pricing", "wmmse", "rzf", "mrt"])
-@pytest.mark.parametrize("poison", [np.nan, np.inf, -1j * np.inf])
-@pytest.mark.parametrize(
-    "net", [NET, Network([4, 4, 4], [1, 1, 0], 1e-3, [0, 1, 2]), Network([4] * 3, 1, 1, [0, 0, 1])]
-)
-def test_a_non_finite_slot_falls_back_and_leaves_no_mark(method, poison, net):
-    controller, twin = (Controller(net, 4, 64, None, method, max_iterations=3) for _ in range(2))
-    bad = H[1].copy()
-    bad[50, 3, 11] = poison
-    first = controller.step(bad)
-    assert first.status == "fallback"
-    assert not first.precoder.any()
-    good, _ = controller.step(H[0]), twin.step(H[0])
-    fallback = controller.step(bad)
-    assert (fallback.status, fallback.stale_subbands) == ("fallback", 64)
-    assert_array_equal(fallback.precoder, good.precoder)
-    assert_allclose(fallback.rates, good.rates)
-    assert_array_equal(controller.step(H[2]).precoder, twin.step(H[2]).precoder)
-
-
-@pytest.mark.sanitize
-def test_a_non_finite_subband_is_found_even_without_time_to_read_it():
-    controller, _ = hurried(0)
-    for subband in range(0, 64, 7):
-        bad = H[0].copy()
-        bad[subband, 0, 0] = np.nan
-        assert controller.step(bad).status == "fallback"
-
-
 @pytest.mark.parametrize("factor", [0, 1e-25, 1e-6, 1e6, 1e25])
 def test_a_wild_but_finite_slot_is_soon_forgotten(factor):
     controller = Controller(NET, 4, 64, None, max_iterations=1)

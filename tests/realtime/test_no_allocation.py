@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from cobeam import Controller, Network, _core
-from support import ROOT, gaussian, python
+from support import COMPILED, ROOT, gaussian, python
 
 
 def count():
@@ -20,12 +20,14 @@ def count():
     unwrap.argtypes, unwrap.restype = [ctypes.py_object, ctypes.c_char_p], ctypes.c_void_p
     plain = gaussian(0, 20, 5, 12)
     collinear = 1e4 * (plain[:, :1] + 1e-4 * plain)
+    one_lost = np.where(np.arange(5)[:, None] == 2, np.nan, plain)
     slots = [
-        h.astype(np.complex64) for h in (plain, plain, collinear, np.nan * plain, 0 * plain, plain)
+        h.astype(np.complex64)
+        for h in (plain, plain, collinear, one_lost, np.nan * plain, 0 * plain, plain)
     ]
     out, mask = np.empty((20, 12, 5), np.complex64), gaussian(1, 5, 3).real > -0.5
     setting_up = stepping = 0
-    for method in ("pricing", "wmmse", "rzf", "zf", "mrt", "virtual-sinr"):
+    for method in COMPILED:
         for net in (Network([4] * 3, 1, 0.1), Network([8, 2, 2], 1, 0.1, [0, 1, 0], mask)):
             for threads in (1, 2):
                 before = counter.allocations()
@@ -40,7 +42,7 @@ def count():
                 assert out.any()
     wide = [np.stack([h, h.conj()], axis=2) for h in slots]
     out = np.empty((20, 12, 5, 2), np.complex64)
-    for method in ("pricing", "wmmse", "rzf"):
+    for method in ("pricing", "wmmse", "rzf", "rzf-power"):
         controller = Controller(net, 5, 20, None, method, rx=2, max_iterations=4)
         stepper = unwrap(controller._driver.stepper(), b"cobeam.stepper")
         for h in wide:

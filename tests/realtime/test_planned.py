@@ -39,7 +39,6 @@ def test_it_iterates_up_to_the_deadline():
     solution = controller.step(H)
     assert (solution.status, solution.stale_subbands) == ("cut-short", 0)
     assert 10 <= solution.iterations < 20
-    assert controller._driver._planner is None
 
 
 def test_a_short_slot_never_waits_for_the_planning_loop():

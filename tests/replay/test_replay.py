@@ -86,7 +86,7 @@ def test_fair_weights_share_time_equally():
 
 def test_non_finite_slots_are_counted_and_left_out():
     h = H.copy()
-    h[5, 0, 0, 0] = np.inf
+    h[5, 0, :, 0] = np.inf
     report, sent, rates = played(trace_of(h), csi_error=0.001)
     assert_array_equal(sent[5], sent[4])
     assert report["sum_rate"] == pytest.approx(np.delete(rates, 5, 0).sum(1).mean())

@@ -1,5 +1,5 @@
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -42,9 +42,8 @@ class Report(NamedTuple):
     stale_subbands: int
     history: RealArray  # the best objective after each iteration
     power: RealArray  # watts per transmitter
-    scored_rates: RealArray  # each user's rate from all subbands but the unscored
-    first_unscored: int  # the start of a cyclic range of subbands that were not scored
-    unscored: int  # its length
+    rates: RealArray
+    left_out: tuple[int, ...]
 
 class Driver:
     def __init__(
@@ -54,7 +53,6 @@ class Driver:
         *,
         double_precision: bool = False,
         threads: int = 1,
-        vector_bytes: int = 0,
         clock: Callable[[], int] | None = None,
         interruptible: bool = False,
         sparsity: Sparsity = ...,
@@ -73,22 +71,31 @@ class Driver:
     def own_share(self) -> RealArray: ...
     def appraise(self) -> RealArray: ...
     def step(
-        self, h: ComplexArray, weights: RealArray | None, out: ComplexArray, due: int | None
+        self,
+        h: ComplexArray,
+        weights: RealArray | None,
+        out: ComplexArray,
+        due: int | None,
+        wants_rates: bool = True,
     ) -> Report: ...
     def stepper(self) -> object: ...
 
-class Pool:
-    def __init__(self, shape: Sequence[int], dtype: np.dtype[Any]) -> None: ...
-    def take(self) -> ComplexArray: ...
+class ChangeDetector:
+    def __init__(self, problem: Problem, /) -> None: ...
+    def restart(self) -> None: ...
+    def has_settled(self, h: ComplexArray, weights: RealArray, /) -> bool: ...
+
+class SlotArrays:
+    def __init__(self, channel: Sequence[int], precoder: Sequence[int], /) -> None: ...
+    def precoder_for(self, h: object, out: object, /) -> ComplexArray | None: ...
+    def take(self, is_double: bool, /) -> ComplexArray: ...
 
 class SinrFeasibility:
     def __init__(self, channels: Sequence[ComplexArray], serving: NDArray[np.bool_]) -> None: ...
     def excludes(self, targets: RealArray) -> bool: ...
     def beams(self) -> ComplexArray: ...
 
-def woodbury_beams(
-    g: ComplexArray, root: NDArray[np.floating[Any]]
-) -> tuple[ComplexArray, ComplexArray, NDArray[np.floating[Any]], ComplexArray]: ...
+def slot_kernels(g: ComplexArray) -> tuple[ComplexArray, ComplexArray, ComplexArray]: ...
 def cholesky(a: ComplexArray) -> ComplexArray: ...
 def diagonalise(a: ComplexArray) -> ComplexArray: ...
 def power_multiplier(

@@ -120,6 +120,7 @@ _TABLE = {
     "distributed-pricing": Method(
         8, 0, 1, "distributed_pricing.DistributedPricing", (_one_antenna,)
     ),
+    "rzf-power": Method(50),
 }
 
 METHODS = tuple(_TABLE)

@@ -96,7 +96,12 @@ class LiveServer:
         return [missed < _SILENT_AFTER for missed in self._missed]
 
     def step(
-        self, h: ComplexArray, weights: RealArray | None, out: ComplexArray, due: int | None
+        self,
+        h: ComplexArray,
+        weights: RealArray | None,
+        out: ComplexArray,
+        due: int | None,
+        wants_rates: bool = True,
     ) -> Report:
         """Rounds until `due`; without it, one round that waits for no peer.
 
@@ -156,13 +161,4 @@ class LiveServer:
 
 
 def _slot_report(last_round: Report, status: int, finished: int, stale_subbands: int) -> Report:
-    return Report(
-        status=status,
-        finished=finished,
-        stale_subbands=stale_subbands,
-        history=last_round.history,
-        power=last_round.power,
-        scored_rates=last_round.scored_rates,
-        first_unscored=last_round.first_unscored,
-        unscored=last_round.unscored,
-    )
+    return last_round._replace(status=status, finished=finished, stale_subbands=stale_subbands)

@@ -133,10 +133,12 @@ class Service:
         reply = self.link.outbox(size)
         out = protocol.precoder_part(reply, shape)
         if whole and h.flags.aligned:
-            outcome = self.driver.step(h, weights, out, due)
+            outcome = self.driver.step(h, weights, out, due, wants_rates=False)
         else:
             self._channel[:, : shape.users], self._channel[:, shape.users :] = h, 0
-            outcome = self.driver.step(self._channel, weights, self._precoder, due)
+            outcome = self.driver.step(
+                self._channel, weights, self._precoder, due, wants_rates=False
+            )
             out[...] = self._precoder[:, :, : shape.users]
         status, stale = outcome.status, outcome.stale_subbands
         if status == _FALLBACK:

@@ -19,6 +19,7 @@ cdef extern from "runtime/stepper.h" nogil:
         const double* weights
         int64_t due
         cobeam_profile* profile
+        int wants_rates
 
     ctypedef struct cobeam_report:
         int status
@@ -86,6 +87,7 @@ cdef class SlotClock:
         request.h_is_double = is_double
         request.out_is_double = is_double
         request.profile = NULL
+        request.wants_rates = False
         request.weights = NULL
         if weights is not None:
             request.weights = &weights[0]

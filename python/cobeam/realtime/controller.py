@@ -3,7 +3,6 @@
 import math
 import threading
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,12 +31,15 @@ from cobeam.problem import (
     describe,
     shape_of,
 )
+from cobeam.realtime import forks
 from cobeam.solution import STATUSES, Solution, Status
 
 # The margin adapts between these nanoseconds, but takes no more than this share of the deadline.
 _LEAST_MARGIN, _MOST_MARGIN, _MARGIN_SHARE = 5e3, 250e3, 0.25
 _TOLERANCE = 1e-4
-_FALLBACK = Status.FALLBACK  # a member of an enum is slow to look up
+# Members of an enum, and of `object`, are slow to look up.
+_FALLBACK, _LATE, _set_attribute = Status.FALLBACK, Status.LATE, object.__setattr__
+_IN_USE = "this controller is in use by another thread; give each its own"
 _TYPES = (np.dtype(np.complex64), np.dtype(np.complex128))
 
 
@@ -101,6 +103,7 @@ class Controller:
         self._set_up(
             checked_shape(subbands, users, antenna_count(net), rx, streams if rx else None)
         )
+        forks.call_in_child(self, Controller._note_fork)
 
     def _set_up(self, shape: Shape) -> None:
         problem, options = describe(self._net, shape), dict(self._options)
@@ -120,13 +123,10 @@ class Controller:
                 problem, self._method, threads=self._threads, clock=self._clock, **options
             )
         self._driver.set_limits(*self._limits)
-        self._problem, self._shape, self._findings = problem, shape, findings
+        self._shape, self._findings, self._orphaned = shape, findings, False
         self._channel_shape = shape.channel
-        self._precoders = {t.itemsize: _core.Pool(shape.precoder, t) for t in _TYPES}
-        self._channels = {t.itemsize: _core.Pool(shape.channel, t) for t in _TYPES}
+        self._arrays = _core.SlotArrays(shape.channel, shape.precoder)
         self._wrap_up = 0  # nanoseconds from the core's return to the return of `step`
-        # Those of the last good slot.
-        self._rates: RealArray | Callable[[], RealArray] = np.zeros(shape.users)
 
     def step(
         self, h: ArrayLike, weights: ArrayLike | None = None, out: ComplexArray | None = None
@@ -142,66 +142,76 @@ class Controller:
                 a new array of the channel's precision.
         """
         began = self._now()
-        channel = self._checked(h)
+        channel: ComplexArray = h  # type: ignore[assignment]
+        precoder = None if self._rx_is_open else self._arrays.precoder_for(h, out)
+        if precoder is None:
+            channel, precoder = self._checked_arrays(h, out)
         user_weights = None if weights is None else checked_weights(weights, self._shape.users)
-        if out is None:
-            precoder = self._precoders[channel.itemsize].take()
-            precoder = precoder if channel.ndim > 2 else precoder[0]
-        else:
-            precoder = _checked_out(out, channel, self._shape.precoder[channel.ndim == 2 :])
         due = None if self._allowed is None else began + self._allowed - self._wrap_up
 
-        claim(self._busy)
+        if not self._busy.acquire(False):
+            raise RuntimeError(_IN_USE)
         try:
+            if self._orphaned:
+                self._set_up(self._shape)
             report = self._driver.step(channel, user_weights, precoder, due)
         finally:
             self._busy.release()
 
         status, history = STATUSES[report.status], report.history
-        usable = status is not _FALLBACK
-        if usable:
-            self._rates = scored = report.scored_rates
-            if unscored := report.unscored:
-                first = report.first_unscored
-                kept = self._keep(channel, first, unscored)
-                self._rates = partial(_complete_rates, self._net, scored, kept, precoder, first)
         ended = self._now()
-        taken = ended - report.finished
-        self._wrap_up += (min(taken, 2 * self._wrap_up + 5000) - self._wrap_up) // 8
-        if usable and self._allowed is not None:
-            if ended - began > self._allowed:
-                status = Status.LATE
-            elif status is Status.LATE:
+        if self._allowed is not None:
+            taken = ended - report.finished
+            self._wrap_up += (min(taken, 2 * self._wrap_up + 5000) - self._wrap_up) // 8
+            if ended - began > self._allowed and status is not _FALLBACK:
+                status = _LATE
+            elif status is _LATE:
                 status = Status.CUT_SHORT
+        fields = {
+            "precoder": precoder,
+            "power": report.power,
+            "status": status,
+            "iterations": len(history),
+            "elapsed": (ended - began) * 1e-9,
+            "history": history,
+            "stale_subbands": report.stale_subbands,
+            "left_out": report.left_out,
+            "_antennas": self._net.antennas,
+            "_weights": user_weights,
+            "_rates": report.rates,
+        }
         # The frozen constructor sets each field by a call, which a slot would notice.
         solution = object.__new__(Solution)
-        vars(solution).update(
-            self._findings,
-            precoder=precoder,
-            power=report.power,
-            status=status,
-            iterations=len(history),
-            elapsed=(ended - began) * 1e-9,
-            history=history,
-            stale_subbands=report.stale_subbands,
-            _antennas=self._net.antennas,
-            _weights=user_weights,
-            _rates=self._rates,
-        )
+        _set_attribute(solution, "__dict__", fields | self._findings if self._findings else fields)
         return solution
 
     def reset(self) -> None:
         """Forgets earlier slots, so that the next one starts cold."""
         claim(self._busy)
         try:
-            if not look_up(self._method).restartable:
+            if self._orphaned or not look_up(self._method).restartable:
                 self._set_up(self._shape)
             self._driver.restart()
-            self._rates = np.zeros(self._shape.users)
         finally:
             self._busy.release()
 
-    def _checked(self, h: ArrayLike) -> ComplexArray:
+    def _note_fork(self) -> None:
+        """Threads and the planning loop stay with the parent, so the child must set up its own."""
+        method = look_up(self._method)
+        if self._threads > 1 or method.python or method.selection or self._busy.locked():
+            forks.abandon(self._driver)
+            self._orphaned, self._busy = True, threading.Lock()
+
+    def _checked_arrays(self, h: ArrayLike, out: object) -> tuple[ComplexArray, ComplexArray]:
+        """The channel as the core reads it, and the array for the precoder."""
+        channel = self._checked_channel(h)
+        flat = channel.ndim == 2
+        if out is not None:
+            return channel, _checked_out(out, channel, self._shape.precoder[flat:])
+        precoder = self._arrays.take(channel.dtype == np.complex128)
+        return channel, precoder[0] if flat else precoder
+
+    def _checked_channel(self, h: ArrayLike) -> ComplexArray:
         ready = type(h) is np.ndarray and h.dtype in _TYPES and h.flags.carray
         channel: ComplexArray = h if ready else as_array("h", h)  # type: ignore[assignment]
         if self._rx_is_open:
@@ -225,17 +235,6 @@ class Controller:
         else:
             shape_of(self._channel_shape, self._streams)
 
-    def _keep(self, channel: ComplexArray, first: int, count: int) -> ComplexArray:
-        """Copies a cyclic range of subbands: the caller may overwrite them once `step` returns."""
-        kept = self._channels[channel.itemsize].take()[:count]
-        if channel.ndim == 2:
-            kept[0] = channel
-        else:
-            head = min(count, len(channel) - first)
-            kept[:head] = channel[first : first + head]
-            kept[head:] = channel[: count - head]
-        return kept
-
 
 class Parts(NamedTuple):
     """What a loop needs to step a controller's driver itself, without making solutions.
@@ -258,7 +257,7 @@ def parts_of(controller: Controller) -> Parts:
 def claim(busy: threading.Lock) -> None:
     """Takes a controller's lock, which the caller must release."""
     if not busy.acquire(blocking=False):
-        raise RuntimeError("this controller is in use by another thread; give each its own")
+        raise RuntimeError(_IN_USE)
 
 
 def _checked_out(out: object, channel: ComplexArray, shape: tuple[int, ...]) -> ComplexArray:
@@ -279,9 +278,9 @@ def _checked_out(out: object, channel: ComplexArray, shape: tuple[int, ...]) -> 
 def _complete_rates(
     net: Network, scored: RealArray, h: ComplexArray, precoder: ComplexArray, first: int
 ) -> RealArray:
-    """Adds the subbands that the slot had no time to score.
+    """Adds the subbands that a slot of release a4886e0 left to be scored on first use.
 
-    Pickled solutions call it by this module, name and signature, so those must stay.
+    Its pickled solutions call this by its module, name and signature, so those must stay.
     """
     shape = shape_of(h.shape)
     beams = precoder.reshape(-1, shape.antennas, shape.users)

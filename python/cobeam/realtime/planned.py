@@ -12,12 +12,15 @@ from cobeam.beamforming.iterative import Ascent, Case
 from cobeam.driver import Report
 from cobeam.network import noise_per_user
 from cobeam.problem import describe
-from cobeam.realtime.cost import bounded, recent
+from cobeam.realtime.cost import SteadyCost
 from cobeam.realtime.planner import Planner, Recipe
 from cobeam.scoring import mean_rates, radiated_power
 from cobeam.solution import STATUSES, Status
 
 _CAUTION = 1.5  # times the recent cost of an iteration that must remain to start another
+_TRIALS = 2  # of the first iteration, of which one may meet a stall
+# Slots in the planning loop before the method is tried in a slot again. This doubles each time.
+_FIRST_RETRY, _LAST_RETRY = 16, 16_384
 _NO_HISTORY = np.empty(0)
 _HEADROOM = np.sqrt(1 - 2e-6)  # for rounding to single precision
 
@@ -38,20 +41,22 @@ class PlannedDriver:
         findings: dict[str, Any],
     ) -> None:
         """`allowed` is the slot in nanoseconds; `findings` is filled in by each step."""
-        self._recipe, self._net, self._shape = recipe, recipe.net, recipe.shape
+        self._net, self._shape = recipe.net, recipe.shape
         self._now, self._allowed, self._findings = now, allowed, findings
         self._method = recipe.prepared()
         self._problem = describe(recipe.net, recipe.shape)
         self._rzf = _core.Driver(self._problem, "rzf", threads=threads)
+        self._changes = _core.ChangeDetector(self._problem)
         self._equal = np.ones(recipe.shape.users)
+        self._iteration, self._loading = SteadyCost(), SteadyCost()
         self._planner: Planner | None = None
-        self._cost = self._loading = 0.0  # nanoseconds
+        self._planned_slots, self._retry_after = 0, _FIRST_RETRY
         self.set_limits(1, 0)
-        self.restart()
         if allowed is not None:
             self._time_an_iteration()
-            self._method.forget()
-            self._planning_loop()
+            # Even a method that fits may come to need it, and a slot has no time to start it.
+            self._planner = Planner(recipe)
+        self.restart()
 
     def set_limits(
         self,
@@ -64,25 +69,48 @@ class PlannedDriver:
 
     def restart(self) -> None:
         self._rzf.restart()
+        self._changes.restart()
         self._method.forget()
         self._plan: ComplexArray | None = None
-        self._last = np.zeros(self._shape.precoder, complex)
         if self._planner:
             self._planner.forget()
+        self._last = np.zeros(self._shape.precoder, complex)
+        self._last_rates = np.zeros(self._shape.users)
+
+    def _start_afresh(self) -> None:
+        """The planning loop's last plan may still be sent, but no iteration starts from it."""
+        self._method.forget()
+        if self._fits():
+            self._plan = None
+        if self._planner:
+            self._planner.start_afresh()
 
     def _time_an_iteration(self) -> None:
         """On a made-up channel of moderate SNR, so that the first slot knows where to iterate."""
         parts = np.random.default_rng(0).standard_normal((*self._shape.channel, 2))
         noise = noise_per_user(self._net, self._shape.users)[:, None]
         h = parts.view(complex)[..., 0] * np.sqrt(10 * noise / (self._net.power.max() or 1))
-        self._ascend(h, None, h.conj().mT * np.sqrt(self._net.power.max()) / np.abs(h).max(), None)
+        start = h.conj().mT * np.sqrt(self._net.power.max()) / np.abs(h).max()
+        for _ in range(_TRIALS):
+            self._method.forget()
+            self._ascend(h, None, start, None)
+        self._iteration.return_to_least()
+        self._loading.return_to_least()
 
-    def _planning_loop(self) -> Planner | None:
-        """Starts the planning loop, for good, once an iteration no longer fits in a slot."""
-        needed = _CAUTION * (self._loading + self._cost) + self._margin
-        if self._planner is None and self._allowed is not None and needed > self._allowed:
-            self._planner = Planner(self._recipe)
-        return self._planner
+    def _fits(self) -> bool:
+        needed = _CAUTION * (self._loading.value + self._iteration.value) + self._margin
+        return self._allowed is None or needed <= self._allowed
+
+    def _iterates_in_this_slot(self) -> bool:
+        """A method that has become too slow gets ever rarer chances to show that it fits again."""
+        if self._fits():
+            return True
+        self._planned_slots += 1
+        if self._planned_slots >= self._retry_after:
+            self._planned_slots, self._retry_after = 0, min(2 * self._retry_after, _LAST_RETRY)
+            self._iteration.return_to_least()
+            self._loading.return_to_least()
+        return False
 
     def _ascend(
         self, h: ComplexArray, weights: RealArray | None, start: ComplexArray, due: int | None
@@ -91,77 +119,84 @@ class PlannedDriver:
         case = Case(self._net, h, weights)
         ascent = Ascent(self._method, case, case.starting_point(start), self._accuracy)
         marks = [self._now()]
-        self._loading = bounded(marks[0] - began, self._loading)
+        self._loading.record(marks[0] - began)
 
         def has_time() -> bool:
-            return due is None or marks[-1] + _CAUTION * self._cost + self._margin <= due
+            return due is None or marks[-1] + _CAUTION * self._iteration.value + self._margin <= due
 
         for done in itertools.count(1):
             ascent.run(min(done, self._iterations), has_time)
             if len(ascent.history) < done:
                 break
             marks.append(self._now())
-            self._cost = recent(marks[-1] - marks[-2], self._cost)
+            self._iteration.record(marks[-1] - marks[-2])
         return ascent
 
     def step(
-        self, h: ComplexArray, weights: RealArray | None, out: ComplexArray, due: int | None
+        self,
+        h: ComplexArray,
+        weights: RealArray | None,
+        out: ComplexArray,
+        due: int | None,
+        wants_rates: bool = True,
     ) -> Report:
         h, out = h.reshape(self._shape.channel), out.reshape(self._last.shape)
         self._findings.clear()
-        rzf = self._rzf.step(h, weights, out, None)
-        power, rates = rzf.power, rzf.scored_rates
-        if STATUSES[rzf.status] is Status.FALLBACK:
-            out[...] = self._last
-            power = radiated_power(self._net, self._last)
-            return _scored(Status.FALLBACK, self._now(), len(h), _NO_HISTORY, power, rates)
-        if rzf.unscored:
-            rates = mean_rates(self._problem, h, out)
-
+        report = self._rzf.step(h, weights, out, None)._replace(history=_NO_HISTORY)
         worth = self._equal if weights is None else weights
-        if planner := self._planning_loop():
-            fresh = planner.exchange(h, worth, self._accuracy)
+        if len(report.left_out) == self._shape.users:
+            return self._repeat_the_last(report, worth, out)
+        if report.left_out:
+            h, worth = h.copy(), worth.copy()
+            h[:, report.left_out] = worth[[*report.left_out]] = 0
+        if self._changes.has_settled(h, worth):
+            self._start_afresh()
+
+        report = self._improve(report, h, worth, out, due)
+        self._last[...], self._last_rates = out, report.rates.copy()
+        finished, status = self._now(), report.status
+        if report.left_out:
+            status = STATUSES.index(Status.FALLBACK)
+        elif due is not None and finished > due:
+            status = STATUSES.index(Status.LATE)
+        return report._replace(status=status, finished=finished)
+
+    def _repeat_the_last(self, rzf: Report, weights: RealArray, out: ComplexArray) -> Report:
+        self._last[..., weights == 0] = self._last_rates[weights == 0] = 0
+        out[...] = self._last
+        power = radiated_power(self._net, self._last)
+        return rzf._replace(finished=self._now(), power=power, rates=self._last_rates.copy())
+
+    def _improve(
+        self, rzf: Report, h: ComplexArray, weights: RealArray, out: ComplexArray, due: int | None
+    ) -> Report:
+        """Replaces RZF in `out` by the plan if that is better, and iterates if there is time."""
+        report = rzf._replace(status=STATUSES.index(Status.CUT_SHORT))
+        in_slot = self._iterates_in_this_slot()
+        if self._planner and not in_slot:
+            fresh = self._planner.exchange(h, weights, self._accuracy)
             if fresh is not None:
                 self._adopt(fresh, out.dtype)
-        status, stale, history = Status.CUT_SHORT, 0, _NO_HISTORY
         if self._plan is not None:
-            planned = mean_rates(self._problem, h, self._plan)
-            if worth @ planned > worth @ rates:
-                out[...], rates, power, stale = self._plan, planned, self._power.copy(), len(h)
-        if planner is None:
-            ascent = self._ascend(h, weights, out, due)
-            out[...] = self._adopt(ascent.precoder, out.dtype)
-            rates, power = mean_rates(self._problem, h, out), self._power.copy()
-            status, stale, history = ascent.status, 0, np.array(ascent.history)
-            self._findings.update(self._method.findings())
-        self._last[...] = out
-        finished = self._now()
-        if due is not None and finished > due:
-            status = Status.LATE
-        return _scored(status, finished, stale, history, power, rates)
+            self._plan[..., weights == 0] = 0
+            rates = mean_rates(self._problem, h, self._plan)
+            if weights @ rates > weights @ report.rates:
+                out[...] = self._plan
+                power = radiated_power(self._net, self._plan)
+                report = report._replace(rates=rates, power=power, stale_subbands=len(h))
+        if not in_slot:
+            return report
+        ascent = self._ascend(h, weights, out, due)
+        out[...] = plan = self._adopt(ascent.precoder, out.dtype)
+        self._findings.update(self._method.findings())
+        return report._replace(
+            status=STATUSES.index(ascent.status),
+            stale_subbands=0,
+            history=np.array(ascent.history),
+            power=radiated_power(self._net, plan),
+            rates=mean_rates(self._problem, h, out),
+        )
 
     def _adopt(self, precoder: ComplexArray, dtype: np.dtype[Any]) -> ComplexArray:
         self._plan = np.ascontiguousarray(precoder * _HEADROOM, dtype)
-        self._power = radiated_power(self._net, self._plan)
         return self._plan
-
-
-def _scored(
-    status: Status,
-    finished: int,
-    stale: int,
-    history: RealArray,
-    power: RealArray,
-    rates: RealArray,
-) -> Report:
-    """The report of a slot whose subbands have all been scored."""
-    return Report(
-        status=STATUSES.index(status),
-        finished=finished,
-        stale_subbands=stale,
-        history=history,
-        power=power,
-        scored_rates=rates,
-        first_unscored=0,
-        unscored=0,
-    )

@@ -1,0 +1,186 @@
+// Multiplies a serving set's beams out, and stores them in the caller's layout.
+#pragma once
+
+#include "beamforming/beam_former.hpp"
+#include "beamforming/set_tables.hpp"
+#include "kernels/beam_product.hpp"
+#include "kernels/transpose.hpp"
+#include "runtime/buffer.hpp"
+
+namespace cobeam {
+
+template <class P>
+class BeamWriter {
+  using T = typename P::Real;
+  using V = typename P::V;
+  static constexpr int N = kLanes<V>, U = P::kUsers;
+
+ public:
+  BeamWriter(const Problem& problem, Index most_bins)
+      : problem_(problem),
+        padded_users_(round_up(problem.users, kUsersAtOnce<P>)),
+        row_reals_(2 * problem.users),
+        subband_reals_(2 * problem.precoder_entries()),
+        gain_(problem.antennas()),
+        out_amplitude_(problem.antennas()),
+        energy_(round_up(most_bins, N)),
+        power_(divide_up(most_bins, N)) {}
+
+  /// Both arrays are per transmitter, and the second may be null.
+  void prepare(const Group& group, const double* gain, const double* out_amplitude) noexcept {
+    for (const Index b : group.transmitters) {
+      const Index first = problem_.first_antenna[b], count = problem_.antennas(b);
+      std::fill_n(&gain_[first], count, static_cast<T>(gain[b]));
+      if (!out_amplitude) continue;
+      const double amplitude = std::min<double>(out_amplitude[b], std::numeric_limits<T>::max());
+      std::fill_n(&out_amplitude_[first], count, static_cast<T>(amplitude));
+    }
+  }
+
+  /// beams = gain * G^H X on the set's antennas and users; out = out_amplitude * beams unless it is
+  /// null. Adds the power of the lanes that count to load[], or returns false if that is too much
+  /// to store.
+  bool write(ByPanel<WithSum<V>> g, ByPanel<Mixture<V>> x, const SetTables& tables, Index live,
+             Precoder beams, T* out, double* load, decltype(V{} < V{}) counts,
+             Upcoming upcoming) noexcept {
+    const auto [first, end] = tables.panels<U>();
+    const Index bins = std::ssize(tables.transmitter_of_bin);
+    const Index paired = first + (end - first) / P::kTilePanels * P::kTilePanels;
+    Prefetch ahead(upcoming);
+    const Target target{tables, live, beams, out};
+    for (Index panel = first; panel < paired; panel += P::kTilePanels)
+      write_panels<P::kTilePanels>(g, x, panel, target, ahead);
+    if (paired < end) write_panels<1>(g, x, paired, target, ahead);
+
+    const T most = sizeof(T) == 4 ? 1e30 : beams.is_double ? 1e300 : 1e60;
+    bool storable = true;
+    for (Index bin = 0; bin < bins; bin += N) {
+      V rows[N];
+      COBEAM_UNROLL
+      for (int l = 0; l < N; ++l) {
+        rows[l] = counts ? energy_[bin + l] : V{};
+        energy_[bin + l] = V{};
+      }
+      power_[bin / N] = sum_each(rows);
+      storable &= all_lanes(power_[bin / N] < most);
+    }
+    const T* power = reinterpret_cast<const T*>(power_.data());
+    if (!storable) return false;
+    Index bin = 0;
+    using Loads = Vector<double, kWideBytes / 8>;
+    for (; bin + kLanes<Loads> <= tables.bins_in_order; bin += kLanes<Loads>)
+      store(load + bin, cobeam::load<Loads>(load + bin) + cobeam::load<Loads>(power + bin));
+    for (; bin < bins; ++bin) load[tables.transmitter_of_bin[bin]] += power[bin];
+    return true;
+  }
+
+ private:
+  struct Target {
+    const SetTables& tables;
+    Index live;
+    Precoder beams;
+    T* out;
+  };
+
+  template <int Panels>
+  [[gnu::noinline]] void write_panels(ByPanel<WithSum<V>> g, ByPanel<Mixture<V>> x, Index panel,
+                                      const Target& target, Prefetch& upcoming) noexcept {
+    constexpr int kAntennas = kTileVectors / Panels;
+    const Index antennas = target.tables.set.antennas;
+    const bool in_fours = sizeof(T) == 4 && target.tables.in_fours && target.live == P::kSubbands &&
+                          std::ssize(target.tables.set.users) == problem_.users &&
+                          (panel + Panels) * U <= problem_.users;
+    Prefetch ahead = upcoming;
+    for (Index first = 0; first < antennas; first += kAntennas) {
+      Split<V> tile[kAntennas][Panels];
+      beam_tile<P, Panels>(g, x, padded_users_, first, panel, ahead, tile);
+      if (in_fours) [[likely]] {
+        write_four<Panels>(tile, first, panel, target);
+        if constexpr (kAntennas == 8)
+          if (first + 4 < antennas) write_four<Panels>(tile + 4, first + 4, panel, target);
+        continue;
+      }
+      Split<V> copy[kAntennas][Panels];  // so that the tile itself can stay in registers
+      COBEAM_UNROLL
+      for (int i = 0; i < kTileVectors; ++i)
+        copy[i / Panels][i % Panels] = tile[i / Panels][i % Panels];
+      const Index count = std::min<Index>(kAntennas, antennas - first);
+      if (sizeof(T) == 4 || !target.beams.is_double)
+        write_any<float>(copy[0], Panels, panel, first, count, target);
+      else
+        write_any<T>(copy[0], Panels, panel, first, count, target);
+    }
+    upcoming = ahead;
+  }
+
+  /// The usual case: whole vectors in single precision, for four neighbouring antennas of one bin.
+  template <int Panels>
+  COBEAM_INLINE void write_four(const Split<V> (*tile)[Panels], Index first, Index panel,
+                                const Target& target) noexcept {
+    const auto [m, bin] = target.tables.antennas[first];
+    const Index row = row_reals_, subband = subband_reals_, start = m * row + 2 * panel * U;
+    const V gain = gain_[m] - V{};
+    V halves[4][Panels][2], energy = energy_[bin];
+    T* to = static_cast<T*>(target.beams.data) + start;
+    T* out = target.out;
+    COBEAM_UNROLL
+    for (int a = 0; a < 4; ++a, to += row) {
+      COBEAM_UNROLL
+      for (int c = 0; c < Panels; ++c) {
+        const Split<V> beam{tile[a][c].re * gain, tile[a][c].im * gain};
+        energy += beam.re * beam.re;
+        energy += beam.im * beam.im;
+        interleave<P>(beam, halves[a][c]);
+        store_by_subband<P>(to + 2 * c * U, subband, halves[a][c][0], halves[a][c][1]);
+      }
+    }
+    energy_[bin] = energy;
+    if (!out) return;
+    out += start;
+    const V amplitude = out_amplitude_[m] - V{};
+    COBEAM_UNROLL
+    for (int a = 0; a < 4; ++a, out += row) {
+      COBEAM_UNROLL
+      for (int c = 0; c < Panels; ++c)
+        store_by_subband<P>(out + 2 * c * U, subband, halves[a][c][0] * amplitude,
+                            halves[a][c][1] * amplitude);
+    }
+  }
+
+  /// For any tile: only some lanes may belong in the precoder, and they may have to be converted.
+  template <class Stored>
+  [[gnu::noinline]] void write_any(const Split<V>* tile, Index panels, Index panel, Index first,
+                                   Index count, const Target& target) noexcept {
+    const Index row = row_reals_, subband = subband_reals_, live = target.live;
+    const SetTables::Antenna* antennas = &target.tables.antennas[first];
+    const T *const gain = gain_.data(), *const out_amplitude = out_amplitude_.data();
+    V* const energy = energy_.data();
+    for (Index c = 0; c < panels; ++c) {
+      const std::uint32_t bits = target.tables.served_reals((panel + c) * U);
+      Stored* const beams = static_cast<Stored*>(target.beams.data) + 2 * (panel + c) * U;
+      T* const out = target.out ? target.out + 2 * (panel + c) * U : nullptr;
+#pragma GCC unroll 1
+      for (Index a = 0; a < count; ++a) {
+        const auto [m, bin] = antennas[a];
+        const Split<V> beam{tile[a * panels + c].re * gain[m], tile[a * panels + c].im * gain[m]};
+        energy[bin] += squared(beam);
+        V halves[2];
+        interleave<P>(beam, halves);
+        store_some_by_subband<P>(beams + m * row, subband, halves, live, bits);
+        if constexpr (sizeof(T) == 4) {
+          if (!out) continue;
+          for (V& half : halves) half *= out_amplitude[m];
+          store_some_by_subband<P>(out + m * row, subband, halves, live, bits);
+        }
+      }
+    }
+  }
+
+  const Problem& problem_;
+  const Index padded_users_, row_reals_, subband_reals_;
+  Buffer<T> gain_, out_amplitude_;  // per antenna
+  Buffer<V> energy_;                // per bin; zero between calls
+  Buffer<V> power_;                 // a lane per bin
+};
+
+}  // namespace cobeam

@@ -1,0 +1,248 @@
+#include "beamforming/receivers.hpp"
+
+#include "kernels/rates.hpp"
+
+namespace cobeam {
+namespace {
+
+constexpr Index kRowPadding = 2;  // complex numbers in a vector
+// Rounding can leave a singular covariance indefinite, by more than the noise that is added.
+constexpr double kCovarianceLoading = 1 + 16 * std::numeric_limits<double>::epsilon();
+constexpr double kSilentStream = 1e-200, kHighestSinr = 1e300;
+
+/// The sum of a[i] conj(b[i]) over an even count.
+COBEAM_INLINE Complex padded_inner_product(const Complex* a, const Complex* b,
+                                           Index count) noexcept {
+  using V = Vector<double, 2 * kRowPadding>;
+  V straight{}, crossed{};
+  for (Index i = 0; i < count; i += kRowPadding) {
+    const V x = load<V>(reinterpret_cast<const double*>(a + i));
+    const V y = load<V>(reinterpret_cast<const double*>(b + i));
+    straight += x * y;
+    crossed += x * V{y[1], y[0], y[3], y[2]};
+  }
+  return {(straight[0] + straight[2]) + (straight[1] + straight[3]),
+          (crossed[1] + crossed[3]) - (crossed[0] + crossed[2])};
+}
+
+}  // namespace
+
+Problem with_a_user_per_stream(const Problem& network) {
+  Problem result = network;
+  result.users *= network.streams;
+  result.rx = result.streams = 1;
+  result.noise.clear();
+  result.serving.clear();
+  for (Index i = 0; i < result.users; ++i) {
+    const auto row = network.serving.begin() + i / network.streams * network.transmitters();
+    result.noise.push_back(network.noise[i / network.streams]);
+    result.serving.insert(result.serving.end(), row, row + network.transmitters());
+  }
+  return result;
+}
+
+Receivers::Receivers(const Problem& network, Index pack_subbands, int threads)
+    : network_(network),
+      rx_(network.rx),
+      streams_(network.streams),
+      cells_(network.subbands * network.users),
+      square_(rx_ * rx_),
+      filters_(cells_ * streams_ * rx_),
+      received_(cells_ * (2 * square_ + streams_ * rx_)),
+      sinr_(cells_),
+      disturbance_(square_),
+      total_(square_) {
+  for (const double noise : network.noise) user_scale_.push_back(1 / std::sqrt(noise));
+  for (int thread = 0; thread < threads; ++thread)
+    scratch_.push_back({Buffer<Complex>(pack_subbands * network.precoder_entries(), Pages::kSmall),
+                        Buffer<Complex>(rx_ * round_up(network.users * streams_, kRowPadding))});
+}
+
+void Receivers::aim(const Slot& slot, Index subband) noexcept {
+  const Index antennas = network_.antennas();
+  // As reals, since complex numbers would be zeroed on every call.
+  double storage[2][2 * kMaxRx * kMaxRx];
+  Complex *gram = reinterpret_cast<Complex*>(storage[0]),
+          *vectors = reinterpret_cast<Complex*>(storage[1]);
+  for (Index k = 0, cell = subband * network_.users; k < network_.users; ++k, ++cell) {
+    std::fill_n(gram, square_, Complex{});
+    slot.h.reals([&](const auto* reals) {
+      const auto* rows = as_complex(reals) + cell * rx_ * antennas;
+      for (Index b = 0; b < network_.transmitters(); ++b) {
+        if (!network_.serves(b, k) || slot.leaves_out(k)) continue;
+        const double share = network_.budget[b] / network_.noise[k];
+        for (Index r = 0; r < rx_; ++r)
+          for (Index c = 0; c <= r; ++c) {
+            Complex sum;
+            for (Index m = network_.first_antenna[b]; m < network_.first_antenna[b + 1]; ++m)
+              sum += times(rows[r * antennas + m], std::conj(Complex(rows[c * antennas + m])));
+            gram[r * rx_ + c] += share * sum;
+            gram[c * rx_ + r] = std::conj(gram[r * rx_ + c]);
+          }
+      }
+    });
+    diagonalise(gram, vectors, rx_);
+    for (Index s = 0; s < streams_; ++s) {
+      Index top = 0;
+      for (Index r = 1; r < rx_; ++r)
+        if (gram[r * rx_ + r].real() > gram[top * rx_ + top].real()) top = r;
+      gram[top * rx_ + top] = -kInfinity;
+      adjoint(&vectors[top * rx_], rx_, 1, &filters_[(cell * streams_ + s) * rx_]);
+    }
+  }
+}
+
+Channel Receivers::filter(int thread, Channel h, Index first, Index count,
+                          std::span<const AntennaRun> runs) noexcept {
+  const Index antennas = network_.antennas(), users = network_.users;
+  void* const filtered = scratch_[thread].filtered.data();
+  h.reals([&]<class T>(const T* reals) {
+    T storage[2 * kMaxRx * kMaxRx];
+    for (Index i = 0, cell = first * users; i < count * users; ++i, ++cell) {
+      const double* exact = reinterpret_cast<const double*>(&filters_[cell * streams_ * rx_]);
+      for (Index j = 0; j < 2 * streams_ * rx_; j += 2)
+        store(storage + j, load<Vector<double, 2>>(exact + j));
+      const std::complex<T>* rows = as_complex(reals) + cell * rx_ * antennas;
+      std::complex<T>* to = static_cast<std::complex<T>*>(filtered) + i * streams_ * antennas;
+      for (const AntennaRun run : runs)
+        multiply_interleaved<T>({as_complex(storage), rx_}, {rows + run.first, antennas},
+                                {to + run.first, antennas}, {streams_, rx_, run.count});
+    }
+  });
+  return {filtered, h.is_double};
+}
+
+void Receivers::clear(Index subband) noexcept {
+  const Index length = std::ssize(received_) / network_.subbands;
+  std::fill_n(received_.begin() + subband * length, length, Complex{});
+}
+
+template <class T>
+double Receivers::add(int thread, const Slot& slot, Index subband,
+                      Rows<std::complex<T>> amplitudes) noexcept {
+  const Index users = network_.users, width = round_up(users * streams_, kRowPadding);
+  Complex* const rows = scratch_[thread].rows.data();
+  double power = 0;
+  for (Index k = 0, cell = subband * users; k < users; ++k, ++cell) {
+    if (slot.leaves_out(k)) continue;
+    Complex* const interference = &received_[cell * (2 * square_ + streams_ * rx_)];
+    Complex *const signal = interference + square_, *const filtered = signal + square_;
+    std::complex<T>* const y = amplitudes.data + k * rx_ * amplitudes.stride;
+    for (Index s = 0; s < streams_; ++s) {
+      double storage[2 * kMaxRx];
+      Complex *const own = reinterpret_cast<Complex*>(storage), output;
+      for (Index r = 0; r < rx_; ++r) {
+        own[r] = user_scale_[k] *
+                 Complex(std::exchange(y[r * amplitudes.stride + k * streams_ + s], {}));
+        output += times(filters_[(cell * streams_ + s) * rx_ + r], own[r]);
+      }
+      for (Index r = 0; r < rx_; ++r) {
+        filtered[s * rx_ + r] += times(output, std::conj(own[r]));
+        for (Index c = 0; c <= r; ++c) signal[r * rx_ + c] += times(own[r], std::conj(own[c]));
+      }
+    }
+    for (Index r = 0; r < rx_; ++r) {
+      const T* from = reinterpret_cast<const T*>(y + r * amplitudes.stride);
+      double* to = reinterpret_cast<double*>(rows + r * width);
+      for (Index i = 0; i < 2 * width; i += kLanes<V>)
+        store(to + i, load<V>(from + i) * user_scale_[k]);
+      for (Index c = 0; c <= r; ++c)
+        interference[r * rx_ + c] +=
+            padded_inner_product(rows + r * width, rows + c * width, width);
+      power += interference[r * rx_ + r].real() + signal[r * rx_ + r].real();
+    }
+  }
+  return power;
+}
+
+template double Receivers::add(int, const Slot&, Index, Rows<std::complex<float>>) noexcept;
+template double Receivers::add(int, const Slot&, Index, Rows<Complex>) noexcept;
+
+/// Factorises the covariance of noise plus interference, and that of all that is received.
+void Receivers::factorise(const Complex* const (&cells)[kLanes<V>], V power) noexcept {
+  const auto gather = [&](Index at) {
+    return Split<V>{
+        V{cells[0][at].real(), cells[1][at].real(), cells[2][at].real(), cells[3][at].real()} *
+            power,
+        V{cells[0][at].imag(), cells[1][at].imag(), cells[2][at].imag(), cells[3][at].imag()} *
+            power};
+  };
+  for (Index r = 0; r < rx_; ++r) {
+    for (Index at = r * rx_; at <= r * rx_ + r; ++at) {
+      const Split<V> interference = gather(at), signal = gather(square_ + at);
+      disturbance_[at] = interference;
+      total_[at] = {interference.re + signal.re, interference.im + signal.im};
+    }
+    for (V* diagonal : {&disturbance_[r * rx_ + r].re, &total_[r * rx_ + r].re})
+      *diagonal = *diagonal * kCovarianceLoading + 1;
+  }
+  cholesky<V>({disturbance_.data(), rx_}, rx_);
+  cholesky<V>({total_.data(), rx_}, rx_);
+}
+
+/// filter <- filter * stream * (all that is received)^-1, at unit norm. That is the MMSE filter if
+/// one sync group sends the stream, and a step towards the best one otherwise. The filter of a
+/// silent stream only turns away from what is received.
+void Receivers::improve_filters(Index first_cell, Index count, Index stream) noexcept {
+  const Square<V> factor{total_.data(), rx_};
+  const Complex* start[kLanes<V>];
+  for (Index l = 0; l < kLanes<V>; ++l) {
+    const Index cell = first_cell + std::min(l, count - 1);
+    const Complex* filtered =
+        &received_[cell * (2 * square_ + streams_ * rx_) + 2 * square_ + stream * rx_];
+    const bool silent = !(squared_norm({filtered, filtered + rx_}) > kSilentStream);
+    start[l] = silent ? &filters_[(cell * streams_ + stream) * rx_] : filtered;
+  }
+  Split<V> x[kMaxRx];
+  for (Index j = 0; j < rx_; ++j) {  // x L^H = start
+    Split<V> sum{{start[0][j].real(), start[1][j].real(), start[2][j].real(), start[3][j].real()},
+                 {start[0][j].imag(), start[1][j].imag(), start[2][j].imag(), start[3][j].imag()}};
+    for (Index t = 0; t < j; ++t) {
+      sum.re -= x[t].re * factor[j][t].re + x[t].im * factor[j][t].im;
+      sum.im -= x[t].im * factor[j][t].re - x[t].re * factor[j][t].im;
+    }
+    x[j] = {sum.re * factor[j][j].re, sum.im * factor[j][j].re};
+  }
+  V energy{};
+  for (Index j = rx_ - 1; j >= 0; --j) {  // and then x L = that
+    Split<V> sum = x[j];
+    for (Index t = j + 1; t < rx_; ++t) {
+      sum.re -= x[t].re * factor[t][j].re - x[t].im * factor[t][j].im;
+      sum.im -= x[t].im * factor[t][j].re + x[t].re * factor[t][j].im;
+    }
+    x[j] = {sum.re * factor[j][j].re, sum.im * factor[j][j].re};
+    energy += squared(x[j]);
+  }
+  const V scale = 1 / square_root(energy);
+  for (Index l = 0; l < count; ++l) {
+    if (!(energy[l] > 0 && energy[l] < kInfinity)) continue;
+    Complex* filter = &filters_[((first_cell + l) * streams_ + stream) * rx_];
+    for (Index r = 0; r < rx_; ++r) filter[r] = {x[r].re[l] * scale[l], x[r].im[l] * scale[l]};
+  }
+}
+
+void Receivers::score_and_adapt(std::span<const double> power, bool adapt,
+                                std::span<double> rates) noexcept {
+  const auto users = static_cast<std::uint32_t>(network_.users);
+  for (Index first = 0; first < cells_; first += kLanes<V>) {
+    const Index count = std::min<Index>(kLanes<V>, cells_ - first);
+    const Complex* cells[kLanes<V>];
+    V scale{};
+    for (Index l = 0; l < kLanes<V>; ++l) {
+      const auto cell = static_cast<std::uint32_t>(first + std::min(l, count - 1));
+      cells[l] = &received_[cell * (2 * square_ + streams_ * rx_)];
+      scale[l] = power[cell / users];
+    }
+    factorise(cells, scale);
+    // 1 + SINR = det(total) / det(disturbance), and the factors' diagonals are stored inverted.
+    V root = splat<V>(1);
+    for (Index r = 0; r < rx_; ++r) root *= disturbance_[r * rx_ + r].re / total_[r * rx_ + r].re;
+    const V sinr = root > 1 ? at_most(root * root - 1, splat<V>(kHighestSinr)) : V{};
+    for (Index l = 0; l < count; ++l) sinr_[first + l] = sinr[l];
+    for (Index s = 0; adapt && s < streams_; ++s) improve_filters(first, count, s);
+  }
+  for (Index k = 0; k < users; ++k)
+    rates[k] = mean_rate(network_.subbands, [&](Index f) { return sinr_[f * users + k]; });
+}
+
+}  // namespace cobeam

@@ -1,0 +1,349 @@
+// One serving set's beams on one pack of subbands, in one precision (docs/methods.md, `pricing`).
+//
+// With D the power prices, G = H D^-1/2, R^2 the interference prices and N = (I + R G G^H R)^-1,
+// beam i is D^-1/2 G^H R N e_i a_i for an amplitude a_i. User j then receives (I - N)_ji a_i / R_j,
+// so signals and interference come without a second product with the channel.
+//
+// N is found as E M E, where E = diag(I + R G G^H R)^-1/2 gives M^-1 a unit diagonal.
+#pragma once
+
+#include "beamforming/beam_writer.hpp"
+#include "beamforming/channel_intake.hpp"
+#include "kernels/gauss_jordan.hpp"
+#include "kernels/gram.hpp"
+#include "kernels/water_filling.hpp"
+
+namespace cobeam {
+
+/// What it takes for a set's beams to deliver what the formulas above say.
+enum class Needs { kSingle, kDoubleArithmetic, kDouble, kMore, kFiniteInput };
+
+/// The subbands and users to work on. Arrays start at the first subband.
+struct Task {
+  const GroupTurn& turn;
+  const SetTables& tables;
+  Laps& laps;
+  Index subband, live;  // the first, and how many there are
+  Channel h;
+  Precoder beams;
+  Upcoming upcoming_beams, upcoming_out, upcoming_channel;
+};
+
+template <class P>
+class ServingSetSolver {
+  using T = typename P::Real;
+  using V = typename P::V;
+  using Mask = decltype(V{} < V{});
+  static constexpr int N = kLanes<V>, U = P::kUsers;
+  static constexpr bool kSingle = sizeof(T) == 4;
+  static constexpr T kTiny = kSingle ? 1e-30 : 1e-200;
+  // Times a user's strength, a price too small to steer any beam, that keeps its own beam defined.
+  static constexpr T kLeastPrice = kSingle ? 1e-8 : 1e-14;
+  // Rounding can leave a singular Gram matrix slightly indefinite, by more than the I that is
+  // added.
+  static constexpr T kLoading = kSingle ? 0 : 16 * std::numeric_limits<T>::epsilon();
+  // The most that each precision may show in `estimate_rounding`. The errors leave stray power 50
+  // dB below interference plus noise, and a condition beyond these leaves the inverse few digits.
+  struct Limits {
+    T condition, error;
+  };
+  static constexpr Limits kSingleLimits{2e3, 2e9}, kDoubleLimits{1e11, 1e26};
+  // Beams of equal power leave strong interference, so that rounding shows sooner in their rates.
+  static constexpr T kMostBaselineCondition = 2e2;
+  static constexpr T kMostStorageError = 2e10;
+
+ public:
+  ServingSetSolver(const Problem& problem, const CellLayout& layout, Index most_bins)
+      : intake(problem),
+        writer(problem, most_bins),
+        layout_(layout),
+        users_(problem.users),
+        panels_(divide_up(users_, U)),
+        rows_(panels_ * U),
+        gram_(panels_ * rows_, Pages::kSmall),
+        inverse_(panels_ * rows_, Pages::kSmall),
+        mixture_(panels_ * rows_, Pages::kSmall),
+        pivots_(panels_),
+        per_user_(panels_),
+        row_scale_(panels_),
+        loading_(panels_) {}
+
+  /// Reads the channel and works out the beams in the users' domain.
+  [[gnu::noinline]] void plan(const Task& task) noexcept {
+    const PanelRange served = task.tables.panels<U>();
+    intake.read(task.h, task.live, task.tables.set);
+    task.laps.mark(&cobeam_profile::intake);
+    for (Index panel = 0; panel < panels_; ++panel) read_prices(task, panel);
+    folded_gram<P>(intake.channel(), panels_, task.tables.set.antennas, gram(),
+                   task.upcoming_beams);
+    task.laps.mark(&cobeam_profile::gram);
+    for (Index panel = 0; panel < panels_; ++panel) scale_to_unit_diagonal(task, panel);
+    unfold_gram<P>(gram(), panels_, row_scale_.data(), loading_.data(), inverse());
+    invert_near_identity<P>(inverse(), users_, served, pivots_.data(), kLoading, task.upcoming_out);
+    task.laps.mark(&cobeam_profile::inverse);
+    for (Index panel = 0; panel < panels_; ++panel) set_amplitudes(task, panel);
+    for (Index panel = 0; panel < panels_; ++panel)
+      served.holds(panel) ? mix<true>({0, panels_}, panel) : mix<false>(served, panel);
+    estimate_rounding(task.turn.rule);
+    task.laps.mark(&cobeam_profile::water_filling);
+  }
+
+  /// A bit for each subband of the planned pack on which single precision is not enough.
+  unsigned hard_subbands() const noexcept {
+    unsigned hard = 0;
+    for (int f = 0; f < P::kSubbands; ++f) hard |= (suits_single_[f] == 0) << f;
+    return hard;
+  }
+
+  /// For the planned pack as a whole.
+  Needs needs() const noexcept {
+    if (hard_subbands() == 0) return Needs::kSingle;
+    if (!all_lanes(terms_ <= std::numeric_limits<T>::max())) return Needs::kFiniteInput;
+    V power{};
+    for (Index panel = 0; panel < panels_; ++panel)
+      power += per_user_[panel].kept * per_user_[panel].own * per_user_[panel].amplitude *
+               per_user_[panel].amplitude;
+    if (!all_lanes((condition_ < kDoubleLimits.condition) &
+                   (terms_ * exposure_ < kDoubleLimits.error)))
+      return Needs::kMore;
+    // Rounding the beams to single precision afterwards strays by power * exposure * epsilon^2.
+    const bool storable = all_lanes(P::sum_over_users(power) * exposure_ < kMostStorageError);
+    return storable ? Needs::kDoubleArithmetic : Needs::kDouble;
+  }
+
+  /// Writes the planned beams, and adds their power to load[] and what they deliver to the turn's
+  /// totals. Returns false, having added nothing, if they are too strong for this precision.
+  /// In single precision a hard subband adds nothing, and its beams must be formed again.
+  [[gnu::noinline]] bool apply(const Task& task, T* out, double* load) noexcept {
+    const Mask counts = kSingle ? suits_single_ : V{} == V{};
+    if (!writer.write(intake.channel(), mixture(), task.tables, task.live, task.beams, out, load,
+                      counts, task.upcoming_channel))
+      return false;
+    for (Index panel = 0; panel < panels_; ++panel) {
+      add_to_cells(task.turn.delivered.signal, task, panel, counts ? per_user_[panel].signal : V{});
+      add_to_cells(task.turn.delivered.interference, task, panel,
+                   counts ? per_user_[panel].interference : V{});
+    }
+    task.laps.mark(&cobeam_profile::product);
+    return true;
+  }
+
+  ChannelIntake<P> intake;
+  BeamWriter<P> writer;
+
+ private:
+  struct PerUser {
+    V weight;          // zero for a user whom the set does not serve
+    V price;           // R^2
+    V current, total;  // what it receives from this group, and in all with the noise
+    V strength;        // the diagonal of G G^H
+    V root, unit;      // R and E
+    V inverse_root;    // R^-1
+    V excess;          // the diagonal of M, less 1
+    V kept, own;       // the diagonals of N and of I - N
+    V amplitude;       // a
+    V column_scale;    // E a
+    V energy;          // its square
+    V signal, interference;
+  };
+
+  ByPanel<V> gram() const noexcept { return {gram_.data(), rows_}; }
+  /// I - M, once it has been inverted.
+  ByPanel<Split<V>> inverse() const noexcept { return {inverse_.data(), rows_}; }
+  ByPanel<Mixture<V>> mixture() const noexcept { return {mixture_.data(), rows_}; }
+
+  /// Double precision takes one subband at a time, also from a layout that packs several.
+  bool matches_layout() const noexcept { return kSingle || layout_.pack_subbands == 1; }
+
+  /// A panel of the pack that starts at `cells`, with `padding` where that has no user.
+  V panel_of(const double* cells, Index panel, double padding = 0) const noexcept {
+    if (matches_layout()) return load<V>(cells + panel * N);
+    V result{};
+    COBEAM_UNROLL
+    for (int u = 0; u < U; ++u)
+      result[u] = cells[std::min(panel * U + u, users_ - 1) * layout_.pack_subbands];
+    return P::user_numbers() < static_cast<int>(users_ - panel * U) ? result : splat<V>(padding);
+  }
+
+  V panel_of(const double* cells, const Task& task, Index panel,
+             double padding = 0) const noexcept {
+    return panel_of(cells + layout_.cell(task.subband, 0), panel, padding);
+  }
+
+  void add_to_cells(double* cells, const Task& task, Index panel, V x) const noexcept {
+    cells += layout_.cell(task.subband, 0);
+    if (matches_layout()) return store(cells + panel * N, load<V>(cells + panel * N) + x);
+    for (Index k = panel * U; k < std::min(users_, (panel + 1) * U); ++k)
+      cells[k * layout_.pack_subbands] += x[k % U];
+  }
+
+  /// For zero-forcing the price is still to be divided by the user's strength.
+  void read_prices(const Task& task, Index panel) noexcept {
+    const Rule& rule = task.turn.rule;
+    PerUser& user = per_user_[panel];
+    const V weight = panel_of(task.turn.weights, panel);
+    user.weight = weight * panel_of(task.tables.served.data(), panel);
+    if (rule.water_fills()) {
+      const V signal = panel_of(rule.signal, task, panel);
+      const V disturbance = panel_of(rule.disturbance, task, panel, 1);
+      user.price = interference_price(weight, signal, disturbance);
+      user.total = signal + disturbance;
+      user.current = panel_of(rule.own_signal, task, panel) * static_cast<T>(rule.level);
+      return;
+    }
+    const bool enough_antennas = task.tables.set.antennas >= users_;
+    // With too few antennas the Gram matrix is singular, and a higher price only adds rounding.
+    const double unbounded = enough_antennas ? 1e12 : 1e9;
+    const V counted = rule.protect_all || enough_antennas
+                          ? weight
+                          : weight * panel_of(task.tables.served_by_group.data(), panel);
+    user.price =
+        counted > 0 ? splat<V>(rule.kind == Rule::kZeroForcing ? unbounded : rule.price) : V{};
+  }
+
+  void scale_to_unit_diagonal(const Task& task, Index panel) noexcept {
+    PerUser& user = per_user_[panel];
+    const V* square = gram()[panel] + panel * U;
+    user.strength = diagonal_of<P>([&](int r) { return square[r]; });
+    const V weakness = 1 / at_least(user.strength, splat<V>(1e10 * kTiny));
+    if (task.turn.rule.kind == Rule::kZeroForcing) user.price *= weakness;
+    user.price = at_least(user.price, weakness * kLeastPrice);
+    user.inverse_root = inverse_root(user.price);
+    user.root = user.price * user.inverse_root;
+    user.unit = inverse_root(1 + user.price * user.strength);
+    row_scale_[panel] = user.root * user.unit;
+    // For a strong user the diagonal's distance from 1 is kept, since rounding in E would act as
+    // noise.
+    const V priced = user.strength * row_scale_[panel] * row_scale_[panel];
+    const V rounding = (priced - 1) + user.unit * user.unit;
+    loading_[panel] = kLoading * priced + (priced > T(0.5) ? rounding : V{});
+  }
+
+  void set_amplitudes(const Task& task, Index panel) noexcept {
+    const Rule& rule = task.turn.rule;
+    PerUser& user = per_user_[panel];
+    const Split<V>* square = inverse()[panel] + panel * U;
+    user.excess = -diagonal_of<P>([&](int r) { return square[r].re; });
+    const V unit_squared = user.unit * user.unit;
+    user.kept = (1 + user.excess) * unit_squared;
+    user.own = (user.price * user.strength - user.excess) * unit_squared;
+    if (!task.tables.panels<U>().holds(panel)) {
+      user.signal = user.amplitude = user.column_scale = user.energy = V{};
+      return;
+    }
+    const auto silent = (user.own <= kTiny) | (user.weight <= 0);
+    V amplitude, signal;
+    if (rule.water_fills()) {
+      const V yield = user.own / (user.price * user.kept);  // signal per priced power
+      const V current = user.current, total = user.total;
+      signal = rule.kind == Rule::kWaterFill ? water_fill(current, total, user.weight * yield,
+                                                          yield * static_cast<T>(rule.seed))
+                                             : user.weight * yield * (current / total);
+      amplitude = square_root(signal) * (user.root / user.own);
+    } else {
+      amplitude = 1 / square_root(squared_beam_norm(task, panel, silent));
+      const V received = amplitude * user.own * user.inverse_root;
+      signal = received * received;
+    }
+    user.signal = silent ? V{} : signal;
+    user.amplitude = silent ? V{} : amplitude;
+    user.column_scale = user.amplitude * user.unit;
+    user.energy = user.column_scale * user.column_scale;
+  }
+
+  /// Calls visit(row, its entries in `panel` of I - M, where those are on the diagonal).
+  template <class Visit>
+  COBEAM_INLINE void for_each_row(Index panel, Visit visit) const noexcept {
+    const Split<V>* entries = inverse()[panel];
+    for (Index row = 0; row < users_; ++row)
+      visit(static_cast<std::size_t>(row), entries[row], P::is_user(row - panel * U));
+  }
+
+  /// ||G^H R N e_k||^2 = (N - N^2)_kk for the users k of a panel.
+  [[gnu::noinline]] V squared_beam_norm(const Task& task, Index panel, Mask silent) noexcept {
+    const PerUser& user = per_user_[panel];
+    V others{};
+    for_each_row(panel, [&](std::size_t row, Split<V> entry, auto on_diagonal) {
+      const V unit = P::of_user(per_user_[row / U].unit, row % U);
+      others += on_diagonal ? V{} : squared(entry) * (unit * unit);
+    });
+    const V whole = user.kept * user.own, norm = whole - others * (user.unit * user.unit);
+    if (all_lanes((norm >= whole * T(0.125)) | silent)) return norm;
+    // That cancels once users outnumber antennas, so form the beams instead.
+    V sum{};
+    for (Index m = 0; m < task.tables.set.antennas; ++m) {
+      Split<V> beam{};
+      for_each_row(panel, [&](std::size_t row, Split<V> entry, auto on_diagonal) {
+        const WithSum<V>& g = intake.channel()[row / U][m];
+        const V scale = P::of_user(row_scale_[row / U], row % U);
+        const V a = scale * P::of_user(g.re, row % U), b = scale * P::of_user(g.im, row % U);
+        const V re = on_diagonal ? entry.re - 1 : entry.re;
+        beam.re += a * re + b * entry.im;
+        beam.im += a * entry.im - b * re;
+      });
+      sum += squared(Split<V>{beam.re * user.unit, beam.im * user.unit});
+    }
+    return at_least(sum, splat<V>(kTiny));
+  }
+
+  /// The interference at one panel's users, and with `Mix` its columns of the mixture R N diag(a).
+  template <bool Mix>
+  void mix(PanelRange rows, Index panel) noexcept {
+    PerUser& user = per_user_[panel];
+    const V column_scale = -user.column_scale, diagonal = -1 - user.excess;
+    V leaked[2] = {};  // two sums that take turns, so that neither is waited for
+    for (Index other = rows.first; other < rows.end; ++other) {
+      const Split<V>* entries = inverse()[panel] + other * U;
+      Mixture<V>* to = mixture()[panel] + other * U;
+      const auto is_home = splat<V>(Mix && other == panel) > 0;
+      const V &row_scale = row_scale_[other], &energy = per_user_[other].energy;
+      COBEAM_UNROLL
+      for (int r = 0; r < U; ++r) {
+        const auto on_diagonal = P::is_user(r) & is_home;
+        const Split<V> entry = entries[r];
+        const V sum = leaked[r % 2] + squared(entry) * P::of_user(energy, r);
+        leaked[r % 2] = on_diagonal ? leaked[r % 2] : sum;
+        if constexpr (Mix) {
+          const V scale = column_scale * P::of_user(row_scale, r);
+          const V re = (on_diagonal ? diagonal : entry.re) * scale;
+          to[r] = {re, entry.im * scale - re, entry.im * scale + re};
+        }
+      }
+    }
+    user.interference =
+        (leaked[0] + leaked[1]) * (user.unit * user.unit * user.inverse_root * user.inverse_root);
+  }
+
+  /// The stray power that rounding sends a user, over its interference plus noise, is about
+  /// epsilon^2 times its `exposure` times the energy of the `terms` that the product sums.
+  void estimate_rounding(const Rule& rule) noexcept {
+    V terms{}, condition{}, exposure{};
+    for (Index panel = 0; panel < panels_; ++panel) {
+      const PerUser& user = per_user_[panel];
+      const V priced = user.price * user.strength, kept = user.kept * user.amplitude;
+      terms += (user.interference * user.price + kept * kept) * priced;
+      condition = at_least(at_least(user.excess, -user.excess), condition);
+      exposure = at_least(user.strength / (1 + user.interference), exposure);
+    }
+    terms_ = P::sum_over_users(terms);
+    condition_ = condition;
+    exposure_ = exposure;
+    const T most_condition = rule.water_fills() ? kSingleLimits.condition : kMostBaselineCondition;
+    const auto within = (condition < most_condition) & (terms_ * exposure < kSingleLimits.error);
+    suits_single_ = P::sum_over_users(within ? V{} : splat<V>(1)) == 0;
+  }
+
+  const CellLayout layout_;
+  const Index users_, panels_, rows_;
+  Buffer<V> gram_;
+  Buffer<Split<V>> inverse_;
+  Buffer<Mixture<V>> mixture_;
+  Buffer<PivotRows<P>> pivots_;
+  Buffer<PerUser> per_user_;
+  Buffer<V> row_scale_;  // R E, per panel
+  Buffer<V> loading_;    // what is added to the unit diagonal
+  V terms_{}, condition_{}, exposure_{};
+  Mask suits_single_{};
+};
+
+}  // namespace cobeam

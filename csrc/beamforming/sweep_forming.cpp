@@ -1,0 +1,154 @@
+// A group's turn in a sweep: threads claim blocks for as long as the deadline allows.
+#include <algorithm>
+
+#include "beamforming/sweep.hpp"
+
+namespace cobeam {
+namespace {
+
+constexpr Index kNoBlock = -1;
+constexpr double kMarksPerSet = 5;  // readings of the clock that profiling one takes
+
+}  // namespace
+
+/// The kernels find a channel that is not finite only where they read it.
+bool Sweep::unread_antennas_are_finite(Index first, Index end) const noexcept {
+  return slot_.h.from(first * network_.channel_entries()).reals([&](const auto* row) {
+    Vector<std::remove_cvref_t<decltype(*row)>, 2> zero{};  // until it meets a NaN or an infinity
+    for (Index f = first; f < end; ++f)
+      for (Index k = 0; k < network_.users; ++k)
+        for (Index r = 0; r < network_.rx; ++r, row += 2 * network_.antennas()) {
+          if (slot_.leaves_out(k)) continue;
+          decltype(zero) sum{};
+          for (const AntennaRun run : unread_)
+            for (Index m = run.first; m < run.first + run.count; ++m)
+              sum += cobeam::load<decltype(zero)>(row + 2 * m) * 0;
+          zero += sum;
+        }
+    return zero[0] == 0 && zero[1] == 0;
+  });
+}
+
+bool Sweep::fits(Index group, Index position, Index pending, Nanoseconds now) const noexcept {
+  // The first group of a slot's first sweep decides how many blocks every group renews.
+  if (deadline_.limit == kNever || (first_ && (group > 0 || position == 0))) return true;
+  const Index renewed = first_ ? position + 1 : blocks_;
+  const Index unwritten = early_ > 0 ? 0 : renewed;
+  return deadline_.allows(now, costs_.to_end(position, pending, renewed, unwritten));
+}
+
+bool Sweep::form_block(int thread, Index group, Index position, Index following,
+                       Laps laps) noexcept {
+  const Index block = block_at(position), end = layout_.end_subband(block);
+  const Index sets = std::ssize(groups_[group].sets), entries = problem_.precoder_entries();
+  double* load = store_.load(block, Side::kCandidate);
+  for_each_transmitter(group, [&](Index b) { load[b] = 0; });
+  const bool early = position < early_;
+  bool scored = true, hard = options_.double_precision;
+
+  for (Index f = layout_.first_subband(block); f < end; f += layout_.pack_subbands) {
+    const Index count = std::min(layout_.pack_subbands, end - f);
+    Channel h = slot_.h.from(f * network_.channel_entries());
+    Upcoming next_channel;
+    if (f + count < end || following < blocks_) {
+      const Index next = f + count < end ? f + count : layout_.first_subband(block_at(following));
+      const Index subbands = std::min(layout_.pack_subbands, layout_.subbands - next);
+      next_channel = slot_.h.from(next * network_.channel_entries())
+                         .upcoming(subbands * network_.channel_entries());
+    }
+    if (receivers_) {
+      for (Index i = 0; i < count && group == 0 && !design_.adapts_receivers; ++i)
+        receivers_->aim(slot_, f + i);
+      h = receivers_->filter(thread, slot_.h, f, count, runs_[group]);
+    }
+    std::uint8_t* all_hard = &hard_[group][layout_.pack(f) * sets];
+    const Precoder beams = store_.beams(block, f, Side::kCandidate);
+    const Precoder out = slot_.out.from(f * entries);
+    const Formed formed =
+        formers_[thread]->form({f, h, beams, load, all_hard, out, early, next_channel}, laps);
+    if (!formed.finite) return false;
+    scored &= formed.scored;
+    hard |= formed.hard;
+    if (early && !formed.wrote_out)
+      candidate_.amplitudes.apply(problem_, beams.read_only(), count, 1, out);
+  }
+
+  if (!unread_.empty() && group == 0 && first_ &&
+      !unread_antennas_are_finite(layout_.first_subband(block), end))
+    return false;
+  // Written only when they change, since other threads' blocks share their cache lines.
+  hard |= group > 0 && needs_exact_[block];
+  if (needs_exact_[block] != hard) needs_exact_[block] = hard;
+  if (!scored) measured_[block] = true;
+  // A lone group's scale does not change how its beams interfere, so users of several antennas are
+  // measured now, while the block is in the cache. Only rounding would make that inexact.
+  if (!receivers_ || groups_.size() > 1 || !scored) return true;
+  measured_[block] = false;
+  for (Index f = layout_.first_subband(block); f < end; ++f) {
+    const Channel precoder = early ? slot_.out.from(f * entries).read_only()
+                                   : send(thread, candidate_, block, f, Side::kCandidate, false);
+    if (!scorer_.measure(thread, slot_, f, precoder, hard, {})) return false;
+  }
+  return true;
+}
+
+Outcome Sweep::form(Index group, const Rule& rule) noexcept {
+  costs_.turn_to(group);
+  const GroupTurn turn{group,
+                       rule,
+                       cell_weights_.data(),
+                       left_out_.data(),
+                       delivered_[group],
+                       early_ > 0 ? candidate_.amplitudes.data() : nullptr};
+  const double marks = kMarksPerSet * static_cast<double>(groups_[group].sets.size()) *
+                       static_cast<double>(layout_.block_subbands / layout_.pack_subbands);
+  const Index threads = threads_.size();
+  alignas(64) std::atomic<Index> next{0};
+  alignas(64) std::atomic<bool> failed{false};
+  alignas(64) Cost measured = costs_.form[group];
+  threads_.run([&](int thread) {
+    Nanoseconds time = thread == 0 ? formed_at_ : now();
+    const auto claim = [&](Index pending) {
+      Index position = next.load(std::memory_order_relaxed);
+      while (position < renewed_ && !failed && fits(group, position, pending, time)) {
+        if (threads == 1) next.store(position + 1, std::memory_order_relaxed);
+        if (threads == 1 || next.compare_exchange_weak(position, position + 1)) return position;
+      }
+      return kNoBlock;
+    };
+    formers_[thread]->prepare(turn);
+    for (Index position = claim(0); position != kNoBlock;) {
+      // To fetch the right block ahead, one of several threads must already own it.
+      const bool claims_ahead = threads > 1 && position + 2 * threads < renewed_;
+      const Index claimed = claims_ahead ? claim(1) : kNoBlock;
+      const Index following = claimed != kNoBlock ? claimed : position + threads;
+      const bool profiled =
+          thread == 0 && slot_.profile && sampler_.picks(measured.typical(), marks);
+      if (!form_block(thread, group, position, following,
+                      {profiled ? slot_.profile : nullptr, time}))
+        failed = true;
+      const Nanoseconds started = std::exchange(time, now());
+      if (thread == 0 && timed_ && !failed) measured.record(static_cast<double>(time - started));
+      if (thread == 0 && slot_.profile) slot_.profile->forming += time - started;
+      position = claimed != kNoBlock ? claimed : claim(0);
+    }
+    if (thread == 0) formed_at_ = time;
+  });
+  costs_.form[group] = measured;
+  if (failed) return Outcome::kUnusable;
+  if (next < renewed_ && !first_) return Outcome::kCut;
+  renewed_ = next;
+  early_ = std::min(early_, renewed_);
+
+  double* total = load_.data();
+  for_each_transmitter(group, [&](Index b) { total[b] = 0; });
+  for (Index position = 0; position < blocks_; ++position) {
+    if (position == early_ && early_ > 0) early_load_ = load_;
+    if (position >= renewed_) drop_departed_users(block_at(position));
+    const double* load = store_.load(block_at(position), side_at(position));
+    for_each_transmitter(group, [&](Index b) { total[b] += load[b]; });
+  }
+  return Outcome::kComplete;
+}
+
+}  // namespace cobeam

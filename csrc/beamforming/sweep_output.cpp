@@ -1,0 +1,205 @@
+// The end of a sweep: scaling the candidate to the budgets, scoring it, and writing the precoder.
+#include <algorithm>
+#include <numeric>
+
+#include "beamforming/sweep.hpp"
+
+namespace cobeam {
+namespace {
+
+// Blocks that were held back may differ from the early ones by this factor in power. That costs
+// about 0.01 bit/s/Hz a user at most, and usually a hundredth of it.
+constexpr double kMostBoost = 1.4;
+// With no time to write any block again, they may differ by this much.
+constexpr double kMostHurriedBoost = 4;
+
+}  // namespace
+
+/// The early blocks went out at the expected scale, so the rest take up the difference:
+///   boost = the least over transmitters of (limit / expected - early load) / later load,
+/// where the limit is the load that `scale` gives the fullest transmitter. If that is too uneven,
+/// ever more blocks are written again. Returns the scale of the early blocks.
+double Sweep::balance_early_output(double scale) noexcept {
+  const std::vector<Index>& transmitters = groups_[0].transmitters;
+  const double limit = scale * highest_load(0) / expected_scale_;
+  while (early_ > 0) {
+    double boost = kInfinity;
+    for (const Index b : transmitters) {
+      const double room = limit - early_load_[b], later = load_[b] - early_load_[b];
+      if (room < boost * later) boost = room > 0 ? room / later : 0;
+      if (room < 0) boost = 0;
+    }
+    const Index fewer = std::max<Index>(2 * early_ - blocks_, 0);
+    const double unevenness = std::max(boost, 1 / boost);
+    const double rewriting = costs_.to_end(renewed_ - 1, 0, renewed_, renewed_ - fewer);
+    if (unevenness <= (deadline_.allows(formed_at_, rewriting) ? kMostBoost : kMostHurriedBoost)) {
+      for (Index position = early_; position < blocks_; ++position)
+        candidate_.boost[block_at(position)] = boost;
+      return expected_scale_;
+    }
+    early_ = fewer;
+    std::fill(early_load_.begin(), early_load_.end(), 0.0);
+    for (Index position = 0; position < early_; ++position) {
+      const double* load = store_.load(block_at(position), Side::kCandidate);
+      for (const Index b : transmitters) early_load_[b] += load[b];
+    }
+  }
+  return scale;
+}
+
+/// Returns one subband as it is sent, in the caller's array or else in this thread's scratch.
+Channel Sweep::send(int thread, const Scaling& scaling, Index block, Index subband, Side side,
+                    bool to_out) noexcept {
+  const Precoder scratch{sent_[thread].data(), slot_.out.is_double || !slot_.out.data};
+  const Precoder to = to_out ? slot_.out.from(subband * problem_.precoder_entries()) : scratch;
+  scaling.amplitudes.apply(problem_, store_.beams(block, subband, side).read_only(), 1,
+                           std::sqrt(scaling.boost[block]), to);
+  return to.read_only();
+}
+
+/// Writes a block if asked to, measures it if need be, and returns whether its channel is finite.
+bool Sweep::complete_block(int thread, Index position, bool writes) noexcept {
+  const Index block = block_at(position), entries = problem_.precoder_entries();
+  const Index first = layout_.first_subband(block), end = layout_.end_subband(block);
+  const Side side = side_at(position);
+  if (!measured_[block]) {
+    if (writes)
+      candidate_.amplitudes.apply(problem_, store_.beams(block, first, side).read_only(),
+                                  end - first, std::sqrt(candidate_.boost[block]),
+                                  slot_.out.from(first * entries));
+    return position < renewed_ || slot_.is_finite(network_, first, end - first);
+  }
+  if (position >= renewed_ && !unread_.empty() && !unread_antennas_are_finite(first, end))
+    return false;
+  for (Index f = first; f < end; ++f) {
+    std::array<Upcoming, 3> upcoming;
+    if (const Index following = f + 1 < end ? position : position + threads_.size();
+        following < blocks_) {
+      const Index next_block = block_at(following);
+      const Index next = f + 1 < end ? f + 1 : layout_.first_subband(next_block);
+      upcoming = {
+          store_.beams(next_block, next, side_at(following)).upcoming(entries),
+          slot_.out.from(next * entries).upcoming(writes ? entries : 0),
+          slot_.h.from(next * network_.channel_entries()).upcoming(network_.channel_entries())};
+    }
+    const Channel precoder = send(thread, candidate_, block, f, side, writes);
+    if (!scorer_.measure(thread, slot_, f, precoder, needs_exact_[block], upcoming)) return false;
+  }
+  return true;
+}
+
+bool Sweep::complete_blocks(bool writes) noexcept {
+  const Index unmeasured = std::find(measured_.begin(), measured_.end(), 1) == measured_.end();
+  const Index first = !unmeasured ? 0 : writes ? early_ : renewed_;
+  if (first == blocks_) return true;
+  const bool keeps = renewed_ < blocks_;
+  const Nanoseconds started = keeps || slot_.profile ? now() : 0;
+  alignas(64) std::atomic<Index> next{first};
+  alignas(64) std::atomic<bool> failed{false};
+  threads_.run([&](int thread) {
+    for (Index position; !failed && (position = next++) < blocks_;)
+      if (!complete_block(thread, position, writes && position >= early_)) failed = true;
+  });
+  if (failed || !(keeps || slot_.profile)) return !failed;
+  const Nanoseconds taken = now() - started;
+  if (slot_.profile) slot_.profile->output += taken;
+  if (keeps) {
+    const double writing = std::min(costs_.writing(writes ? renewed_ - early_ : 0),
+                                    static_cast<double>(taken * renewed_ / blocks_));
+    costs_.keep.record((static_cast<double>(taken) - writing) /
+                       static_cast<double>(blocks_ - renewed_));
+    formed_at_ += taken;
+  }
+  return true;
+}
+
+void Sweep::add_up_power() noexcept {
+  std::fill(answer_.power.begin(), answer_.power.end(), 0.0);
+  const Index transmitters = problem_.transmitters();
+  for (Index block = 0; block < blocks_; ++block) {
+    const double *load = store_.load(block, Side::kBest), boost = best_.boost[block];
+    for (Index b = 0; b < transmitters; ++b) answer_.power[b] += boost * load[b];
+  }
+  const double* amplitude = best_.amplitudes.data();
+  for (Index b = 0; b < transmitters; ++b) answer_.power[b] *= amplitude[b] * amplitude[b];
+}
+
+Iteration Sweep::finish(std::span<const double> scale) noexcept {
+  const bool whole = renewed_ == blocks_;
+  // A first sweep that was written early or cut short is likely to be the answer.
+  const bool writes = slot_.out.data && (early_ > 0 || !whole);
+  double early_scale = 0;
+  if (early_ > 0) {
+    early_scale = balance_early_output(scale[0]);
+    scale = {&early_scale, 1};
+  }
+  candidate_.amplitudes.set(problem_, groups_, scale, options_.headroom());
+  for (Index position = renewed_; position < blocks_; ++position)
+    measured_[block_at(position)] |= slot_.wants_rates;
+  if (!complete_blocks(writes)) return {Outcome::kUnusable};
+
+  const SentPower sent{scale, candidate_.boost, options_.headroom()};
+  const Delivered outside = outside_[0];
+  const auto score_streams = [&](std::span<const std::uint8_t> measured) {
+    scorer_.stream_rates(delivered_, sent, hears_outside_ ? &outside : nullptr, measured,
+                         stream_rates_);
+  };
+  score_streams({});
+  const double estimate =
+      std::inner_product(weights_.begin(), weights_.end(), stream_rates_.begin(), 0.0);
+  if (receivers_) {
+    // A block that is not marked was measured as it was formed, at the expected scale.
+    for (Index block = 0, f = 0; block < blocks_; ++block)
+      for (; f < layout_.end_subband(block); ++f)
+        subband_power_[f] =
+            measured_[block] ? 1 : scale[0] * candidate_.boost[block] / expected_scale_;
+    receivers_->score_and_adapt(subband_power_, design_.adapts_receivers, rates_);
+  } else {
+    if (std::find(measured_.begin(), measured_.end(), 1) != measured_.end())
+      score_streams(measured_);
+    rates_ = stream_rates_;
+  }
+
+  const double objective =
+      std::inner_product(rates_.begin(), rates_.end(), slot_.weights.begin(), 0.0);
+  if (first_ || objective > answer_.objective) {
+    answer_.objective = objective;
+    answer_.rates = rates_;
+    answer_.stale_subbands = 0;
+    for (Index position = 0; position < blocks_; ++position) {
+      const Index block = block_at(position);
+      departures_known_[block] = departures_;
+      if (position < renewed_)
+        store_.promote(block);
+      else
+        answer_.stale_subbands += layout_.end_subband(block) - layout_.first_subband(block);
+    }
+    std::swap(best_, candidate_);
+    add_up_power();
+    oldest_ = block_at(renewed_);
+    holds_beams_ = true;
+    complete_out_ = writes ? slot_.out.data : nullptr;
+  }
+  return {whole ? Outcome::kComplete : Outcome::kCut, estimate};
+}
+
+void Sweep::write(Precoder out) noexcept {
+  if (out.data == complete_out_) return;
+  const Nanoseconds started = now();
+  std::atomic<Index> next{0};
+  threads_.run([&](int) {
+    // Newest first, while they are still in the cache.
+    for (Index taken; (taken = next++) < blocks_;) {
+      const Index block = block_at(blocks_ - 1 - taken), first = layout_.first_subband(block);
+      best_.amplitudes.apply(problem_, store_.beams(block, first, Side::kBest).read_only(),
+                             layout_.end_subband(block) - first, std::sqrt(best_.boost[block]),
+                             out.from(first * problem_.precoder_entries()));
+    }
+  });
+  if (!timed_) return;
+  const Nanoseconds taken = now() - started;
+  costs_.write.record(static_cast<double>(taken) / static_cast<double>(blocks_));
+  if (slot_.profile) slot_.profile->output += taken;
+}
+
+}  // namespace cobeam

@@ -1,0 +1,125 @@
+#include "kernels/interleaved.hpp"
+
+namespace cobeam {
+namespace {
+
+template <int N>
+struct RealsOfFirst {
+  static constexpr int at(int lane) { return lane % 2 ? N + lane : lane; }
+};
+
+/// `multiply_interleaved` on strips of `Vectors` vectors of N reals, while that many columns
+/// remain.
+template <int Height, int N, int Vectors, class T>
+[[gnu::noinline]] void multiply_strips(Rows<const std::complex<T>> a, Rows<const std::complex<T>> b,
+                                       Rows<std::complex<T>> c, ProductShape shape, bool add,
+                                       Index& column,
+                                       const std::array<Upcoming, 3>& upcoming) noexcept {
+  using V = Vector<T, N>;
+  constexpr Index kWidth = Vectors * N / 2;
+  Prefetch ahead[] = {Prefetch(upcoming[0]), Prefetch(upcoming[1]), Prefetch(upcoming[2])};
+  for (; column + kWidth <= shape.columns; column += kWidth)
+    for (Index row = 0; row < shape.rows; row += Height) {
+      // Re(a) b and Im(a) b are summed apart, and put together once.
+      V by_real[Height][Vectors] = {}, by_imaginary[Height][Vectors] = {};
+      const std::complex<T>* left[Height];
+      COBEAM_UNROLL
+      for (int r = 0; r < Height; ++r)
+        left[r] = a.data + std::min(row + r, shape.rows - 1) * a.stride;
+#pragma GCC unroll 2
+      for (Index t = 0; t < shape.inner; ++t) {
+        if (t % 2 == 0)
+          for (Prefetch& stream : ahead) stream.step<1>();
+        V right[Vectors];
+        COBEAM_UNROLL
+        for (int v = 0; v < Vectors; ++v)
+          right[v] = load<V>(reinterpret_cast<const T*>(b.data + t * b.stride + column) + v * N);
+        COBEAM_UNROLL
+        for (int r = 0; r < Height; ++r) {
+          COBEAM_UNROLL
+          for (int v = 0; v < Vectors; ++v) by_real[r][v] += left[r][t].real() * right[v];
+          COBEAM_UNROLL
+          for (int v = 0; v < Vectors; ++v) by_imaginary[r][v] += left[r][t].imag() * right[v];
+        }
+      }
+      COBEAM_UNROLL
+      for (int r = 0; r < Height; ++r) {
+        if (row + r >= shape.rows) continue;
+        COBEAM_UNROLL
+        for (int v = 0; v < Vectors; ++v) {
+          T* to = reinterpret_cast<T*>(c.data + (row + r) * c.stride + column) + v * N;
+          const V turned = swap_lanes<1>(by_imaginary[r][v]);
+          const V sum = shuffle<RealsOfFirst<N>>(by_real[r][v] - turned, by_real[r][v] + turned);
+          store(to, add ? load<V>(to) + sum : sum);
+        }
+      }
+    }
+}
+
+}  // namespace
+
+template <class T>
+void multiply_interleaved(Rows<const std::complex<T>> a, Rows<const std::complex<T>> b,
+                          Rows<std::complex<T>> c, ProductShape shape, bool add,
+                          const std::array<Upcoming, 3>& upcoming) noexcept {
+  constexpr int N = kWideBytes / sizeof(T), kHeight = kRegisters >= 32 ? 4 : 2;
+  Index column = 0;
+  if (shape.columns >= N && shape.rows > 2)
+    multiply_strips<kHeight, N, 2>(a, b, c, shape, add, column, upcoming);
+  else if (shape.columns >= N)
+    multiply_strips<2, N, 2>(a, b, c, shape, add, column, upcoming);
+  if (shape.columns - column >= N / 2) multiply_strips<4, N, 1>(a, b, c, shape, add, column, {});
+  if constexpr (N > 4)
+    if (shape.columns - column >= 2) multiply_strips<4, 4, 1>(a, b, c, shape, add, column, {});
+  if (column < shape.columns) multiply_strips<4, 2, 1>(a, b, c, shape, add, column, {});
+}
+
+template <class From, class To>
+void copy_scaled(const From* from, Index count, double factor, To* to) noexcept {
+  using Wider = std::common_type_t<From, To>;
+  constexpr int N = kWideBytes / sizeof(Wider);
+  // An infinite factor would turn the zeros of a silent transmitter into NaN.
+  const auto scale =
+      static_cast<Wider>(std::min<double>(factor, std::numeric_limits<Wider>::max()));
+  Index i = 0;
+  for (; i + N <= count; i += N) store(to + i, load<Vector<Wider, N>>(from + i) * scale);
+#pragma GCC unroll 1
+  for (; i < count; i += 2) store(to + i, load<Vector<Wider, 2>>(from + i) * scale);
+}
+
+template <class T>
+double sum_of_squares(const T* reals, Index count) noexcept {
+  using V = Vector<double, kWideBytes / 8>;
+  V sums{};
+  Index i = 0;
+  for (; i + kLanes<V> <= count; i += kLanes<V>) sums += load<V>(reals + i) * load<V>(reals + i);
+  double sum = sum_lanes(sums);
+#pragma GCC unroll 1
+  for (; i < count; ++i) sum += static_cast<double>(reals[i]) * reals[i];
+  return sum;
+}
+
+template <class T>
+bool all_within(const T* reals, Index count, double limit) noexcept {
+  const auto most = static_cast<T>(std::min<double>(limit, std::numeric_limits<T>::max()));
+  int outside = 0;
+  for (Index i = 0; i < count; ++i) outside |= !(std::abs(reals[i]) <= most);
+  return !outside;
+}
+
+template void multiply_interleaved(Rows<const std::complex<float>>, Rows<const std::complex<float>>,
+                                   Rows<std::complex<float>>, ProductShape, bool,
+                                   const std::array<Upcoming, 3>&) noexcept;
+template void multiply_interleaved(Rows<const std::complex<double>>,
+                                   Rows<const std::complex<double>>, Rows<std::complex<double>>,
+                                   ProductShape, bool, const std::array<Upcoming, 3>&) noexcept;
+template void copy_scaled(const float*, Index, double, float*) noexcept;
+template void copy_scaled(const float*, Index, double, double*) noexcept;
+template void copy_scaled(const double*, Index, double, float*) noexcept;
+template void copy_scaled(const double*, Index, double, double*) noexcept;
+template double sum_of_squares(const float*, Index) noexcept;
+template double sum_of_squares(const double*, Index) noexcept;
+template bool all_within(const float*, Index, double) noexcept;
+template bool all_within(const double*, Index, double) noexcept;
+
+}  // namespace cobeam
