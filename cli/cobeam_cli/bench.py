@@ -25,9 +25,12 @@ def bench(
         Path | None, typer.Option(help="Draw rate against time beside the peers (PNG).")
     ] = None,
     json: Json = False,
+    against: Annotated[
+        Path | None, typer.Option(help="The Python of another installation, for `release`.")
+    ] = None,
 ) -> None:
     """Measure rate, speed and memory against peers in the same run, on one thread."""
-    chosen, plan = sections or ([] if plot else list(SECTIONS)), Plan(quick, data)
+    chosen, plan = sections or ([] if plot else list(SECTIONS)), Plan(quick, data, against)
     if unknown := set(chosen) - set(SECTIONS):
         raise ValueError(f"sections must be from {', '.join(SECTIONS)}, got {min(unknown)!r}")
     if data is not None and not data.is_dir():

@@ -117,42 +117,50 @@ void Receivers::clear(Index subband) noexcept {
   std::fill_n(received_.begin() + subband * length, length, Complex{});
 }
 
-template <class T>
-double Receivers::add(int thread, const Slot& slot, Index subband,
-                      Rows<std::complex<T>> amplitudes) noexcept {
-  const Index users = network_.users, width = round_up(users * streams_, kRowPadding);
+template <Index Size, class T>
+double Receivers::add_sized(int thread, const Slot& slot, Index subband,
+                            Rows<std::complex<T>> amplitudes) noexcept {
+  const Index rx = Size ? Size : rx_, streams = Size ? Size : streams_, square = rx * rx;
+  const Index users = network_.users, width = round_up(users * streams, kRowPadding);
   Complex* const rows = scratch_[thread].rows.data();
   double power = 0;
   for (Index k = 0, cell = subband * users; k < users; ++k, ++cell) {
     if (slot.leaves_out(k)) continue;
-    Complex* const interference = &received_[cell * (2 * square_ + streams_ * rx_)];
-    Complex *const signal = interference + square_, *const filtered = signal + square_;
-    std::complex<T>* const y = amplitudes.data + k * rx_ * amplitudes.stride;
-    for (Index s = 0; s < streams_; ++s) {
+    Complex* const interference = &received_[cell * (2 * square + streams * rx)];
+    Complex *const signal = interference + square, *const filtered = signal + square;
+    std::complex<T>* const y = amplitudes.data + k * rx * amplitudes.stride;
+    for (Index s = 0; s < streams; ++s) {
       double storage[2 * kMaxRx];
       Complex *const own = reinterpret_cast<Complex*>(storage), output;
-      for (Index r = 0; r < rx_; ++r) {
-        own[r] = user_scale_[k] *
-                 Complex(std::exchange(y[r * amplitudes.stride + k * streams_ + s], {}));
-        output += times(filters_[(cell * streams_ + s) * rx_ + r], own[r]);
+      for (Index r = 0; r < rx; ++r) {
+        own[r] =
+            user_scale_[k] * Complex(std::exchange(y[r * amplitudes.stride + k * streams + s], {}));
+        output += times(filters_[(cell * streams + s) * rx + r], own[r]);
       }
-      for (Index r = 0; r < rx_; ++r) {
-        filtered[s * rx_ + r] += times(output, std::conj(own[r]));
-        for (Index c = 0; c <= r; ++c) signal[r * rx_ + c] += times(own[r], std::conj(own[c]));
+      for (Index r = 0; r < rx; ++r) {
+        filtered[s * rx + r] += times(output, std::conj(own[r]));
+        for (Index c = 0; c <= r; ++c) signal[r * rx + c] += times(own[r], std::conj(own[c]));
       }
     }
-    for (Index r = 0; r < rx_; ++r) {
+    for (Index r = 0; r < rx; ++r) {
       const T* from = reinterpret_cast<const T*>(y + r * amplitudes.stride);
       double* to = reinterpret_cast<double*>(rows + r * width);
       for (Index i = 0; i < 2 * width; i += kLanes<V>)
         store(to + i, load<V>(from + i) * user_scale_[k]);
       for (Index c = 0; c <= r; ++c)
-        interference[r * rx_ + c] +=
-            padded_inner_product(rows + r * width, rows + c * width, width);
-      power += interference[r * rx_ + r].real() + signal[r * rx_ + r].real();
+        interference[r * rx + c] += padded_inner_product(rows + r * width, rows + c * width, width);
+      power += interference[r * rx + r].real() + signal[r * rx + r].real();
     }
   }
   return power;
+}
+
+template <class T>
+double Receivers::add(int thread, const Slot& slot, Index subband,
+                      Rows<std::complex<T>> amplitudes) noexcept {
+  if (sizeof(T) == 4 && rx_ == 2 && streams_ == 2)
+    return add_sized<sizeof(T) == 4 ? 2 : 0>(thread, slot, subband, amplitudes);
+  return add_sized<0>(thread, slot, subband, amplitudes);
 }
 
 template double Receivers::add(int, const Slot&, Index, Rows<std::complex<float>>) noexcept;

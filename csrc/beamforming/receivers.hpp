@@ -45,6 +45,10 @@ class Receivers {
     Buffer<Complex> filtered, rows;
   };
 
+  /// `Size` is the count of antennas and of streams if it is known, and otherwise 0.
+  template <Index Size, class T>
+  double add_sized(int thread, const Slot& slot, Index subband,
+                   Rows<std::complex<T>> amplitudes) noexcept;
   void factorise(const Complex* const (&cells)[kLanes<V>], V power) noexcept;
   void improve_filters(Index first_cell, Index count, Index stream) noexcept;
 

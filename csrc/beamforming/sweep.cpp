@@ -7,9 +7,6 @@
 namespace cobeam {
 namespace {
 
-// Of a carrier that is written early, one block in this many waits until the loads are known.
-constexpr Index kHeldBackEvery = 6;
-
 Problem as_designed(const Problem& network, Sweep::Design design) {
   Problem problem = with_a_user_per_stream(network);
   if (design.transmitters_apart) std::iota(problem.group.begin(), problem.group.end(), 0);
@@ -50,6 +47,7 @@ Sweep::Sweep(const Problem& network, const Options& options, Design design)
       left_out_(problem_.users),
       measured_(blocks_),
       costs_(std::ssize(groups_), blocks_, options.threads),
+      queue_(options.threads),
       threads_(options.threads) {
   for (int thread = 0; thread < options.threads; ++thread) {
     formers_.push_back(make_beam_former(problem_, groups_, layout_, options.double_precision));
@@ -116,9 +114,11 @@ void Sweep::begin(bool first, const Deadline& deadline, double expected_scale) n
   if (!holds_beams_) deadline_.limit = kNever;
   if (first) complete_out_ = nullptr;
   renewed_ = blocks_;
-  const bool writes_early = first && expected_scale > 0 && groups_.size() == 1 && slot_.out.data;
-  early_ = writes_early && blocks_ >= kHeldBackEvery ? blocks_ - blocks_ / kHeldBackEvery : 0;
-  expected_scale_ = early_ > 0 ? expected_scale : 1;
+  writes_early_ = first && expected_scale > 0 && groups_.size() == 1 && slot_.out.data &&
+                  blocks_ >= kHeldBackEvery;
+  held_first_ = writes_early_ ? blocks_ - blocks_ / kHeldBackEvery : 0;
+  held_end_ = blocks_;
+  expected_scale_ = writes_early_ ? expected_scale : 1;
   if (groups_.size() == 1)
     candidate_.amplitudes.set(problem_, groups_, {&expected_scale_, 1}, options_.headroom());
   std::fill(candidate_.boost.begin(), candidate_.boost.end(), 1.0);

@@ -6,6 +6,7 @@
 #include "beamforming/sweep_costs.hpp"
 #include "beamforming/sweep_scorer.hpp"
 #include "runtime/thread_pool.hpp"
+#include "runtime/work_queue.hpp"
 
 namespace cobeam {
 
@@ -76,6 +77,8 @@ class Sweep {
 
  private:
   using Side = PrecoderStore::Side;
+  // Of a carrier that is written early, one block in this many waits until the loads are known.
+  static constexpr Index kHeldBackEvery = 6;
 
   /// A precoder is the stored beams times these, and times the root of its block's boost.
   struct Scaling {
@@ -109,7 +112,10 @@ class Sweep {
 
   // sweep_output.cpp
   double balance_early_output(double scale) noexcept;
-  bool complete_blocks(bool writes) noexcept;
+  bool keep_the_newest() noexcept;
+  void add_up_early_load() noexcept;
+  bool complete_blocks(Index first, Index end, Index first_written) noexcept;
+  bool complete_the_rest(bool writes) noexcept;
   bool complete_block(int thread, Index position, bool writes) noexcept;
   Channel send(int thread, const Scaling& scaling, Index block, Index subband, Side side,
                bool to_out) noexcept;
@@ -152,13 +158,18 @@ class Sweep {
   Deadline deadline_;
   bool first_ = false, timed_ = false;
   const void* complete_out_ = nullptr;  // the array that already holds the best precoder
+  bool writes_early_ = false;
   double expected_scale_ = 0;
-  Index early_ = 0, renewed_ = 0;  // positions below which blocks are written early, and renewed
+  // Positions below `renewed_` are renewed. Those from `held_first_` to `held_end_` are held back,
+  // and the others go to the caller's array early: the first as they are formed, and the last, for
+  // which there is no time, before anything else.
+  Index renewed_ = 0, held_first_ = 0, held_end_ = 0;
   std::vector<std::uint8_t> measured_;  // per block: its rates come from the channel
   Nanoseconds formed_at_ = 0;
 
   SweepCosts costs_;
   LapSampler sampler_;
+  WorkQueue queue_;
   ThreadPool threads_;
 };
 

@@ -17,8 +17,9 @@ class SweepCosts {
   Cost keep, write;        // per block, with all threads at work
   Cost finish;             // all that follows the last group, but for those two
 
-  /// To be called before each group's turn.
-  void turn_to(Index group) noexcept {
+  /// To be called before each group's turn, with the threads that will work on it.
+  void turn_to(Index group, int threads) noexcept {
+    threads_ = threads;
     group_ = group;
     if (group == 0) {
       later_groups_ = renew();
@@ -29,24 +30,32 @@ class SweepCosts {
     later_groups_ -= form[group].typical();
   }
 
-  /// What it takes to end the sweep, if a thread that has `pending` blocks in hand takes on the one
-  /// at `position`, `renewed` blocks are renewed in all, and `unwritten` of them remain to be
-  /// written.
-  double to_end(Index position, Index pending, Index renewed, Index unwritten) const noexcept {
+  /// How many blocks can be renewed in `time` if the others are kept, and all are written early.
+  Index renewable(double time) const noexcept {
+    const double spare = time - finish.cautious() - static_cast<double>(blocks_) * keep_;
+    const double each = form[0].typical() / static_cast<double>(threads_) - keep_;
+    const auto all = static_cast<double>(blocks_);
+    return static_cast<Index>(each > 0 ? std::clamp(spare / each, 0.0, all) : all);
+  }
+
+  /// What it takes to end the sweep, if a thread with `pending` blocks in hand takes on the one at
+  /// `position`, `renewed` are renewed in all, and so many remain to be `kept` and to be written.
+  double to_end(Index position, Index pending, Index renewed, Index kept,
+                Index unwritten) const noexcept {
     const Index rest =
         pending + (threads_ == 1 ? renewed - 1 - position : (renewed - 1 - position) / threads_);
     const double later = later_groups_ > 0 ? later_groups_ * rounds(renewed) : 0;
     return form[group_].cautious() + static_cast<double>(rest) * form[group_].typical() + later +
-           static_cast<double>(blocks_ - renewed) * keep_ +
-           static_cast<double>(unwritten) * write_ + finish.cautious();
+           static_cast<double>(kept) * keep_ + static_cast<double>(unwritten) * write_ +
+           finish.cautious();
   }
 
   /// Writing `blocks` blocks.
   double writing(Index blocks) const noexcept { return static_cast<double>(blocks) * write_; }
 
-  /// A sweep of all blocks, and writing them.
-  double whole() const noexcept {
-    double cost = finish.cautious() + writing(blocks_);
+  /// A sweep of all blocks, and writing them unless that is done in passing.
+  double whole(bool writes_early = false) const noexcept {
+    double cost = finish.cautious() + (writes_early ? 0 : writing(blocks_));
     for (const Cost& block : form)
       cost += block.cautious() + (rounds(blocks_) - 1) * block.typical();
     return cost;
@@ -58,7 +67,7 @@ class SweepCosts {
   static constexpr double kKeepShare = 0.8, kWriteShare = 0.5;
 
   static double bounded(const Cost& cost, double most) noexcept {
-    return cost.typical() > 0 ? std::min(cost.cautious(), most) : most;
+    return cost.typical() > 0 ? std::min(cost.typical(), most) : most;
   }
   double rounds(Index blocks) const noexcept {
     return static_cast<double>(divide_up(blocks, threads_));
@@ -69,7 +78,8 @@ class SweepCosts {
     return cost;
   }
 
-  const Index blocks_, threads_;
+  const Index blocks_;
+  Index threads_;
   Index group_ = 0;
   double later_groups_ = 0, keep_ = 0, write_ = 0;
 };

@@ -6,7 +6,7 @@
 namespace cobeam {
 namespace {
 
-constexpr Index kNoBlock = -1;
+constexpr Index kNoBlock = WorkQueue::kNone;
 constexpr double kMarksPerSet = 5;  // readings of the clock that profiling one takes
 
 }  // namespace
@@ -33,8 +33,9 @@ bool Sweep::fits(Index group, Index position, Index pending, Nanoseconds now) co
   // The first group of a slot's first sweep decides how many blocks every group renews.
   if (deadline_.limit == kNever || (first_ && (group > 0 || position == 0))) return true;
   const Index renewed = first_ ? position + 1 : blocks_;
-  const Index unwritten = early_ > 0 ? 0 : renewed;
-  return deadline_.allows(now, costs_.to_end(position, pending, renewed, unwritten));
+  const Index unwritten = writes_early_ ? 0 : renewed;
+  return deadline_.allows(
+      now, costs_.to_end(position, pending, renewed, held_end_ - renewed, unwritten));
 }
 
 bool Sweep::form_block(int thread, Index group, Index position, Index following,
@@ -43,14 +44,14 @@ bool Sweep::form_block(int thread, Index group, Index position, Index following,
   const Index sets = std::ssize(groups_[group].sets), entries = problem_.precoder_entries();
   double* load = store_.load(block, Side::kCandidate);
   for_each_transmitter(group, [&](Index b) { load[b] = 0; });
-  const bool early = position < early_;
+  const bool early = position < held_first_;
   bool scored = true, hard = options_.double_precision;
 
   for (Index f = layout_.first_subband(block); f < end; f += layout_.pack_subbands) {
     const Index count = std::min(layout_.pack_subbands, end - f);
     Channel h = slot_.h.from(f * network_.channel_entries());
     Upcoming next_channel;
-    if (f + count < end || following < blocks_) {
+    if (f + count < end || following < renewed_) {
       const Index next = f + count < end ? f + count : layout_.first_subband(block_at(following));
       const Index subbands = std::min(layout_.pack_subbands, layout_.subbands - next);
       next_channel = slot_.h.from(next * network_.channel_entries())
@@ -93,35 +94,44 @@ bool Sweep::form_block(int thread, Index group, Index position, Index following,
 }
 
 Outcome Sweep::form(Index group, const Rule& rule) noexcept {
-  costs_.turn_to(group);
+  costs_.turn_to(group, threads_.awake());
+  if (writes_early_ && deadline_.limit != kNever && !keep_the_newest()) return Outcome::kUnusable;
   const GroupTurn turn{group,
                        rule,
                        cell_weights_.data(),
                        left_out_.data(),
                        delivered_[group],
-                       early_ > 0 ? candidate_.amplitudes.data() : nullptr};
+                       writes_early_ ? candidate_.amplitudes.data() : nullptr};
   const double marks = kMarksPerSet * static_cast<double>(groups_[group].sets.size()) *
                        static_cast<double>(layout_.block_subbands / layout_.pack_subbands);
-  const Index threads = threads_.size();
-  alignas(64) std::atomic<Index> next{0};
+  // Only a sweep that may be cut short, if the helpers fail it, has to go from the oldest block on.
+  const bool may_be_cut =
+      first_ && group == 0 && threads_.size() > 1 && deadline_.limit != kNever &&
+      !deadline_.allows(formed_at_,
+                        static_cast<double>(threads_.awake()) * costs_.whole(writes_early_));
+  queue_.offer(0, renewed_, may_be_cut || threads_.size() == 1);
+  const bool checks_time = !first_ || may_be_cut || threads_.size() == 1;
+  const Index stride = queue_.stride();
   alignas(64) std::atomic<bool> failed{false};
   alignas(64) Cost measured = costs_.form[group];
   threads_.run([&](int thread) {
+    Index done = 0;
     Nanoseconds time = thread == 0 ? formed_at_ : now();
     const auto claim = [&](Index pending) {
-      Index position = next.load(std::memory_order_relaxed);
-      while (position < renewed_ && !failed && fits(group, position, pending, time)) {
-        if (threads == 1) next.store(position + 1, std::memory_order_relaxed);
-        if (threads == 1 || next.compare_exchange_weak(position, position + 1)) return position;
-      }
-      return kNoBlock;
+      return queue_.claim(thread, [&](Index position) {
+        // Out of order, a later sweep goes on while what is left of a thread's share fits.
+        const Index reached = first_ || threads_.size() == 1
+                                  ? position
+                                  : std::min(done * threads_.size(), blocks_ - 1);
+        return !failed && (!checks_time || fits(group, reached, pending, time));
+      });
     };
     formers_[thread]->prepare(turn);
     for (Index position = claim(0); position != kNoBlock;) {
       // To fetch the right block ahead, one of several threads must already own it.
-      const bool claims_ahead = threads > 1 && position + 2 * threads < renewed_;
+      const bool claims_ahead = stride > 1 && position + 2 * stride < renewed_;
       const Index claimed = claims_ahead ? claim(1) : kNoBlock;
-      const Index following = claimed != kNoBlock ? claimed : position + threads;
+      const Index following = claimed != kNoBlock ? claimed : position + stride;
       const bool profiled =
           thread == 0 && slot_.profile && sampler_.picks(measured.typical(), marks);
       if (!form_block(thread, group, position, following,
@@ -130,20 +140,20 @@ Outcome Sweep::form(Index group, const Rule& rule) noexcept {
       const Nanoseconds started = std::exchange(time, now());
       if (thread == 0 && timed_ && !failed) measured.record(static_cast<double>(time - started));
       if (thread == 0 && slot_.profile) slot_.profile->forming += time - started;
+      ++done;
       position = claimed != kNoBlock ? claimed : claim(0);
     }
     if (thread == 0) formed_at_ = time;
   });
   costs_.form[group] = measured;
   if (failed) return Outcome::kUnusable;
-  if (next < renewed_ && !first_) return Outcome::kCut;
-  renewed_ = next;
-  early_ = std::min(early_, renewed_);
+  if (queue_.first_unclaimed() < renewed_ && !first_) return Outcome::kCut;
+  renewed_ = queue_.first_unclaimed();
+  held_first_ = std::min(held_first_, renewed_);
 
   double* total = load_.data();
   for_each_transmitter(group, [&](Index b) { total[b] = 0; });
   for (Index position = 0; position < blocks_; ++position) {
-    if (position == early_ && early_ > 0) early_load_ = load_;
     if (position >= renewed_) drop_departed_users(block_at(position));
     const double* load = store_.load(block_at(position), side_at(position));
     for_each_transmitter(group, [&](Index b) { total[b] += load[b]; });

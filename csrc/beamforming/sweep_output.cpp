@@ -15,6 +15,36 @@ constexpr double kMostHurriedBoost = 4;
 
 }  // namespace
 
+/// Writes at once the blocks for which there will surely be no time. Whatever then delays the slot
+/// costs it renewals, where it would make it late if they were left for the end.
+bool Sweep::keep_the_newest() noexcept {
+  const Index held = blocks_ / kHeldBackEvery;
+  const Index expected = costs_.renewable(static_cast<double>(deadline_.limit - formed_at_));
+  const Index end = std::max(expected + held / 2, held);
+  if (end >= blocks_) return true;
+  renewed_ = held_end_ = end;
+  held_first_ = end - held;
+  for (Index position = end; position < blocks_; ++position) {
+    drop_departed_users(block_at(position));
+    measured_[block_at(position)] |= slot_.wants_rates;
+  }
+  if (!complete_blocks(end, blocks_, end)) return false;
+  const Nanoseconds started = std::exchange(formed_at_, now());
+  costs_.keep.record(static_cast<double>(formed_at_ - started) /
+                     static_cast<double>(blocks_ - end));
+  if (slot_.profile) slot_.profile->output += formed_at_ - started;
+  return true;
+}
+
+void Sweep::add_up_early_load() noexcept {
+  double* early = early_load_.data();
+  std::copy(load_.begin(), load_.end(), early);
+  for (Index position = held_first_; position < held_end_; ++position) {
+    const double* load = store_.load(block_at(position), side_at(position));
+    for_each_transmitter(0, [&](Index b) { early[b] -= load[b]; });
+  }
+}
+
 /// The early blocks went out at the expected scale, so the rest take up the difference:
 ///   boost = the least over transmitters of (limit / expected - early load) / later load,
 /// where the limit is the load that `scale` gives the fullest transmitter. If that is too uneven,
@@ -22,27 +52,24 @@ constexpr double kMostHurriedBoost = 4;
 double Sweep::balance_early_output(double scale) noexcept {
   const std::vector<Index>& transmitters = groups_[0].transmitters;
   const double limit = scale * highest_load(0) / expected_scale_;
-  while (early_ > 0) {
+  while (held_end_ - held_first_ < blocks_) {
+    add_up_early_load();
     double boost = kInfinity;
     for (const Index b : transmitters) {
       const double room = limit - early_load_[b], later = load_[b] - early_load_[b];
       if (room < boost * later) boost = room > 0 ? room / later : 0;
       if (room < 0) boost = 0;
     }
-    const Index fewer = std::max<Index>(2 * early_ - blocks_, 0);
-    const double unevenness = std::max(boost, 1 / boost);
-    const double rewriting = costs_.to_end(renewed_ - 1, 0, renewed_, renewed_ - fewer);
-    if (unevenness <= (deadline_.allows(formed_at_, rewriting) ? kMostBoost : kMostHurriedBoost)) {
-      for (Index position = early_; position < blocks_; ++position)
+    const Index held = held_end_ - held_first_;
+    const bool has_time = deadline_.allows(
+        formed_at_, costs_.to_end(renewed_ - 1, 0, renewed_, held_end_ - renewed_, held));
+    if (std::max(boost, 1 / boost) <= (has_time ? kMostBoost : kMostHurriedBoost)) {
+      for (Index position = held_first_; position < held_end_; ++position)
         candidate_.boost[block_at(position)] = boost;
       return expected_scale_;
     }
-    early_ = fewer;
-    std::fill(early_load_.begin(), early_load_.end(), 0.0);
-    for (Index position = 0; position < early_; ++position) {
-      const double* load = store_.load(block_at(position), Side::kCandidate);
-      for (const Index b : transmitters) early_load_[b] += load[b];
-    }
+    if (held_first_ == 0) held_end_ = std::min(held_end_ + held, blocks_);
+    held_first_ = std::max<Index>(held_first_ - held, 0);
   }
   return scale;
 }
@@ -73,8 +100,7 @@ bool Sweep::complete_block(int thread, Index position, bool writes) noexcept {
     return false;
   for (Index f = first; f < end; ++f) {
     std::array<Upcoming, 3> upcoming;
-    if (const Index following = f + 1 < end ? position : position + threads_.size();
-        following < blocks_) {
+    if (const Index following = f + 1 < end ? position : position + 1; following < blocks_) {
       const Index next_block = block_at(following);
       const Index next = f + 1 < end ? f + 1 : layout_.first_subband(next_block);
       upcoming = {
@@ -88,28 +114,37 @@ bool Sweep::complete_block(int thread, Index position, bool writes) noexcept {
   return true;
 }
 
-bool Sweep::complete_blocks(bool writes) noexcept {
-  const Index unmeasured = std::find(measured_.begin(), measured_.end(), 1) == measured_.end();
-  const Index first = !unmeasured ? 0 : writes ? early_ : renewed_;
-  if (first == blocks_) return true;
-  const bool keeps = renewed_ < blocks_;
-  const Nanoseconds started = keeps || slot_.profile ? now() : 0;
-  alignas(64) std::atomic<Index> next{first};
-  alignas(64) std::atomic<bool> failed{false};
+/// Completes the positions from `first` to `end`, and writes those from `first_written` on.
+bool Sweep::complete_blocks(Index first, Index end, Index first_written) noexcept {
+  if (first >= end) return true;
+  queue_.offer(first, end, false);
+  std::atomic<bool> failed{false};
   threads_.run([&](int thread) {
-    for (Index position; !failed && (position = next++) < blocks_;)
-      if (!complete_block(thread, position, writes && position >= early_)) failed = true;
+    for (Index position; !failed && (position = queue_.claim(thread)) != WorkQueue::kNone;)
+      if (!complete_block(thread, position, position >= first_written)) failed = true;
   });
-  if (failed || !(keeps || slot_.profile)) return !failed;
+  return !failed;
+}
+
+/// Completes what was not written early, and times that.
+bool Sweep::complete_the_rest(bool writes) noexcept {
+  const Index kept = held_end_ - renewed_, first_written = writes ? held_first_ : blocks_;
+  Index first = std::min(first_written, renewed_);
+  for (Index position = 0; position < first; ++position)
+    if (measured_[block_at(position)]) first = position;
+  const Nanoseconds started = kept > 0 || slot_.profile ? now() : 0;
+  if (!complete_blocks(first, held_end_, first_written)) return false;
+  if (kept == 0 && !slot_.profile) return true;
   const Nanoseconds taken = now() - started;
   if (slot_.profile) slot_.profile->output += taken;
-  if (keeps) {
-    const double writing = std::min(costs_.writing(writes ? renewed_ - early_ : 0),
-                                    static_cast<double>(taken * renewed_ / blocks_));
-    costs_.keep.record((static_cast<double>(taken) - writing) /
-                       static_cast<double>(blocks_ - renewed_));
-    formed_at_ += taken;
-  }
+  if (kept == 0) return true;
+  // Writing the held blocks counts as part of finishing, and writing any others as writing.
+  const Index written = writes ? renewed_ - held_first_ : 0;
+  const double writing =
+      std::min(costs_.writing(written), static_cast<double>(taken * written / (written + kept)));
+  if (held_end_ == blocks_)
+    costs_.keep.record((static_cast<double>(taken) - writing) / static_cast<double>(kept));
+  formed_at_ += taken - (writes_early_ ? static_cast<Nanoseconds>(writing) : 0);
   return true;
 }
 
@@ -127,16 +162,16 @@ void Sweep::add_up_power() noexcept {
 Iteration Sweep::finish(std::span<const double> scale) noexcept {
   const bool whole = renewed_ == blocks_;
   // A first sweep that was written early or cut short is likely to be the answer.
-  const bool writes = slot_.out.data && (early_ > 0 || !whole);
+  const bool writes = slot_.out.data && (writes_early_ || !whole);
   double early_scale = 0;
-  if (early_ > 0) {
+  if (writes_early_) {
     early_scale = balance_early_output(scale[0]);
     scale = {&early_scale, 1};
   }
   candidate_.amplitudes.set(problem_, groups_, scale, options_.headroom());
   for (Index position = renewed_; position < blocks_; ++position)
     measured_[block_at(position)] |= slot_.wants_rates;
-  if (!complete_blocks(writes)) return {Outcome::kUnusable};
+  if (!complete_the_rest(writes)) return {Outcome::kUnusable};
 
   const SentPower sent{scale, candidate_.boost, options_.headroom()};
   const Delivered outside = outside_[0];
@@ -186,11 +221,12 @@ Iteration Sweep::finish(std::span<const double> scale) noexcept {
 void Sweep::write(Precoder out) noexcept {
   if (out.data == complete_out_) return;
   const Nanoseconds started = now();
-  std::atomic<Index> next{0};
-  threads_.run([&](int) {
-    // Newest first, while they are still in the cache.
-    for (Index taken; (taken = next++) < blocks_;) {
-      const Index block = block_at(blocks_ - 1 - taken), first = layout_.first_subband(block);
+  queue_.offer(0, blocks_, false);
+  threads_.run([&](int thread) {
+    for (Index position; (position = queue_.claim(thread)) != WorkQueue::kNone;) {
+      // One thread takes the newest first, while they are still in its cache.
+      const Index block = block_at(threads_.size() == 1 ? blocks_ - 1 - position : position),
+                  first = layout_.first_subband(block);
       best_.amplitudes.apply(problem_, store_.beams(block, first, Side::kBest).read_only(),
                              layout_.end_subband(block) - first, std::sqrt(best_.boost[block]),
                              out.from(first * problem_.precoder_entries()));

@@ -6,7 +6,8 @@ namespace cobeam {
 namespace {
 
 // A product of 1 + SINR is turned into a logarithm before it can overflow.
-constexpr double kLargestProduct = 1e100, kLargestSinr = 1e200;
+constexpr double kLargestProduct = 1e220;
+constexpr Index kPacksAtOnce = 12;  // between two looks at it
 
 }  // namespace
 
@@ -18,6 +19,7 @@ SweepScorer::SweepScorer(const Problem& network, const CellLayout& layout, Recei
       measured_(receivers ? 0 : 1, layout),
       excess_(layout.pack_cells()),
       nats_(excess_.size()) {
+  sources_.reserve(network.transmitters() + 1);
   for (int thread = 0; thread < threads; ++thread) amplitudes_.emplace_back(network);
   for (const double noise : network.noise) user_scale_.push_back(1 / std::sqrt(noise));
 }
@@ -76,45 +78,68 @@ double SweepScorer::add_powers(const Slot& slot, Index subband,
   return power;
 }
 
+/// Multiplies `excess_`, which is the product of 1 + SINR less 1 and so exact also at low SINR, by
+/// those of the packs between two cells.
+void SweepScorer::multiply_in(std::span<const Source> sources, Index first, Index end) noexcept {
+  using V = Vector<double, kWideBytes == 16 ? 2 : 4>;  // a pack has a multiple of that
+  const Index width = layout_.pack_cells();
+  const auto sinr_at = [&](Index cell) {
+    V signal = sources[0].factor * load<V>(sources[0].cells.signal + cell);
+    V disturbance = 1 + sources[0].factor * load<V>(sources[0].cells.interference + cell);
+#pragma GCC unroll 1
+    for (const Source& source : sources.subspan(1)) {
+      signal += source.factor * load<V>(source.cells.signal + cell);
+      disturbance += source.factor * load<V>(source.cells.interference + cell);
+    }
+    return signal / disturbance;
+  };
+  for (; first < end; first += kPacksAtOnce * width) {
+    const Index stop = std::min(first + kPacksAtOnce * width, end);
+    for (Index i = 0; i < width; i += kLanes<V>) {
+      V excess = load<V>(&excess_[i]);
+      for (Index cell = first + i; cell < stop; cell += width) {
+        const V sinr = sinr_at(cell);
+        excess = excess * (1 + sinr) + sinr;
+      }
+      if (!all_lanes(excess < kLargestProduct)) {
+        const bool overflowed = !all_lanes(excess < kInfinity);
+        for (int l = 0; l < kLanes<V>; ++l) {
+          nats_[i + l] += std::log1p(overflowed ? excess_[i + l] : excess[l]);
+          for (Index cell = first + i; overflowed && cell < stop; cell += width)
+            nats_[i + l] += std::log1p(sinr_at(cell)[l]);
+        }
+        excess = V{};
+      }
+      store(&excess_[i], excess);
+    }
+  }
+}
+
 void SweepScorer::stream_rates(Deliveries& groups, const SentPower& sent, const Delivered* outside,
                                std::span<const std::uint8_t> measured,
                                std::span<double> rates) noexcept {
-  using V = Vector<double, kWideBytes == 16 ? 2 : 4>;  // a pack has a multiple of that
-  const Index width = layout_.pack_cells(), sources = std::ssize(sent.scale);
   const Index block_cells = layout_.block_subbands * layout_.padded_users;
-  const Index cells = layout_.cells();
-  // excess = the product of 1 + SINR over the packs, less 1, which is exact also at low SINR.
-  double* const excess = excess_.data();
-  std::fill_n(excess, width, 0.0);
+  const Index blocks = std::ssize(sent.boost);
+  const auto is_measured = [&](Index block) { return !measured.empty() && measured[block]; };
+  std::fill(excess_.begin(), excess_.end(), 0.0);
   std::fill(nats_.begin(), nats_.end(), 0.0);
-  for (Index block = 0, pack = 0; pack < cells; ++block) {
-    const bool is_measured = !measured.empty() && measured[block];
-    const double boost = sent.boost[block] * sent.headroom;
-    for (const Index end = std::min(pack + block_cells, cells); pack < end; pack += width) {
-      V largest{};
-      for (Index i = 0; i < width; i += kLanes<V>) {
-        V signal{}, disturbance = splat<V>(1);
-        const auto add = [&](Delivered part, double factor) {
-          signal += factor * load<V>(part.signal + pack + i);
-          disturbance += factor * load<V>(part.interference + pack + i);
-        };
-        if (outside) add(*outside, 1);
-        if (is_measured) add(measured_[0], 1);
-        for (Index g = 0; g < sources && !is_measured; ++g) add(groups[g], sent.scale[g] * boost);
-        const V sinr = at_most(signal / disturbance, splat<V>(kLargestSinr));
-        const V product = load<V>(excess + i) * (1 + sinr) + sinr;
-        store(excess + i, product);
-        largest = at_least(largest, product);
-      }
-      if (all_lanes(largest < kLargestProduct)) continue;
-      for (Index i = 0; i < width; ++i) nats_[i] += std::log1p(std::exchange(excess[i], 0));
-    }
+  for (Index block = 0, end = 0; block < blocks; block = end) {
+    do ++end;
+    while (end < blocks && sent.boost[end] == sent.boost[block] &&
+           is_measured(end) == is_measured(block));
+    sources_.clear();
+    if (outside) sources_.push_back({*outside, 1});
+    if (is_measured(block)) sources_.push_back({measured_[0], 1});
+    for (Index g = 0; g < std::ssize(sent.scale) && !is_measured(block); ++g)
+      sources_.push_back({groups[g], sent.scale[g] * sent.boost[block] * sent.headroom});
+    if (!sources_.empty())
+      multiply_in(sources_, block * block_cells, std::min(end * block_cells, layout_.cells()));
   }
   const Index live = std::min(layout_.pack_subbands, layout_.subbands);
   for (Index k = 0; k < std::ssize(rates); ++k) {
     double nats = 0;
     for (Index f = 0; f < live; ++f)
-      nats += nats_[layout_.cell(f, k)] + std::log1p(excess[layout_.cell(f, k)]);
+      nats += nats_[layout_.cell(f, k)] + std::log1p(excess_[layout_.cell(f, k)]);
     rates[k] = nats * std::numbers::log2e / static_cast<double>(layout_.subbands);
   }
 }

@@ -48,6 +48,12 @@ class SweepScorer {
                     std::span<const std::uint8_t> measured, std::span<double> rates) noexcept;
 
  private:
+  struct Source {
+    Delivered cells;
+    double factor;
+  };
+
+  void multiply_in(std::span<const Source> sources, Index first, Index end) noexcept;
   template <class T>
   bool measure_in(int thread, const Slot& slot, Index subband, Channel precoder,
                   const std::array<Upcoming, 3>& upcoming) noexcept;
@@ -60,6 +66,7 @@ class SweepScorer {
   std::vector<ReceivedAmplitudes> amplitudes_;  // per thread
   std::vector<double> user_scale_;              // 1 over the root of the noise
   Deliveries measured_;
+  std::vector<Source> sources_;        // with room for all, so that it never grows
   std::vector<double> excess_, nats_;  // per cell of a pack
 };
 

@@ -55,7 +55,7 @@ void bind_counters(py::module_& module);
 void bind_flows(py::module_& module);
 void bind_multicast(py::module_& module);
 void bind_nodes(py::module_& module);
-void bind_slot_arrays(py::module_& module);
+void bind_slot_step(py::module_& module);
 void bind_sinr_feasibility(py::module_& module);
 
 }  // namespace cobeam::bindings

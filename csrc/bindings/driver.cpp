@@ -1,13 +1,10 @@
-#include "slot/driver.hpp"
-
 #include <pybind11/stl.h>
 
 #include <optional>
 
-#include "bindings/arrays.hpp"
+#include "bindings/bound_driver.hpp"
 #include "bindings/signals.hpp"
 #include "slot/change_detector.hpp"
-#include "slot/method_table.hpp"
 
 namespace cobeam::bindings {
 namespace {
@@ -93,113 +90,14 @@ py::object as_report(const py::tuple& fields) {
   return py::reinterpret_steal<py::object>(report);
 }
 
-/// A driver, with the Python errors and callables that it must not know about.
-class BoundDriver {
- public:
-  BoundDriver(const Problem& problem, const std::string& method, bool double_precision, int threads,
-              py::object clock, bool interruptible, const Sparsity& sparsity, Index replan_every)
-      : driver(problem,
-               make_method(method, problem, {double_precision, threads}, {sparsity, replan_every})),
-        subbands_(problem.subbands),
-        users_(problem.users),
-        entries_(problem.subbands * problem.channel_entries()),
-        outputs_(problem.subbands * problem.precoder_entries()),
-        clock_(std::move(clock)) {
-    if (!clock_.is_none()) driver.clock = {&read_clock, this};
-    if (interruptible) driver.interrupt = {&poll_signals, this};
-  }
-
-  py::object step(const py::array& h, const std::optional<Array<double>>& weights, py::array out,
-                  std::optional<Nanoseconds> due, bool wants_rates) {
-    const Channel channel = complex_view(h, entries_);
-    if (weights && weights->size() != users_) throw py::value_error("expected a weight per user");
-    const cobeam_request request{channel.data,
-                                 out.mutable_data(),
-                                 channel.is_double,
-                                 complex_view(out, outputs_).is_double,
-                                 weights ? weights->data() : nullptr,
-                                 due.value_or(kNever),
-                                 nullptr,
-                                 wants_rates};
-    cobeam_report report;
-    {
-      const py::gil_scoped_release release;
-      report = driver.step(request);
-    }
-    signals_.rethrow();
-    if (error_) throw *std::exchange(error_, std::nullopt);
-    const Answer& answer = driver.answer();
-    return as_report(py::make_tuple(report.status, report.finished, report.stale_subbands,
-                                    copy_of(driver.history()), copy_of(answer.power),
-                                    copy_of(answer.rates), left_out()));
-  }
-
-  void restart(const std::vector<int>& starts) {
-    if (std::ssize(starts) > subbands_) throw py::value_error("expected a start per subband");
-    driver.restart(starts);
-  }
-
-  void suggest(const py::array& precoder) { driver.suggest(complex_view(precoder, outputs_)); }
-
-  void receive_share(const Array<double>& outside) {
-    if (outside.size() != 2 * subbands_ * users_ + 1)
-      throw py::value_error("expected a whole share");
-    driver.receive_share(outside.data());
-  }
-
-  Array<double> own_share() {
-    std::vector<double> own(2 * subbands_ * users_ + 1);
-    driver.own_share(own.data());
-    return copy_of(own);
-  }
-
-  Array<double> appraise() const {
-    std::vector<double> values(subbands_);
-    driver.appraise(values.data());
-    return copy_of(values);
-  }
-
-  py::capsule stepper() { return py::capsule(&stepper_, COBEAM_STEPPER_CAPSULE); }
-
-  Driver driver;
-
- private:
-  py::tuple left_out() const {
-    const std::span<const std::uint8_t> flags = driver.left_out();
-    py::tuple users(std::count(flags.begin(), flags.end(), 1));
-    for (std::size_t k = 0, found = 0; found < users.size(); ++k)
-      if (flags[k]) users[found++] = k;
-    return users;
-  }
-
-  static Nanoseconds read_clock(void* context) noexcept {
-    auto& self = *static_cast<BoundDriver*>(context);
-    const py::gil_scoped_acquire acquire;
-    try {
-      const py::object now = self.clock_();
-      const Nanoseconds value = PyLong_AsLongLong(now.ptr());
-      if (PyErr_Occurred()) throw py::error_already_set();
-      return value;
-    } catch (const py::error_already_set& error) {
-      self.error_ = error;
-      return 0;
-    }
-  }
-
-  static bool poll_signals(void* context) noexcept {
-    auto& self = *static_cast<BoundDriver*>(context);
-    return self.signals_.raised();
-  }
-
-  const Index subbands_, users_, entries_, outputs_;
-  const py::object clock_;
-  std::optional<py::error_already_set> error_;
-  Signals signals_;
-  cobeam_stepper stepper_{&driver,
-                          [](void* self, const cobeam_request* request, cobeam_report* report) {
-                            *report = static_cast<Driver*>(self)->step(*request);
-                          }};
-};
+py::object step(BoundDriver& self, const py::array& h, const std::optional<Array<double>>& weights,
+                py::array out, std::optional<Nanoseconds> due, bool wants_rates) {
+  const cobeam_report report = self.step_checked(h, weights, std::move(out), due, wants_rates);
+  const Answer& answer = self.driver.answer();
+  return as_report(py::make_tuple(report.status, report.finished, report.stale_subbands,
+                                  copy_of(self.driver.history()), copy_of(answer.power),
+                                  copy_of(answer.rates), self.left_out()));
+}
 
 }  // namespace
 
@@ -240,7 +138,7 @@ void bind_driver(py::module_& module) {
       .def("receive_share", &BoundDriver::receive_share, "outside"_a)
       .def("own_share", &BoundDriver::own_share)
       .def("appraise", &BoundDriver::appraise)
-      .def("step", &BoundDriver::step, "h"_a, "weights"_a, "out"_a, "due"_a, "wants_rates"_a = true)
+      .def("step", &step, "h"_a, "weights"_a, "out"_a, "due"_a, "wants_rates"_a = true)
       .def("stepper", &BoundDriver::stepper);
 }
 

@@ -25,15 +25,14 @@ struct PivotRows {
 namespace detail {
 
 /// target -= conj(factor) * divided, for a factor that is one user's entry of a `Split` panel.
-/// `again` points to it too: where a multiply-add can take it from memory, reading it twice is
-/// fewer instructions, but the compiler does so only if it cannot see that the pointers are equal.
 template <class P, class V = typename P::V>
 COBEAM_INLINE void eliminate(Split<V>& target, const typename P::Real* factor,
-                             const typename P::Real* again, Split<V> divided) noexcept {
-  target.re -= P::broadcast(factor) * divided.re;
-  target.im -= P::broadcast(again) * divided.im;
-  target.re -= P::broadcast(factor + kLanes<V>) * divided.im;
-  target.im += P::broadcast(again + kLanes<V>) * divided.re;
+                             Split<V> divided) noexcept {
+  const auto *re = factor, *im = factor + kLanes<V>;
+  target.re = P::template multiply_add<-1>(target.re, re, divided.re);
+  target.im = P::template multiply_add<-1>(target.im, re, divided.im);
+  target.re = P::template multiply_add<-1>(target.re, im, divided.im);
+  target.im = P::template multiply_add<+1>(target.im, im, divided.re);
 }
 
 /// One panel of each pivot row as the pivots before it leave it. `own` is the panel that holds the
@@ -48,7 +47,7 @@ COBEAM_INLINE void find_pivot_rows(const Split<V>* rows, const PivotRows<P>& own
     COBEAM_UNROLL
     for (int t = 0; t < q; ++t) {
       const auto* factor = P::entry_of(own.row[t].re, first + q);
-      eliminate<P>(row, factor, factor, divided[t]);
+      eliminate<P>(row, factor, divided[t]);
     }
     out.row[q] = row;
     const V factor = reciprocal(q);
@@ -115,7 +114,6 @@ void invert_near_identity(ByPanel<Split<V>> b, Index size, PanelRange wanted, Pi
         const Index row = row_at(turn);
         const auto at = static_cast<std::size_t>(row);
         const auto* factors = opaque(P::entry_of(pivots[at / U].row[0].re, at % U));
-        const auto* again = P::kMultipliesFromMemory ? opaque(factors + 1) - 1 : factors;
         Split<V>*entries = b[panel] + row, updated[kRows];
         COBEAM_UNROLL
         for (int r = 0; r < kRows; ++r) updated[r] = entries[r];
@@ -125,7 +123,7 @@ void invert_near_identity(ByPanel<Split<V>> b, Index size, PanelRange wanted, Pi
           COBEAM_UNROLL
           for (int r = 0; r < kRows; ++r) {
             const int offset = 2 * q * kLanes<V> + r * P::kSubbands;
-            detail::eliminate<P>(updated[r], factors + offset, again + offset, divided[q]);
+            detail::eliminate<P>(updated[r], factors + offset, divided[q]);
           }
         }
         COBEAM_UNROLL

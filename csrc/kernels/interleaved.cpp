@@ -3,10 +3,7 @@
 namespace cobeam {
 namespace {
 
-template <int N>
-struct RealsOfFirst {
-  static constexpr int at(int lane) { return lane % 2 ? N + lane : lane; }
-};
+constexpr int kTermsAtOnce = kRegisters / 8;  // of a product's sums
 
 /// `multiply_interleaved` on strips of `Vectors` vectors of N reals, while that many columns
 /// remain.
@@ -17,31 +14,41 @@ template <int Height, int N, int Vectors, class T>
                                        const std::array<Upcoming, 3>& upcoming) noexcept {
   using V = Vector<T, N>;
   constexpr Index kWidth = Vectors * N / 2;
+  V signs{};
+  COBEAM_UNROLL
+  for (int l = 0; l < N; ++l) signs[l] = l % 2 ? 1 : -1;
   Prefetch ahead[] = {Prefetch(upcoming[0]), Prefetch(upcoming[1]), Prefetch(upcoming[2])};
   for (; column + kWidth <= shape.columns; column += kWidth)
     for (Index row = 0; row < shape.rows; row += Height) {
       // Re(a) b and Im(a) b are summed apart, and put together once.
       V by_real[Height][Vectors] = {}, by_imaginary[Height][Vectors] = {};
-      const std::complex<T>* left[Height];
+      const T *left[Height], *right = reinterpret_cast<const T*>(b.data + column);
       COBEAM_UNROLL
       for (int r = 0; r < Height; ++r)
-        left[r] = a.data + std::min(row + r, shape.rows - 1) * a.stride;
-#pragma GCC unroll 2
-      for (Index t = 0; t < shape.inner; ++t) {
-        if (t % 2 == 0)
-          for (Prefetch& stream : ahead) stream.step<1>();
-        V right[Vectors];
+        left[r] = reinterpret_cast<const T*>(a.data + std::min(row + r, shape.rows - 1) * a.stride);
+      const auto take = [&](int terms) __attribute__((always_inline)) {
         COBEAM_UNROLL
-        for (int v = 0; v < Vectors; ++v)
-          right[v] = load<V>(reinterpret_cast<const T*>(b.data + t * b.stride + column) + v * N);
-        COBEAM_UNROLL
-        for (int r = 0; r < Height; ++r) {
+        for (int t = 0; t < terms; ++t, right += 2 * b.stride) {
           COBEAM_UNROLL
-          for (int v = 0; v < Vectors; ++v) by_real[r][v] += left[r][t].real() * right[v];
-          COBEAM_UNROLL
-          for (int v = 0; v < Vectors; ++v) by_imaginary[r][v] += left[r][t].imag() * right[v];
+          for (int v = 0; v < Vectors; ++v) {
+            const V x = load<V>(right + v * N);
+            COBEAM_UNROLL
+            for (int r = 0; r < Height; ++r) {
+              by_real[r][v] = multiply_add<1>(by_real[r][v], left[r] + 2 * t, x);
+              by_imaginary[r][v] = multiply_add<1>(by_imaginary[r][v], left[r] + 2 * t + 1, x);
+            }
+          }
         }
+        COBEAM_UNROLL
+        for (int r = 0; r < Height; ++r) left[r] = opaque(left[r] + 2 * terms);
+      };
+      Index remaining = shape.inner;
+      for (; Vectors > 1 && remaining >= kTermsAtOnce; remaining -= kTermsAtOnce) {
+        for (Prefetch& stream : ahead) stream.step<kRegisters / 16>();
+        take(kTermsAtOnce);
       }
+#pragma GCC unroll 1
+      for (; remaining > 0; --remaining) take(1);
       COBEAM_UNROLL
       for (int r = 0; r < Height; ++r) {
         if (row + r >= shape.rows) continue;
@@ -49,7 +56,7 @@ template <int Height, int N, int Vectors, class T>
         for (int v = 0; v < Vectors; ++v) {
           T* to = reinterpret_cast<T*>(c.data + (row + r) * c.stride + column) + v * N;
           const V turned = swap_lanes<1>(by_imaginary[r][v]);
-          const V sum = shuffle<RealsOfFirst<N>>(by_real[r][v] - turned, by_real[r][v] + turned);
+          const V sum = by_real[r][v] + turned * signs;
           store(to, add ? load<V>(to) + sum : sum);
         }
       }
@@ -66,8 +73,8 @@ void multiply_interleaved(Rows<const std::complex<T>> a, Rows<const std::complex
   Index column = 0;
   if (shape.columns >= N && shape.rows > 2)
     multiply_strips<kHeight, N, 2>(a, b, c, shape, add, column, upcoming);
-  else if (shape.columns >= N)
-    multiply_strips<2, N, 2>(a, b, c, shape, add, column, upcoming);
+  else if (shape.columns >= kHeight * N / 2)
+    multiply_strips<2, N, kHeight>(a, b, c, shape, add, column, upcoming);
   if (shape.columns - column >= N / 2) multiply_strips<4, N, 1>(a, b, c, shape, add, column, {});
   if constexpr (N > 4)
     if (shape.columns - column >= 2) multiply_strips<4, 4, 1>(a, b, c, shape, add, column, {});

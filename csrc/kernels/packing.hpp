@@ -51,6 +51,15 @@ struct Packing {
     }
   }
 
+  /// sum + sign * broadcast(entry) * x
+  template <int Sign>
+  COBEAM_INLINE static V multiply_add(V sum, const T* entry, V x) noexcept {
+    if constexpr (Subbands == 1)
+      return cobeam::multiply_add<Sign>(sum, entry, x);
+    else
+      return Sign > 0 ? sum + broadcast(entry) * x : sum - broadcast(entry) * x;
+  }
+
   /// The number in its panel of each lane's user.
   COBEAM_INLINE static auto user_numbers() noexcept {
     decltype(V{} < V{}) users{};

@@ -101,6 +101,25 @@ COBEAM_INLINE T* opaque(T* pointer) noexcept {
   return pointer;
 }
 
+/// sum + sign * *factor * x. AVX-512 can read the factor within the multiply-add, which is fewer
+/// instructions than loading it first even where it is used twice, but no compiler does that.
+template <int Sign, class V>
+COBEAM_INLINE V multiply_add(V sum, const Scalar<V>* factor, V x) noexcept {
+#if defined(__AVX512F__)
+#define COBEAM_FUSED(operation, lanes) \
+  asm(operation " %2%{1to" lanes "%}, %1, %0" : "+v"(sum) : "v"(x), "m"(*factor))
+  if constexpr (sizeof(V) == 64) {
+    if constexpr (kLanes<V> == 16 && Sign > 0) COBEAM_FUSED("vfmadd231ps", "16");
+    if constexpr (kLanes<V> == 16 && Sign < 0) COBEAM_FUSED("vfnmadd231ps", "16");
+    if constexpr (kLanes<V> == 8 && Sign > 0) COBEAM_FUSED("vfmadd231pd", "8");
+    if constexpr (kLanes<V> == 8 && Sign < 0) COBEAM_FUSED("vfnmadd231pd", "8");
+    return sum;
+  }
+#undef COBEAM_FUSED
+#endif
+  return Sign > 0 ? sum + *factor * x : sum - *factor * x;
+}
+
 /// The larger of the two; a NaN in `x` survives.
 template <class V>
 COBEAM_INLINE V at_least(V x, V floor) noexcept {

@@ -72,8 +72,17 @@ class Margin {
   }
   double value() const noexcept { return value_; }
 
+  /// For a slot's first iteration, in which time kept free leaves subbands with stale beams. It
+  /// takes as much of the margin as it can without leaving too many.
+  double for_first_iteration() const noexcept { return std::max(least_, first_share_ * value_); }
+  void record_stale_share(double stale) noexcept {
+    first_share_ += stale > kMostStale ? -kShareDown : kShareUp;
+    first_share_ = std::clamp(first_share_, kLeastShare, 1.0);
+  }
+
  private:
-  double least_, most_, value_;
+  static constexpr double kMostStale = 0.3, kLeastShare = 0.1, kShareDown = 0.05, kShareUp = 0.02;
+  double least_, most_, value_, first_share_ = kLeastShare;
 };
 
 /// The time by which iterating must end.

@@ -15,6 +15,8 @@ class ThreadPool {
   ~ThreadPool();
 
   int size() const noexcept { return static_cast<int>(helpers_.size()) + 1; }
+  /// Those that can start at once. Waking the others may take longer than a slot.
+  int awake() const noexcept { return size() - asleep_.load(std::memory_order_relaxed); }
 
   /// Runs job(0) here and job(member) on each helper that is awake in time, and waits for them.
   /// The job must therefore claim its work from a shared counter.
@@ -31,8 +33,9 @@ class ThreadPool {
 
   void (*call_)(void*, int) = nullptr;
   void* context_ = nullptr;
+  std::atomic<int> callers_cpu_{-1};
   std::atomic<std::uint32_t> round_{0};  // odd while a job is open
-  std::atomic<int> inside_{0}, asleep_{0};
+  alignas(64) std::atomic<int> inside_{0}, asleep_{0};
   std::atomic<bool> dismissed_{false};
   std::vector<std::thread> helpers_;
 };

@@ -69,7 +69,7 @@ cobeam_status Driver::iterate(const Slot& slot, const Deadline& deadline) noexce
   double before = 0;
   for (int settled = 0;;) {
     const bool first = history_.empty();
-    const Iteration iteration = method_->iterate(slot, first, deadline);
+    const Iteration iteration = method_->iterate(slot, first, first ? first_deadline_ : deadline);
     if (iteration.outcome == Outcome::kUnusable) return first ? COBEAM_FALLBACK : COBEAM_CUT_SHORT;
     history_.push_back(method_->answer().objective * slot.weight_unit);
     if (iteration.outcome == Outcome::kFinal) return COBEAM_CONVERGED;
@@ -102,7 +102,11 @@ cobeam_status Driver::serve(Slot& slot, const double* weights, const Deadline& d
 cobeam_report Driver::step(const cobeam_request& request) noexcept {
   const FlushDenormals flush;
   Deadline deadline{clock, request.due};
-  if (request.due != kNever) deadline.limit -= static_cast<Nanoseconds>(limits_.margin.value());
+  first_deadline_ = deadline;
+  if (request.due != kNever) {
+    deadline.limit -= static_cast<Nanoseconds>(limits_.margin.value());
+    first_deadline_.limit -= static_cast<Nanoseconds>(limits_.margin.for_first_iteration());
+  }
   history_.clear();
   Slot slot{.h = {request.h, request.h_is_double != 0},
             .out = {request.out, request.out_is_double != 0},
@@ -127,6 +131,9 @@ cobeam_report Driver::step(const cobeam_request& request) noexcept {
   const auto left_out = static_cast<int>(count_left_out());
   if (request.due != kNever && !left_out && (status == COBEAM_CUT_SHORT || finished > request.due))
     limits_.margin.record(static_cast<double>(finished - request.due));
+  if (request.due != kNever && served)
+    limits_.margin.record_stale_share(static_cast<double>(answer().stale_subbands) /
+                                      static_cast<double>(problem_.subbands));
   if (finished > request.due) status = COBEAM_LATE;
   if (left_out) status = COBEAM_FALLBACK;
   return {status, static_cast<int>(history_.size()), finished,

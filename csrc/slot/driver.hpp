@@ -52,6 +52,7 @@ class Driver {
   const std::unique_ptr<Method> method_;
   const bool silent_;  // no transmitter has both a budget and a user
   Limits limits_;
+  Deadline first_deadline_;  // of the first iteration of the step under way
   std::vector<double> weights_, history_;
   std::vector<double> largest_entry_;  // per user, of a channel that counts as finite
   std::vector<std::uint8_t> left_out_;

@@ -21,8 +21,8 @@ def multiply_add_rate() -> float:
 def using_instruction_set(name: str) -> Iterator[None]:
     """A controller that is made inside runs on that build. It affects every thread."""
     build = importlib.import_module(f"{_core.__name__}._{name}")
-    chosen = {"Problem": _core.Problem, "Driver": _core.Driver}
-    vars(_core).update(Problem=build.Problem, Driver=build.Driver)
+    chosen = {kind: vars(_core)[kind] for kind in ("Problem", "Driver", "SlotStep")}
+    vars(_core).update({kind: vars(build)[kind] for kind in chosen})
     try:
         yield
     finally:

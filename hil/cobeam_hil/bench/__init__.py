@@ -14,10 +14,13 @@ T = TypeVar("T")
 SECTIONS = {
     "quality": "quality.measure",
     "speed": "speed.against_numpy",
+    "hurried": "speed.hurried",
+    "receivers": "speed.several_antennas",
     "kernels": "tuning.kernels",
     "networks": "tuning.networks",
     "tracking": "tuning.tracking",
     "sizes": "tuning.sizes",
+    "release": "release.against",
     "deadline": "speed.default_replay",
     "scaling": "speed.scaling",
     "profiling": "speed.profiling_overhead",

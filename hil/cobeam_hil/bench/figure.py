@@ -15,6 +15,8 @@ import cobeam
 class Plan:
     quick: bool = False
     data: Path | None = None
+    against: Path | None = None
+    """The Python of another installation."""
 
     def size(self, full: int, quick: int) -> int:
         return quick if self.quick else full

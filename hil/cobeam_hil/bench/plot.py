@@ -32,6 +32,7 @@ def draw(plan: Plan, path: Path) -> None:
     curves: dict[str, list[Any]] = {
         "cobeam pricing: 1, 2, 4 iterations": [tracker("pricing", n) for n in (1, 2, 4)],
         "cobeam rzf": [tracker("rzf", 1)],
+        "cobeam rzf-power": [tracker("rzf-power", 1)],
         "cobeam wmmse: 2, 8 iterations": [tracker("wmmse", n) for n in (2, 8)],
         **{name: [partial(peer, net)] for name, peer in rzf_peers().items()},
     }
@@ -42,7 +43,7 @@ def draw(plan: Plan, path: Path) -> None:
     axes = figure.add_subplot(
         xscale="log", xlabel="time per slot, us", ylabel="share of the converged rate"
     )
-    for (name, curve), marker in zip(curves.items(), "os^Dvx", strict=False):
+    for (name, curve), marker in zip(curves.items(), "osP^Dvx", strict=False):
         shares = [
             sum(cobeam.rates(net, h, step(h)).sum() for h in later) / converged for step in curve
         ]

@@ -19,11 +19,11 @@ from cobeam_hil.bench.peers import plain_rzf
 from cobeam_hil.bench.speed import Rival, controller_for, race, share_of_converged
 from cobeam_hil.scenarios import synthesize
 from cobeam_hil.scenarios.fading import FadingTrace
-from cobeam_hil.traces.trace import copy_with, network_of
+from cobeam_hil.traces.trace import Trace, copy_with, network_of
 
 NR_SLOTS = (125, 250, 500, 1000)  # microseconds
 # Antennas, users and subbands.
-_SIZES = [
+SIZES = [
     (8, 4, 1),
     (8, 4, 68),
     (32, 8, 17),
@@ -45,8 +45,8 @@ def kernels(plan: Plan) -> Iterator[Figure]:
     (subbands, users, antennas), channels = trace.shape, trace.read(0, 4)
     # The real multiply-adds that each kernel performs on one subband.
     work = {
-        "gram": 1.5 * users * (users + 1) * antennas,
-        "inverse": 2.0 * users**3,
+        "gram": 2.0 * users**2 * antennas,
+        "inverse": 4.0 * users**3,
         "product": 3.0 * users**2 * antennas,
     }
     loop = SlotLoop(controller_for(trace), 1e-9, profile=True)
@@ -77,17 +77,20 @@ def kernels(plan: Plan) -> Iterator[Figure]:
         yield Figure(f"{name} build over {wider}", taken / sooner, at_most=limit)
 
 
-def networks(plan: Plan) -> Iterator[Figure]:
-    trace = synthesize(subbands=plan.size(68, 4))
+def varied_networks(trace: Trace) -> Iterator[tuple[str, Trace]]:
+    """`cell-free` with each user on its four nearest stations, and with a group per quadrant."""
     assert isinstance(trace, FadingTrace)
-    net, slots = network_of(trace), plan.size(300, 10)
+    net = network_of(trace)
     nearest = (-trace.gain(np.zeros(1))[0]).argsort(axis=1).argsort(axis=1) < 4
     quadrant = tuple(b // 8 * 2 + b % 4 // 2 for b in range(16))
-    for name, changed in (
-        ("user-centric", replace(net, serving=nearest)),
-        ("4 sync groups", replace(net, cooperation=quadrant)),
-    ):
-        varied = copy_with(trace, network=changed)
+    yield "user-centric", copy_with(trace, network=replace(net, serving=nearest))
+    yield "4 sync groups", copy_with(trace, network=replace(net, cooperation=quadrant))
+
+
+def networks(plan: Plan) -> Iterator[Figure]:
+    trace = synthesize(subbands=plan.size(68, 4))
+    net, slots = network_of(trace), plan.size(300, 10)
+    for name, varied in varied_networks(trace):
         rivals: list[Rival] = [
             (varied, controller_for(varied).step),
             (trace, partial(plain_rzf, net)),
@@ -135,7 +138,7 @@ def _size(antennas: int, users: int, subbands: int, micros: float) -> tuple[list
 
 def sizes(plan: Plan) -> Iterator[Figure]:
     """One whole iteration a slot. A slot is held if the 99th percentile fits in it."""
-    for size in _SIZES[: plan.size(len(_SIZES), 1)]:
+    for size in SIZES[: plan.size(len(SIZES), 1)]:
         times, megabytes = _size(*size, plan.size(1_500_000, 0))
         name, slowest = " x ".join(map(str, size)), float(np.percentile(times, 99))
         yield Figure(f"{name}: median us", float(np.median(times)))

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from cobeam.beamforming.methods import SELECTING
 
 Report = dict[str, Any]
+NOTABLY_STALE = 0.005  # share of subbands
 _PERCENTILES = ("p50", "p99", "p99.9", "max")
 _ORIGINS = {
     "measured": "measured channels",
@@ -72,12 +73,36 @@ def about_replay(report: Report) -> list[str]:
                 f"{settings['encoding']} costs {method['method']} "
                 f"{method['quantisation_loss']:.2%} of its rate."
             )
-        if method["stale_subband_share"] > 0.005:
-            lines.append(
-                f"{method['method']} kept earlier beams on {method['stale_subband_share']:.0%} "
-                "of subbands. If that was for lack of time, try --threads 2 or a longer --slot."
-            )
+        if method["stale_subband_share"] > NOTABLY_STALE:
+            lines += _about_stale_subbands(method, report["slot_us"], settings["threads"])
+    if report["host_slots"]:
+        lines.append(
+            f"With nothing to do, the same loop lost {report['host_misses']} of "
+            f"{report['host_slots']} slots ({report['host_misses'] / report['host_slots']:.2%}) "
+            "to this host's own stalls."
+        )
     return lines
+
+
+def _about_stale_subbands(method: Report, slot_us: float, threads: int) -> list[str]:
+    kept = (
+        f"{method['method']} kept earlier beams on {method['stale_subband_share']:.0%} of subbands."
+    )
+    if "renewal_us" not in method:
+        return [kept]
+    needs = f"{method['renewal_us']:.0f} us on {threads} thread(s)"
+    if method["sufficient_threads"] == threads:
+        return [f"{kept} Renewing them all takes only {needs} when this host is not stalling."]
+    remedy = f"--slot {method['sufficient_slot_us']:g}us would do"
+    if method["sufficient_threads"]:
+        remedy += f", and so would --threads {method['sufficient_threads']}"
+    else:
+        remedy += "; more threads would not on this host"
+    return [
+        f"This host cannot renew the whole carrier in every slot of {slot_us:g} us: that takes "
+        f"{needs}, plus a margin.",
+        f"So {kept} {remedy}.",
+    ]
 
 
 def methods_table(report: Report) -> Table:

@@ -10,8 +10,11 @@ import numpy as np
 
 from cobeam import INSTRUCTION_SET
 from cobeam.arrays import ComplexArray
+from cobeam.beamforming.methods import look_up
 from cobeam.edge.connection import Connection
-from cobeam.realtime.slot_loop import pinned
+from cobeam.realtime.slot_loop import EmptyLoop, pinned
+from cobeam_hil.common.wording import NOTABLY_STALE
+from cobeam_hil.replay.capacity import capacity
 from cobeam_hil.replay.run import Batch, Run
 from cobeam_hil.replay.settings import Settings
 from cobeam_hil.traces.summary import summarise
@@ -27,6 +30,7 @@ from cobeam_hil.traces.trace import (
 REPORT_VERSION = 1
 Report = dict[str, Any]
 _BATCH_SECONDS = 0.25  # of air time, so that progress and Ctrl-C are prompt
+_HOST_SECONDS = 2  # for which an empty loop takes turns with the methods
 
 
 def slot_count(trace: Trace, settings: Settings) -> int:
@@ -70,6 +74,9 @@ def _replay(
     step = 1 if settings.fair_window else max(size, 1)
     size = max(size, step)
     random = np.random.default_rng([settings.seed, 1])
+    # With an injected clock the host plays no part, and without a deadline it loses no slot.
+    probes_host = settings.baseline and clock is None and settings.iterations is None
+    empty = EmptyLoop(slot, spin=settings.spin)
     with pinned(settings.cpu):
         while done < total:
             stop = min(done + size, total)
@@ -83,6 +90,8 @@ def _replay(
                         observe(batch)
                 if baseline:
                     baseline.advance(estimates[part], channels[part])
+            if probes_host and empty.slots * slot < _HOST_SECONDS:
+                empty.run(len(channels))
             done = stop
             if not advance(len(channels)):
                 break
@@ -92,12 +101,19 @@ def _replay(
     if done > len(trace):
         provenance = provenance.noting(f"the trace's {len(trace)} slots are looped")
     summaries = [run.summary() for run in runs]
+    for summary in summaries if probes_host and connection is None else ():
+        method = look_up(summary["method"])
+        if summary["stale_subband_share"] > NOTABLY_STALE and not method.python:
+            name = method.selection.then if method.selection else summary["method"]
+            summary |= capacity(network, channels, name, slot, settings.threads, settings.streams)
     return {
         "format_version": REPORT_VERSION,
         "slots": done,
         "slot_us": slot * 1e6,
         **summaries[0],
         "rzf_sum_rate": baseline.summary()["sum_rate"] if baseline else None,
+        "host_slots": empty.slots,
+        "host_misses": empty.misses,
         "methods": summaries,
         "interrupted": done < total,
         "trace": summarise(copy_with(trace, provenance=provenance)),

@@ -1,10 +1,12 @@
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cobeam.arrays import ComplexArray, IntArray, RealArray
+
+_Solution = TypeVar("_Solution")
 
 VECTOR_BYTES: int
 
@@ -85,10 +87,26 @@ class ChangeDetector:
     def restart(self) -> None: ...
     def has_settled(self, h: ComplexArray, weights: RealArray, /) -> bool: ...
 
-class SlotArrays:
-    def __init__(self, channel: Sequence[int], precoder: Sequence[int], /) -> None: ...
-    def precoder_for(self, h: object, out: object, /) -> ComplexArray | None: ...
-    def take(self, is_double: bool, /) -> ComplexArray: ...
+class SlotStep(Generic[_Solution]):
+    def __init__(
+        self,
+        driver: object,
+        channel: Sequence[int],
+        precoder: Sequence[int],
+        allowed: int | None,
+        clock: Callable[[], int] | None,
+        solution_type: type[_Solution],
+        statuses: tuple[object, ...],
+        fields: dict[str, Any],
+        findings: dict[str, Any],
+        /,
+    ) -> None: ...
+    def step(
+        self, h: ComplexArray, weights: RealArray | None, precoder: ComplexArray, began: int, /
+    ) -> _Solution: ...
+    # Takes h, weights, out and began, and gives None unless it can use the arrays as they are.
+    def plain_step(self) -> Callable[[object, RealArray | None, object, int], _Solution | None]: ...
+    def new_precoder(self, is_double: bool, /) -> ComplexArray: ...
 
 class SinrFeasibility:
     def __init__(self, channels: Sequence[ComplexArray], serving: NDArray[np.bool_]) -> None: ...

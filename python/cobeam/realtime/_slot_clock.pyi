@@ -11,7 +11,7 @@ KERNELS: tuple[str, ...]
 class SlotClock:
     def __init__(
         self,
-        driver: Driver,
+        driver: Driver | None,
         period: int,
         *,
         spin: bool,

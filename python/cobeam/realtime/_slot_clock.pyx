@@ -49,10 +49,11 @@ cdef class SlotClock:
     cdef object _driver, _wait
     cdef cobeam_stepper* _stepper
     cdef int64_t _period, _behind
-    cdef bint _spin, _enforce, _profile, _injected
+    cdef bint _spin, _enforce, _profile, _injected, _idle
 
     def __init__(self, driver, int64_t period, *, bint spin, bint enforce, bint profile, wait):
         self._driver = driver
+        self._idle = driver is None  # the loop then only keeps time
         if hasattr(driver, "stepper"):  # otherwise it is written in Python, and takes the GIL
             self._stepper = <cobeam_stepper*>PyCapsule_GetPointer(
                 driver.stepper(), COBEAM_STEPPER_CAPSULE
@@ -102,6 +103,9 @@ cdef class SlotClock:
                     # Its deadline has gone by: rejoin the clock rather than queue behind it.
                     report.status = -1
                     report.iterations = report.stale_subbands = 0
+                    report.finished = woke
+                elif self._idle:
+                    report.status = report.iterations = report.stale_subbands = 0
                     report.finished = woke
                 else:
                     request.h = &channels[slot, 0]

@@ -32,13 +32,23 @@ from cobeam.problem import (
     shape_of,
 )
 from cobeam.realtime import forks
-from cobeam.solution import STATUSES, Solution, Status
+from cobeam.solution import STATUSES, Solution
 
 # The margin adapts between these nanoseconds, but takes no more than this share of the deadline.
 _LEAST_MARGIN, _MOST_MARGIN, _MARGIN_SHARE = 5e3, 250e3, 0.25
 _TOLERANCE = 1e-4
-# Members of an enum, and of `object`, are slow to look up.
-_FALLBACK, _LATE, _set_attribute = Status.FALLBACK, Status.LATE, object.__setattr__
+_SLOT_FIELDS = (
+    "precoder",
+    "power",
+    "status",
+    "iterations",
+    "elapsed",
+    "history",
+    "stale_subbands",
+    "left_out",
+    "_weights",
+    "_rates",
+)
 _IN_USE = "this controller is in use by another thread; give each its own"
 _TYPES = (np.dtype(np.complex64), np.dtype(np.complex128))
 
@@ -123,10 +133,23 @@ class Controller:
                 problem, self._method, threads=self._threads, clock=self._clock, **options
             )
         self._driver.set_limits(*self._limits)
-        self._shape, self._findings, self._orphaned = shape, findings, False
+        self._shape, self._orphaned = shape, False
         self._channel_shape = shape.channel
-        self._arrays = _core.SlotArrays(shape.channel, shape.precoder)
-        self._wrap_up = 0  # nanoseconds from the core's return to the return of `step`
+        # With every key in place, a solution's copy of it never has to grow.
+        fields = dict.fromkeys(_SLOT_FIELDS) | {"_antennas": self._net.antennas}
+        self._slot = _core.SlotStep(
+            self._driver,
+            shape.channel,
+            shape.precoder,
+            self._allowed,
+            self._clock,
+            Solution,
+            STATUSES,
+            fields,
+            findings,
+        )
+        self._plain_step = self._slot.plain_step()
+        self._is_ready = not self._rx_is_open  # for the plain step
 
     def step(
         self, h: ArrayLike, weights: ArrayLike | None = None, out: ComplexArray | None = None
@@ -142,48 +165,19 @@ class Controller:
                 a new array of the channel's precision.
         """
         began = self._now()
-        channel: ComplexArray = h  # type: ignore[assignment]
-        precoder = None if self._rx_is_open else self._arrays.precoder_for(h, out)
-        if precoder is None:
-            channel, precoder = self._checked_arrays(h, out)
         user_weights = None if weights is None else checked_weights(weights, self._shape.users)
-        due = None if self._allowed is None else began + self._allowed - self._wrap_up
-
         if not self._busy.acquire(False):
             raise RuntimeError(_IN_USE)
         try:
+            if self._is_ready and (solution := self._plain_step(h, user_weights, out, began)):
+                return solution
             if self._orphaned:
                 self._set_up(self._shape)
-            report = self._driver.step(channel, user_weights, precoder, due)
+            channel, precoder = self._checked_arrays(h, out)
+            self._is_ready = True
+            return self._slot.step(channel, user_weights, precoder, began)
         finally:
             self._busy.release()
-
-        status, history = STATUSES[report.status], report.history
-        ended = self._now()
-        if self._allowed is not None:
-            taken = ended - report.finished
-            self._wrap_up += (min(taken, 2 * self._wrap_up + 5000) - self._wrap_up) // 8
-            if ended - began > self._allowed and status is not _FALLBACK:
-                status = _LATE
-            elif status is _LATE:
-                status = Status.CUT_SHORT
-        fields = {
-            "precoder": precoder,
-            "power": report.power,
-            "status": status,
-            "iterations": len(history),
-            "elapsed": (ended - began) * 1e-9,
-            "history": history,
-            "stale_subbands": report.stale_subbands,
-            "left_out": report.left_out,
-            "_antennas": self._net.antennas,
-            "_weights": user_weights,
-            "_rates": report.rates,
-        }
-        # The frozen constructor sets each field by a call, which a slot would notice.
-        solution = object.__new__(Solution)
-        _set_attribute(solution, "__dict__", fields | self._findings if self._findings else fields)
-        return solution
 
     def reset(self) -> None:
         """Forgets earlier slots, so that the next one starts cold."""
@@ -200,7 +194,7 @@ class Controller:
         method = look_up(self._method)
         if self._threads > 1 or method.python or method.selection or self._busy.locked():
             forks.abandon(self._driver)
-            self._orphaned, self._busy = True, threading.Lock()
+            self._orphaned, self._is_ready, self._busy = True, False, threading.Lock()
 
     def _checked_arrays(self, h: ArrayLike, out: object) -> tuple[ComplexArray, ComplexArray]:
         """The channel as the core reads it, and the array for the precoder."""
@@ -208,7 +202,7 @@ class Controller:
         flat = channel.ndim == 2
         if out is not None:
             return channel, _checked_out(out, channel, self._shape.precoder[flat:])
-        precoder = self._arrays.take(channel.dtype == np.complex128)
+        precoder = self._slot.new_precoder(channel.dtype == np.complex128)
         return channel, precoder[0] if flat else precoder
 
     def _checked_channel(self, h: ArrayLike) -> ComplexArray:
@@ -227,11 +221,7 @@ class Controller:
 
     def _settle_rx(self, given: tuple[int, ...]) -> None:
         if len(given) == 4 and (*given[:2], given[3]) == self._channel_shape:
-            claim(self._busy)
-            try:
-                self._set_up(shape_of(given, self._streams))
-            finally:
-                self._busy.release()
+            self._set_up(shape_of(given, self._streams))
         else:
             shape_of(self._channel_shape, self._streams)
 

@@ -91,6 +91,26 @@ class SlotLoop(Tally):
         return records
 
 
+class EmptyLoop(Tally):
+    """Keeps the same pace with nothing to do, so that its misses are the host's alone."""
+
+    def __init__(
+        self, period: float, *, spin: bool = True, wait: Callable[[int], int] | None = None
+    ) -> None:
+        super().__init__(period)
+        self._clock = SlotClock(
+            None, self.period, spin=spin, enforce=True, profile=False, wait=wait
+        )
+        self.slots = 0
+
+    def run(self, slots: int) -> None:
+        nothing = np.zeros((slots, 1), np.uint8)
+        columns = np.zeros((slots, len(FIELDS)), np.int64)
+        self._clock.run(nothing, False, None, nothing, columns)
+        self.count(columns.view(RECORD)[:, 0])
+        self.slots += slots
+
+
 def _rows(array: NDArray[Any]) -> NDArray[np.uint8]:
     return np.ascontiguousarray(array).reshape(len(array), -1).view(np.uint8)
 

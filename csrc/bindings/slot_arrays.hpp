@@ -1,12 +1,12 @@
-// The arrays of a controller's slot, at the least cost: a slot leaves the interpreter's memory out
-// of the cache, so every line of Python around it is slow.
+// The arrays of a controller's slot: checking the caller's, and lending one for the precoder.
+#pragma once
+
 #include <pybind11/stl.h>
 
 #include "bindings/arrays.hpp"
 #include "runtime/buffer.hpp"
 
 namespace cobeam::bindings {
-namespace {
 
 /// Arrays whose memory is used again once Python has dropped them. A fresh allocation the size of
 /// a precoder costs a page fault every 4 KB, which can take longer than the slot.
@@ -61,13 +61,17 @@ class SlotArrays {
   py::object precoder_for(py::handle h, py::handle out) {
     if (!is_plain(h, channel_)) return py::none();
     const auto channel = py::reinterpret_borrow<py::array>(h);
-    if (out.is_none()) return take(py::detail::array_proxy(h.ptr())->descr == complex128_.ptr());
+    if (out.is_none()) return take(is_double(h));
     if (!is_plain(out, precoder_)) return py::none();
     const auto precoder = py::reinterpret_borrow<py::array>(out);
     const auto from = reinterpret_cast<std::intptr_t>(channel.data());
     const auto to = reinterpret_cast<std::intptr_t>(precoder.data());
     const bool apart = from + channel.nbytes() <= to || to + precoder.nbytes() <= from;
     return apart && precoder.writeable() ? py::object(precoder) : py::none();
+  }
+
+  bool is_double(py::handle plain) const noexcept {
+    return py::detail::array_proxy(plain.ptr())->descr == complex128_.ptr();
   }
 
   py::array take(bool is_double) { return is_double ? double_.take() : single_.take(); }
@@ -88,14 +92,5 @@ class SlotArrays {
   const std::vector<Index> channel_, precoder_;
   Pool single_, double_;
 };
-
-}  // namespace
-
-void bind_slot_arrays(py::module_& module) {
-  py::class_<SlotArrays>(module, "SlotArrays", py::module_local())
-      .def(py::init<std::vector<Index>, std::vector<Index>>())
-      .def("precoder_for", &SlotArrays::precoder_for)
-      .def("take", &SlotArrays::take);
-}
 
 }  // namespace cobeam::bindings
