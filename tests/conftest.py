@@ -1,4 +1,4 @@
-import importlib
+import importlib.util
 import os
 
 import pytest
@@ -30,10 +30,13 @@ def pytest_collection_modifyitems(items):
             item.add_marker("sanitize")
 
 
-@pytest.fixture(params=[SANITIZER] if SANITIZER else ["avx512", "avx2", "portable"])
+@pytest.fixture(params=[SANITIZER] if SANITIZER else ["avx512", "avx2", "portable", "lanes16"])
 def core(request, monkeypatch):
     """Each build of the kernels that this host can run, put in place of the chosen one."""
-    if request.param not in (SANITIZER, *_core.supported_instruction_sets()):
+    if request.param == "lanes16":
+        if not importlib.util.find_spec("cobeam._core._lanes16"):
+            pytest.skip("it is built only with CMAKE_ARGS=-DCOBEAM_TEST_BUILDS=ON")
+    elif request.param not in (SANITIZER, *_core.supported_instruction_sets()):
         pytest.skip(f"this processor has no {request.param}")
     build = importlib.import_module(f"cobeam._core._{request.param}")
     for name, value in public_names(build).items():

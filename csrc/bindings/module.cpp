@@ -40,5 +40,6 @@ void bind_all(pybind11::module_& module) {
 PYBIND11_MODULE(_portable, module) { bind_all(module); }
 PYBIND11_MODULE(_avx2, module) { bind_all(module); }
 PYBIND11_MODULE(_avx512, module) { bind_all(module); }
+PYBIND11_MODULE(_lanes16, module) { bind_all(module); }
 PYBIND11_MODULE(_address, module) { bind_all(module); }
 PYBIND11_MODULE(_thread, module) { bind_all(module); }

@@ -5,8 +5,11 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cobeam import Network, solve
+from cobeam.realtime.slot_loop import EmptyLoop
 from cobeam_hil import synthesize
+from cobeam_hil.common import wording
 from cobeam_hil.profiling import measure
+from cobeam_hil.replay.capacity import capacity
 from cobeam_hil.replay.engine import replay
 from cobeam_hil.replay.settings import Settings
 from cobeam_hil.traces import trace as trace_module
@@ -82,6 +85,36 @@ def test_fair_weights_share_time_equally():
     assert_allclose(greedy["user_rates"], [np.log2(901), 0], atol=1e-3)
     assert greedy["fairness"] == pytest.approx(0.5, abs=1e-3)
     assert_allclose(fair["user_rates"], np.log2([901, 10]) / 2, rtol=0.1)
+
+
+def test_a_host_that_is_too_slow_is_told_what_would_do():
+    trace = synthesize(slots=40, slot=20e-6)
+    report = replay(trace, Settings())
+    assert report["host_slots"] == 40 and 0 <= report["host_misses"] <= 40
+    found = capacity(trace.network, trace.read(0, 3), "pricing", 1e-9, 1, None)
+    assert found["sufficient_threads"] is None
+    assert found["renewal_us"] < found["sufficient_slot_us"] < 2.4 * found["renewal_us"] + 125
+    assert capacity(trace.network, trace.read(0, 3), "rzf", 1e6, 1, None)["sufficient_threads"] == 1
+
+    report["methods"][0] |= {"stale_subband_share": 0.4, "renewal_us": 612.0}
+    for threads, advice in ((2, "so would --threads 2"), (None, "more threads would not")):
+        report["methods"][0] |= {"sufficient_slot_us": 1000.0, "sufficient_threads": threads}
+        text = " ".join(wording.about_replay(report))
+        assert "cannot renew the whole carrier in every slot of 20 us: that takes 612 us" in text
+        assert "--slot 1000us would do" in text and advice in text
+
+
+def test_an_empty_loop_loses_only_the_slots_that_a_stall_covers():
+    clock = FakeClock()
+    wait = clock.wait
+
+    def stalling(until):
+        clock.time += 250_000 * (len(clock.waits) == 4 and until > 0)
+        return wait(until)
+
+    loop = EmptyLoop(1e-4, wait=stalling)
+    loop.run(10)
+    assert (loop.slots, loop.misses) == (10, 1)
 
 
 def test_non_finite_slots_are_counted_and_left_out():
