@@ -13,8 +13,10 @@ void Amplitudes::set(const Problem& problem, const std::vector<Group>& groups,
       amplitude_[b] = std::sqrt(scale[g] * headroom * problem.budget[b]);
 }
 
-void Amplitudes::apply(const Problem& problem, Channel from, Index count, double boost,
-                       Precoder to) const noexcept {
+void Amplitudes::apply(const Problem& problem, Channel from, Index count, double boost, Precoder to,
+                       const std::array<Upcoming, 3>& upcoming) const noexcept {
+  Prefetch streams[] = {Prefetch(upcoming[0]), Prefetch(upcoming[1]), Prefetch(upcoming[2])};
+  const std::span<Prefetch> ahead(streams, upcoming[0].bytes > 0 ? 3 : 0);
   const Index row = 2 * problem.users, length = problem.antennas() * row;
   from.reals([&](const auto* beams) {
     to.reals([&](auto* out) {
@@ -26,7 +28,7 @@ void Amplitudes::apply(const Problem& problem, Channel from, Index count, double
         const Index reals = problem.first_antenna[end] * row - first;
         const Index together = reals == length ? count : 1;
         for (Index at = first; at < count * length; at += together * length)
-          copy_scaled(beams + at, together * reals, boost * amplitude_[b], out + at);
+          copy_scaled(beams + at, together * reals, boost * amplitude_[b], out + at, ahead);
       }
     });
   });

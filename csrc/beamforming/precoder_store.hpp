@@ -1,6 +1,7 @@
 // The best beams so far and a candidate, in the caller's layout but with every budget as 1.
 #pragma once
 
+#include <array>
 #include <span>
 
 #include "beamforming/cell_layout.hpp"
@@ -19,9 +20,9 @@ class Amplitudes {
            double headroom) noexcept;
   const double* data() const noexcept { return amplitude_.data(); }
 
-  /// to = boost * amplitude * from, for `count` subbands.
-  void apply(const Problem& problem, Channel from, Index count, double boost,
-             Precoder to) const noexcept;
+  /// to = boost * amplitude * from, for `count` subbands, while fetching `upcoming`.
+  void apply(const Problem& problem, Channel from, Index count, double boost, Precoder to,
+             const std::array<Upcoming, 3>& upcoming = {}) const noexcept;
 
  private:
   std::vector<double> amplitude_;

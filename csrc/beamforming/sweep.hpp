@@ -117,6 +117,8 @@ class Sweep {
   bool complete_blocks(Index first, Index end, Index first_written) noexcept;
   bool complete_the_rest(bool writes) noexcept;
   bool complete_block(int thread, Index position, bool writes) noexcept;
+  std::array<Upcoming, 3> arrays_of(Index position, Index subband, Index count, Side side,
+                                    Precoder out, Channel h) const noexcept;
   Channel send(int thread, const Scaling& scaling, Index block, Index subband, Side side,
                bool to_out) noexcept;
   void add_up_power() noexcept;

@@ -84,31 +84,40 @@ Channel Sweep::send(int thread, const Scaling& scaling, Index block, Index subba
   return to.read_only();
 }
 
+/// The beams, the place in `out` and the channel of `count` subbands, of which the last two may be
+/// null.
+std::array<Upcoming, 3> Sweep::arrays_of(Index position, Index subband, Index count, Side side,
+                                         Precoder out, Channel h) const noexcept {
+  const Index entries = problem_.precoder_entries(), rows = network_.channel_entries();
+  return {store_.beams(block_at(position), subband, side).upcoming(count * entries),
+          out.from(subband * entries).upcoming(count * entries),
+          h.from(subband * rows).upcoming(count * rows)};
+}
+
 /// Writes a block if asked to, measures it if need be, and returns whether its channel is finite.
 bool Sweep::complete_block(int thread, Index position, bool writes) noexcept {
   const Index block = block_at(position), entries = problem_.precoder_entries();
   const Index first = layout_.first_subband(block), end = layout_.end_subband(block);
-  const Side side = side_at(position);
+  const Index following = std::min(position + 1, blocks_ - 1);
+  const Index next = layout_.first_subband(block_at(following));
+  const Precoder out = writes ? slot_.out : Precoder{};
+  const bool stale = position >= renewed_;
   if (!measured_[block]) {
+    const Index count = layout_.end_subband(block_at(following)) - next;
     if (writes)
-      candidate_.amplitudes.apply(problem_, store_.beams(block, first, side).read_only(),
-                                  end - first, std::sqrt(candidate_.boost[block]),
-                                  slot_.out.from(first * entries));
-    return position < renewed_ || slot_.is_finite(network_, first, end - first);
+      candidate_.amplitudes.apply(
+          problem_, store_.beams(block, first, side_at(position)).read_only(), end - first,
+          std::sqrt(candidate_.boost[block]), out.from(first * entries),
+          stale ? arrays_of(following, next, count, side_at(following), out, slot_.h)
+                : std::array<Upcoming, 3>{});
+    return !stale || slot_.is_finite(network_, first, end - first);
   }
-  if (position >= renewed_ && !unread_.empty() && !unread_antennas_are_finite(first, end))
-    return false;
+  if (stale && !unread_.empty() && !unread_antennas_are_finite(first, end)) return false;
   for (Index f = first; f < end; ++f) {
-    std::array<Upcoming, 3> upcoming;
-    if (const Index following = f + 1 < end ? position : position + 1; following < blocks_) {
-      const Index next_block = block_at(following);
-      const Index next = f + 1 < end ? f + 1 : layout_.first_subband(next_block);
-      upcoming = {
-          store_.beams(next_block, next, side_at(following)).upcoming(entries),
-          slot_.out.from(next * entries).upcoming(writes ? entries : 0),
-          slot_.h.from(next * network_.channel_entries()).upcoming(network_.channel_entries())};
-    }
-    const Channel precoder = send(thread, candidate_, block, f, side, writes);
+    const auto upcoming = f + 1 < end
+                              ? arrays_of(position, f + 1, 1, side_at(position), out, slot_.h)
+                              : arrays_of(following, next, 1, side_at(following), out, slot_.h);
+    const Channel precoder = send(thread, candidate_, block, f, side_at(position), writes);
     if (!scorer_.measure(thread, slot_, f, precoder, needs_exact_[block], upcoming)) return false;
   }
   return true;
@@ -224,12 +233,14 @@ void Sweep::write(Precoder out) noexcept {
   queue_.offer(0, blocks_, false);
   threads_.run([&](int thread) {
     for (Index position; (position = queue_.claim(thread)) != WorkQueue::kNone;) {
-      // One thread takes the newest first, while they are still in its cache.
-      const Index block = block_at(threads_.size() == 1 ? blocks_ - 1 - position : position),
-                  first = layout_.first_subband(block);
+      const Index block = block_at(position), first = layout_.first_subband(block);
+      const Index following = std::min(position + 1, blocks_ - 1);
+      const Index next = layout_.first_subband(block_at(following));
+      const Index count = layout_.end_subband(block_at(following)) - next;
       best_.amplitudes.apply(problem_, store_.beams(block, first, Side::kBest).read_only(),
                              layout_.end_subband(block) - first, std::sqrt(best_.boost[block]),
-                             out.from(first * problem_.precoder_entries()));
+                             out.from(first * problem_.precoder_entries()),
+                             arrays_of(following, next, count, Side::kBest, out, {}));
     }
   });
   if (!timed_) return;

@@ -52,7 +52,7 @@ bool SweepScorer::measure_in(int thread, const Slot& slot, Index subband, Channe
 template <class T>
 double SweepScorer::add_powers(const Slot& slot, Index subband,
                                Rows<std::complex<T>> amplitudes) noexcept {
-  using V = Vector<T, 16 / sizeof(T)>;
+  using V = Vector<T, kWideBytes / sizeof(T)>;
   const Delivered to = measured_[0];
   const Index users = network_.users, first = layout_.cell(subband, 0),
               step = layout_.pack_subbands;
@@ -65,14 +65,13 @@ double SweepScorer::add_powers(const Slot& slot, Index subband,
     if (slot.leaves_out(k)) continue;
     const T* row = reinterpret_cast<const T*>(amplitudes.data + k * amplitudes.stride);
     const V scale = splat<V>(user_scale_[k]);
-    V even{}, odd{};
-    for (Index i = 0; i < 2 * amplitudes.stride; i += 2 * kLanes<V>) {
-      const V x = load<V>(row + i) * scale, y = load<V>(row + i + kLanes<V>) * scale;
-      even += x * x;
-      odd += y * y;
+    V sum{};
+    for (Index i = 0; i < 2 * amplitudes.stride; i += kLanes<V>) {
+      const V x = load<V>(row + i) * scale;
+      sum += x * x;
     }
-    V sum = even + odd;
-    if constexpr (kLanes<V> == 4) sum += swap_lanes<2>(sum);
+    if constexpr (kLanes<V> >= 8) sum += swap_lanes<4>(sum);
+    if constexpr (kLanes<V> >= 4) sum += swap_lanes<2>(sum);
     power += to.interference[first + k * step] += sum[0] + sum[1];
   }
   return power;

@@ -20,7 +20,8 @@ class Pool {
   /// An array with arbitrary contents, which nothing else refers to.
   py::array take() {
     auto loan = std::make_unique<Loan>(
-        spare_->empty() ? Buffer<char>(bytes_, Pages::kSmall) : std::move(spare_->back()), spare_);
+        spare_->empty() ? Buffer<char>(bytes_, Pages::kHugeWhereFull) : std::move(spare_->back()),
+        spare_);
     if (!spare_->empty()) spare_->pop_back();
     void* data = loan->buffer.data();
     const py::capsule owner(loan.release(), [](void* ended) { delete static_cast<Loan*>(ended); });

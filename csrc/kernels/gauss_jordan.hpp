@@ -55,8 +55,56 @@ COBEAM_INLINE void find_pivot_rows(const Split<V>* rows, const PivotRows<P>& own
   }
 }
 
+/// The rows of the pivots from user `first` of panel `home` on, in every panel.
 template <class P, class V = typename P::V>
-void conjugate_transpose(const Split<V>* from, Split<V>* to) noexcept {
+COBEAM_INLINE void find_pivots(ByPanel<Split<V>> b, Index panels, Index home, Index first,
+                               double least_pivot, PivotRows<P>* pivots) noexcept {
+  const Index row = home * P::kUsers + first;
+  PivotRows<P>& own = pivots[home];
+  V reciprocals[kPivots<P>];
+  const auto divide = [&](int q) __attribute__((always_inline)) {
+    V value = 1 + P::of_user(own.row[q].re, first + q);
+    if constexpr (sizeof(typename P::Real) == 8) value = at_least(value, splat<V>(least_pivot));
+    return reciprocals[q] = 1 / value;
+  };
+  const auto recall = [&](int q) __attribute__((always_inline)) { return reciprocals[q]; };
+  find_pivot_rows<P>(b[home] + row, own, first, divide, own);
+  for (Index panel = 0; panel < panels; ++panel)
+    if (panel != home) find_pivot_rows<P>(b[panel] + row, own, first, recall, pivots[panel]);
+}
+
+/// Applies the pivots to the first `count` rows of one square of B, from row `row` round to the one
+/// before it. `factors` are the pivot rows in the panel of the square's rows, `own` in its
+/// columns'.
+template <class P, class V = typename P::V>
+COBEAM_INLINE void update_square(Split<V>* square, Index row, Index count,
+                                 const PivotRows<P>& factors, const PivotRows<P>& own,
+                                 Prefetch& ahead) noexcept {
+  constexpr int K = kPivots<P>, kRows = kRegisters >= 32 ? K : 2;
+  Split<V> divided[K];
+  COBEAM_UNROLL
+  for (int q = 0; q < K; ++q) divided[q] = own.divided[q];
+#pragma GCC unroll 1
+  for (Index done = 0; done < count; done += kRows, row += kRows) {
+    if (row == count) row = 0;
+    const auto* factor = opaque(P::entry_of(factors.row[0].re, row));
+    Split<V>*entries = square + row, updated[kRows];
+    COBEAM_UNROLL
+    for (int r = 0; r < kRows; ++r) updated[r] = entries[r];
+    COBEAM_UNROLL
+    for (int q = 0; q < K; ++q) {
+      if (q % 2 == 0) ahead.step<kRegisters >= 32 ? 4 : 1>();
+      COBEAM_UNROLL
+      for (int r = 0; r < kRows; ++r)
+        eliminate<P>(updated[r], factor + 2 * q * kLanes<V> + r * P::kSubbands, divided[q]);
+    }
+    COBEAM_UNROLL
+    for (int r = 0; r < kRows; ++r) entries[r] = updated[r];
+  }
+}
+
+template <class P, class V = typename P::V>
+COBEAM_INLINE void conjugate_transpose(const Split<V>* from, Split<V>* to) noexcept {
 #pragma GCC unroll 1
   for (V Split<V>::* part : {&Split<V>::re, &Split<V>::im}) {
     const V sign = splat<V>(part == &Split<V>::re ? 1 : -1);
@@ -79,62 +127,45 @@ void conjugate_transpose(const Split<V>* from, Split<V>* to) noexcept {
 template <class P, class V = typename P::V>
 void invert_near_identity(ByPanel<Split<V>> b, Index size, PanelRange wanted, PivotRows<P>* pivots,
                           double least_pivot, Upcoming upcoming) noexcept {
-  constexpr int U = P::kUsers, K = kPivots<P>, kRows = kRegisters >= 32 ? K : 2;
+  constexpr int U = P::kUsers, K = kPivots<P>;
   const Index rows = round_up(size, K), panels = divide_up(size, U);
   Prefetch ahead(upcoming);
-  // The wanted rows are the last pivots, and any other row is dropped once it has been one.
-  const Index wanted_first = wanted.first * U, wanted_end = std::min(wanted.end * U, rows);
-  const Index unwanted = rows - (wanted_end - wanted_first);
-  const auto row_at = [&](Index turn) {
-    return turn + wanted_end - (turn + wanted_end < rows ? 0 : rows);
+  // Panels take turns to hold the pivots, the wanted ones last. B is Hermitian, so only the squares
+  // whose rows' turn is no earlier than their columns' are kept up, and a panel's rows are dropped
+  // after its turn unless they are wanted.
+  const Index first_wanted = panels - (wanted.end - wanted.first);
+  const auto panel_at = [&](Index turn) {
+    return turn + wanted.end - (turn + wanted.end < panels ? 0 : panels);
   };
-  for (Index step = 0; step < rows; step += K) {
-    const Index pivot = row_at(step), dropped = std::min(step, unwanted);
-    const Index home = pivot / U, first = pivot % U;
-    PivotRows<P>& own = pivots[home];
-    V reciprocals[K];
-    const auto divide = [&](int q) __attribute__((always_inline)) {
-      V value = 1 + P::of_user(own.row[q].re, first + q);
-      if constexpr (sizeof(typename P::Real) == 8) value = at_least(value, splat<V>(least_pivot));
-      return reciprocals[q] = 1 / value;
-    };
-    const auto recall = [&](int q) __attribute__((always_inline)) { return reciprocals[q]; };
-    detail::find_pivot_rows<P>(b[home] + pivot, own, first, divide, own);
-    for (Index panel = 0; panel < panels; ++panel)
-      if (panel != home)
-        detail::find_pivot_rows<P>(b[panel] + pivot, own, first, recall, pivots[panel]);
-
-    for (Index panel = 0; panel < panels; ++panel) {
-      Split<V> divided[K];
-      COBEAM_UNROLL
-      for (int q = 0; q < K; ++q) divided[q] = pivots[panel].divided[q];
-      // Rows go in the order of their turns as pivots, so that the next pivots can start early.
-      for (Index done = 0, turn = step + K; done < rows - dropped; done += kRows, turn += kRows) {
-        if (turn == rows) turn = dropped;
-        const Index row = row_at(turn);
-        const auto at = static_cast<std::size_t>(row);
-        const auto* factors = opaque(P::entry_of(pivots[at / U].row[0].re, at % U));
-        Split<V>*entries = b[panel] + row, updated[kRows];
-        COBEAM_UNROLL
-        for (int r = 0; r < kRows; ++r) updated[r] = entries[r];
-        COBEAM_UNROLL
-        for (int q = 0; q < K; ++q) {
-          if (q % 2 == 0) ahead.step<kRegisters >= 32 ? 4 : 1>();
-          COBEAM_UNROLL
-          for (int r = 0; r < kRows; ++r) {
-            const int offset = 2 * q * kLanes<V> + r * P::kSubbands;
-            detail::eliminate<P>(updated[r], factors + offset, divided[q]);
-          }
+  const auto rows_of = [&](Index panel) {
+    return U == K ? U : std::min<Index>(rows - panel * U, U);
+  };
+  const auto mirror = [&](Index row, Index column) __attribute__((noinline)) {
+    detail::conjugate_transpose<P>(b[column] + row * U, b[row] + column * U);
+  };
+  for (Index turn = 0; turn < panels; ++turn) {
+    const Index home = panel_at(turn);
+    for (Index later = turn + 1; later < panels && turn > 0; ++later) mirror(panel_at(later), home);
+    for (Index first = 0; first < rows_of(home); first += K) {
+      detail::find_pivots<P>(b, panels, home, first, least_pivot, pivots);
+      const bool more_pivots = first + K < rows_of(home);
+      for (Index row_turn = std::min(turn, first_wanted); row_turn < panels; ++row_turn) {
+        const Index row = panel_at(row_turn);
+        const bool at_home = row_turn == turn,
+                   dropped = at_home && !more_pivots && turn < first_wanted;
+        // The next pivots' rows come first, so that their chain of divisions can start early.
+        const Index start = at_home ? first + K : 0,
+                    end = at_home && more_pivots ? panels : row_turn + 1;
+        for (Index column_turn = dropped ? turn : 0; column_turn < end; ++column_turn) {
+          const Index column = panel_at(column_turn);
+          detail::update_square<P>(b[column] + row * U, start, rows_of(row), pivots[row],
+                                   pivots[column], ahead);
         }
-        COBEAM_UNROLL
-        for (int r = 0; r < kRows; ++r) entries[r] = updated[r];
       }
     }
   }
-  for (Index panel = wanted.first; panel < wanted.end && unwanted > 0; ++panel)
-    for (Index other = 0; other < panels; ++other)
-      if (!wanted.holds(other))
-        detail::conjugate_transpose<P>(b[other] + panel * U, b[panel] + other * U);
+  for (Index turn = first_wanted; turn < panels; ++turn)
+    for (Index earlier = 0; earlier < turn; ++earlier) mirror(panel_at(turn), panel_at(earlier));
 }
 
 }  // namespace cobeam

@@ -82,13 +82,21 @@ void multiply_interleaved(Rows<const std::complex<T>> a, Rows<const std::complex
 }
 
 template <class From, class To>
-void copy_scaled(const From* from, Index count, double factor, To* to) noexcept {
+void copy_scaled(const From* from, Index count, double factor, To* to,
+                 std::span<Prefetch> ahead) noexcept {
   using Wider = std::common_type_t<From, To>;
   constexpr int N = kWideBytes / sizeof(Wider);
   // An infinite factor would turn the zeros of a silent transmitter into NaN.
   const auto scale =
       static_cast<Wider>(std::min<double>(factor, std::numeric_limits<Wider>::max()));
   Index i = 0;
+  for (constexpr Index kChunk = 4 * kLineBytes / sizeof(To); !ahead.empty() && i + kChunk <= count;
+       i += kChunk) {
+    for (Prefetch& stream : ahead) stream.step<4>();
+#pragma GCC unroll 4
+    for (Index j = i; j < i + kChunk; j += N)
+      store(to + j, load<Vector<Wider, N>>(from + j) * scale);
+  }
   for (; i + N <= count; i += N) store(to + i, load<Vector<Wider, N>>(from + i) * scale);
 #pragma GCC unroll 1
   for (; i < count; i += 2) store(to + i, load<Vector<Wider, 2>>(from + i) * scale);
@@ -120,10 +128,10 @@ template void multiply_interleaved(Rows<const std::complex<float>>, Rows<const s
 template void multiply_interleaved(Rows<const std::complex<double>>,
                                    Rows<const std::complex<double>>, Rows<std::complex<double>>,
                                    ProductShape, bool, const std::array<Upcoming, 3>&) noexcept;
-template void copy_scaled(const float*, Index, double, float*) noexcept;
-template void copy_scaled(const float*, Index, double, double*) noexcept;
-template void copy_scaled(const double*, Index, double, float*) noexcept;
-template void copy_scaled(const double*, Index, double, double*) noexcept;
+template void copy_scaled(const float*, Index, double, float*, std::span<Prefetch>) noexcept;
+template void copy_scaled(const float*, Index, double, double*, std::span<Prefetch>) noexcept;
+template void copy_scaled(const double*, Index, double, float*, std::span<Prefetch>) noexcept;
+template void copy_scaled(const double*, Index, double, double*, std::span<Prefetch>) noexcept;
 template double sum_of_squares(const float*, Index) noexcept;
 template double sum_of_squares(const double*, Index) noexcept;
 template bool all_within(const float*, Index, double) noexcept;

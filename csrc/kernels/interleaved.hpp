@@ -3,6 +3,7 @@
 
 #include <array>
 #include <complex>
+#include <span>
 
 #include "kernels/prefetch.hpp"
 
@@ -26,8 +27,10 @@ void multiply_interleaved(Rows<const std::complex<T>> a, Rows<const std::complex
                           const std::array<Upcoming, 3>& upcoming = {}) noexcept;
 
 /// to = factor * from over an even `count` of reals, computed in the wider of the two types.
+/// Each of `ahead` takes a step for every line that is written.
 template <class From, class To>
-void copy_scaled(const From* from, Index count, double factor, To* to) noexcept;
+void copy_scaled(const From* from, Index count, double factor, To* to,
+                 std::span<Prefetch> ahead = {}) noexcept;
 
 template <class T>
 double sum_of_squares(const T* reals, Index count) noexcept;

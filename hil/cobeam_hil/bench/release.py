@@ -93,5 +93,5 @@ def against(plan: Plan) -> Iterator[Figure]:
             ratio, ours, theirs = _take_turns(pythons, job, plan.size(3, 0))
         except (EOFError, OSError) as error:
             raise ValueError(f"{pythons[1]} must be a Python that can import cobeam") from error
-        yield Figure(f"{name}: time over the other's", ratio, at_most=_MOST_SLOWDOWN)
+        yield Figure(f"{name}: an iteration's time over the other's", ratio, at_most=_MOST_SLOWDOWN)
         yield Figure(f"{name}: MB more than the other", ours - theirs, at_most=_RESIDENT_GRAIN)

@@ -27,8 +27,8 @@ def main() -> None:
         for _ in range(count):
             h, slot = there_and_back[slot % len(there_and_back)], slot + 1
             began = time.perf_counter()
-            controller.step(h)
-            times.append(time.perf_counter() - began)
+            iterations = controller.step(h).iterations  # under a deadline, as many as fit
+            times.append((time.perf_counter() - began) / iterations)
         pickle.dump((times, _resident_megabytes() - before), sys.stdout.buffer)
         sys.stdout.flush()
 
