@@ -57,7 +57,7 @@ add_unit(plain "${PLAIN_SOURCES}" -O2)
 
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "^(x86_64|AMD64|amd64)$")
   set(AVX2 -mavx2 -mfma)
-  set(AVX512 ${AVX2} -mavx512f -mavx512dq -mavx512vl -mavx512bw -mprefer-vector-width=512)
+  set(AVX512 ${AVX2} -mavx512f -mavx512dq -mavx512vl -mavx512bw -mprefer-vector-width=512 -mtune=skylake-avx512)
   add_unit(lanes_avx512 "${LANE_SOURCES}" ${AVX512})
   add_unit(lanes_avx2 "${LANE_SOURCES}" ${AVX2})
   add_unit(sweep_avx2 "${SWEEP_SOURCES}" ${AVX2})
