@@ -4,6 +4,7 @@
 #include <algorithm>
 
 #include "kernels/packing.hpp"
+#include "kernels/prefetch.hpp"
 #include "kernels/transpose.hpp"
 
 namespace cobeam {
@@ -16,7 +17,14 @@ COBEAM_INLINE void read_square(const T* const (&rows)[kLanes<V>], Index first, V
   constexpr int N = kLanes<V>;
   V square[N];
   COBEAM_UNROLL
-  for (int l = 0; l < N; ++l) square[l] = load<V>(rows[l] + 2 * first);
+  for (int l = 0; l < N; ++l) {
+    const T* row = rows[l] + 2 * first;
+    square[l] = load<V>(row);
+    // The next square comes from the second-level cache while this one is transposed.
+    if constexpr (sizeof(V) == kLineBytes)
+      __builtin_prefetch(reinterpret_cast<const void*>(reinterpret_cast<std::uintptr_t>(row) +
+                                                       2 * kLineBytes - 1));
+  }
   transpose(square);
   antenna_scale = opaque(antenna_scale + first);
   COBEAM_UNROLL
