@@ -115,10 +115,12 @@ class PackFormer final : public BeamFormer {
       for (const AntennaRun run : set.runs) {
         for (Index row = 0; next.bytes(row) < pack.next_channel.bytes; row += problem_.antennas())
           fetch(next.from(row + run.first).upcoming(run.count));
-        for (Index f = 0; f < task.live; ++f)
-          fetch(pack.beams.from(f * problem_.precoder_entries() + run.first * users)
-                    .upcoming(run.count * users));
       }
+      const auto beams_of = [&](AntennaRun run) {
+        return pack.beams.from(run.first * users).upcoming(run.count * users);
+      };
+      task.upcoming_beams = beams_of(set.runs.front());
+      task.upcoming_out = beams_of(set.runs.back());
     }
   }
 

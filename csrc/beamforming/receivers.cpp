@@ -25,6 +25,26 @@ COBEAM_INLINE Complex padded_inner_product(const Complex* a, const Complex* b,
           (crossed[1] + crossed[3]) - (crossed[0] + crossed[2])};
 }
 
+/// Adds scale^2 Y Y^H to the lower triangle of a 2 x 2 covariance, for two rows of an even length.
+template <class T>
+COBEAM_INLINE void add_two_rows(const std::complex<T>* y, Index stride, Index length, double scale,
+                                Complex* covariance) noexcept {
+  using V = Vector<double, 2 * kRowPadding>;
+  V first{}, second{}, straight{}, crossed{};
+  for (Index i = 0; i < length; i += kRowPadding) {
+    const V a = load<V>(reinterpret_cast<const T*>(y + i));
+    const V b = load<V>(reinterpret_cast<const T*>(y + stride + i));
+    first += a * a;
+    second += b * b;
+    straight += b * a;
+    crossed += b * swap_lanes<1>(a);
+  }
+  const auto sum = [&](V x) { return scale * scale * ((x[0] + x[2]) + (x[1] + x[3])); };
+  covariance[0] += sum(first);
+  covariance[2] += Complex(sum(straight), sum(crossed * V{-1, 1, -1, 1}));
+  covariance[3] += sum(second);
+}
+
 }  // namespace
 
 Problem with_a_user_per_stream(const Problem& network) {
@@ -142,6 +162,18 @@ double Receivers::add_sized(int thread, const Slot& slot, Index subband,
         for (Index c = 0; c <= r; ++c) signal[r * rx + c] += times(own[r], std::conj(own[c]));
       }
     }
+  }
+  // A pass of its own, since a vector cannot be loaded soon after one of its lanes was stored.
+  for (Index k = 0, cell = subband * users; k < users; ++k, ++cell) {
+    if (slot.leaves_out(k)) continue;
+    Complex* const interference = &received_[cell * (2 * square + streams * rx)];
+    const Complex* const signal = interference + square;
+    const std::complex<T>* const y = amplitudes.data + k * rx * amplitudes.stride;
+    if constexpr (Size == 2) {
+      add_two_rows(y, amplitudes.stride, width, user_scale_[k], interference);
+      power += (interference[0] + interference[3] + signal[0] + signal[3]).real();
+      continue;
+    }
     for (Index r = 0; r < rx; ++r) {
       const T* from = reinterpret_cast<const T*>(y + r * amplitudes.stride);
       double* to = reinterpret_cast<double*>(rows + r * width);
@@ -167,7 +199,9 @@ template double Receivers::add(int, const Slot&, Index, Rows<std::complex<float>
 template double Receivers::add(int, const Slot&, Index, Rows<Complex>) noexcept;
 
 /// Factorises the covariance of noise plus interference, and that of all that is received.
+template <Index Size>
 void Receivers::factorise(const Complex* const (&cells)[kLanes<V>], V power) noexcept {
+  const Index rx = Size ? Size : rx_, square = rx * rx;
   const auto gather = [&](Index at) {
     return Split<V>{
         V{cells[0][at].real(), cells[1][at].real(), cells[2][at].real(), cells[3][at].real()} *
@@ -175,34 +209,37 @@ void Receivers::factorise(const Complex* const (&cells)[kLanes<V>], V power) noe
         V{cells[0][at].imag(), cells[1][at].imag(), cells[2][at].imag(), cells[3][at].imag()} *
             power};
   };
-  for (Index r = 0; r < rx_; ++r) {
-    for (Index at = r * rx_; at <= r * rx_ + r; ++at) {
-      const Split<V> interference = gather(at), signal = gather(square_ + at);
+  for (Index r = 0; r < rx; ++r) {
+    for (Index at = r * rx; at <= r * rx + r; ++at) {
+      const Split<V> interference = gather(at), signal = gather(square + at);
       disturbance_[at] = interference;
       total_[at] = {interference.re + signal.re, interference.im + signal.im};
     }
-    for (V* diagonal : {&disturbance_[r * rx_ + r].re, &total_[r * rx_ + r].re})
+    for (V* diagonal : {&disturbance_[r * rx + r].re, &total_[r * rx + r].re})
       *diagonal = *diagonal * kCovarianceLoading + 1;
   }
-  cholesky<V>({disturbance_.data(), rx_}, rx_);
-  cholesky<V>({total_.data(), rx_}, rx_);
+  cholesky<V>({disturbance_.data(), rx}, rx);
+  cholesky<V>({total_.data(), rx}, rx);
 }
 
 /// filter <- filter * stream * (all that is received)^-1, at unit norm. That is the MMSE filter if
 /// one sync group sends the stream, and a step towards the best one otherwise. The filter of a
 /// silent stream only turns away from what is received.
+template <Index Size>
 void Receivers::improve_filters(Index first_cell, Index count, Index stream) noexcept {
-  const Square<V> factor{total_.data(), rx_};
+  const Index rx = Size ? Size : rx_, square = rx * rx;
+  const Index streams = Size ? Size : streams_;
+  const Square<V> factor{total_.data(), rx};
   const Complex* start[kLanes<V>];
   for (Index l = 0; l < kLanes<V>; ++l) {
     const Index cell = first_cell + std::min(l, count - 1);
     const Complex* filtered =
-        &received_[cell * (2 * square_ + streams_ * rx_) + 2 * square_ + stream * rx_];
-    const bool silent = !(squared_norm({filtered, filtered + rx_}) > kSilentStream);
-    start[l] = silent ? &filters_[(cell * streams_ + stream) * rx_] : filtered;
+        &received_[cell * (2 * square + streams * rx) + 2 * square + stream * rx];
+    const bool silent = !(squared_norm({filtered, filtered + rx}) > kSilentStream);
+    start[l] = silent ? &filters_[(cell * streams + stream) * rx] : filtered;
   }
   Split<V> x[kMaxRx];
-  for (Index j = 0; j < rx_; ++j) {  // x L^H = start
+  for (Index j = 0; j < rx; ++j) {  // x L^H = start
     Split<V> sum{{start[0][j].real(), start[1][j].real(), start[2][j].real(), start[3][j].real()},
                  {start[0][j].imag(), start[1][j].imag(), start[2][j].imag(), start[3][j].imag()}};
     for (Index t = 0; t < j; ++t) {
@@ -212,9 +249,9 @@ void Receivers::improve_filters(Index first_cell, Index count, Index stream) noe
     x[j] = {sum.re * factor[j][j].re, sum.im * factor[j][j].re};
   }
   V energy{};
-  for (Index j = rx_ - 1; j >= 0; --j) {  // and then x L = that
+  for (Index j = rx - 1; j >= 0; --j) {  // and then x L = that
     Split<V> sum = x[j];
-    for (Index t = j + 1; t < rx_; ++t) {
+    for (Index t = j + 1; t < rx; ++t) {
       sum.re -= x[t].re * factor[t][j].re - x[t].im * factor[t][j].im;
       sum.im -= x[t].im * factor[t][j].re + x[t].re * factor[t][j].im;
     }
@@ -224,13 +261,14 @@ void Receivers::improve_filters(Index first_cell, Index count, Index stream) noe
   const V scale = 1 / square_root(energy);
   for (Index l = 0; l < count; ++l) {
     if (!(energy[l] > 0 && energy[l] < kInfinity)) continue;
-    Complex* filter = &filters_[((first_cell + l) * streams_ + stream) * rx_];
-    for (Index r = 0; r < rx_; ++r) filter[r] = {x[r].re[l] * scale[l], x[r].im[l] * scale[l]};
+    Complex* filter = &filters_[((first_cell + l) * streams + stream) * rx];
+    for (Index r = 0; r < rx; ++r) filter[r] = {x[r].re[l] * scale[l], x[r].im[l] * scale[l]};
   }
 }
 
 void Receivers::score_and_adapt(std::span<const double> power, bool adapt,
                                 std::span<double> rates) noexcept {
+  const bool two_by_two = rx_ == 2 && streams_ == 2;
   const auto users = static_cast<std::uint32_t>(network_.users);
   for (Index first = 0; first < cells_; first += kLanes<V>) {
     const Index count = std::min<Index>(kLanes<V>, cells_ - first);
@@ -241,13 +279,14 @@ void Receivers::score_and_adapt(std::span<const double> power, bool adapt,
       cells[l] = &received_[cell * (2 * square_ + streams_ * rx_)];
       scale[l] = power[cell / users];
     }
-    factorise(cells, scale);
+    two_by_two ? factorise<2>(cells, scale) : factorise<0>(cells, scale);
     // 1 + SINR = det(total) / det(disturbance), and the factors' diagonals are stored inverted.
     V root = splat<V>(1);
     for (Index r = 0; r < rx_; ++r) root *= disturbance_[r * rx_ + r].re / total_[r * rx_ + r].re;
     const V sinr = root > 1 ? at_most(root * root - 1, splat<V>(kHighestSinr)) : V{};
     for (Index l = 0; l < count; ++l) sinr_[first + l] = sinr[l];
-    for (Index s = 0; adapt && s < streams_; ++s) improve_filters(first, count, s);
+    for (Index s = 0; adapt && s < streams_; ++s)
+      two_by_two ? improve_filters<2>(first, count, s) : improve_filters<0>(first, count, s);
   }
   for (Index k = 0; k < users; ++k)
     rates[k] = mean_rate(network_.subbands, [&](Index f) { return sinr_[f * users + k]; });

@@ -49,7 +49,9 @@ class Receivers {
   template <Index Size, class T>
   double add_sized(int thread, const Slot& slot, Index subband,
                    Rows<std::complex<T>> amplitudes) noexcept;
+  template <Index Size>
   void factorise(const Complex* const (&cells)[kLanes<V>], V power) noexcept;
+  template <Index Size>
   void improve_filters(Index first_cell, Index count, Index stream) noexcept;
 
   const Problem& network_;

@@ -22,7 +22,7 @@ inline constexpr int kTileVectors = 8;
 
 /// Users that one turn of the product's loop takes.
 template <class P>
-inline constexpr int kUsersAtOnce = std::min(P::kUsers, 4);
+inline constexpr int kUsersAtOnce = kRegisters >= 32 ? 4 : P::kUsers;
 
 /// tile[a][c] = G^H X at antenna `antenna + a` and panel `panel + c` of the beams. `users` is a
 /// multiple of kUsersAtOnce, and `upcoming` takes a step for every so many.
@@ -40,7 +40,7 @@ COBEAM_INLINE void beam_tile(ByPanel<WithSum<V>> g, ByPanel<Mixture<V>> x, Index
     const Index next_panel = 3 * N * g.stride - N;
     for (std::size_t user = 0; user < static_cast<std::size_t>(users);) {
       channel = opaque(channel);
-      if (first == 0) upcoming.step<kRegisters / 8>();
+      if (first == 0) upcoming.step<kRegisters >= 32 ? 4 : kAtOnce / 2>();
       COBEAM_UNROLL
       for (int u = 0; u < kAtOnce; ++u, mixture += 3) {
         COBEAM_UNROLL
@@ -53,7 +53,8 @@ COBEAM_INLINE void beam_tile(ByPanel<WithSum<V>> g, ByPanel<Mixture<V>> x, Index
             const V entry =
                 P::broadcast(channel + (3 * a + kPlaneOfG[product]) * N + u * P::kSubbands);
             COBEAM_UNROLL
-            for (int c = 0; c < Panels; ++c) sums[product][a][c] += entry * columns[c];
+            for (int c = 0; c < Panels; ++c)
+              add_in_place<P>(sums[product][a][c], entry, columns[c]);
           }
         }
       }
@@ -61,17 +62,23 @@ COBEAM_INLINE void beam_tile(ByPanel<WithSum<V>> g, ByPanel<Mixture<V>> x, Index
       channel += kAtOnce * P::kSubbands + (user % P::kUsers == 0 ? next_panel : 0);
     }
   };
+  const auto for_each_vector = [](auto visit) __attribute__((always_inline)) {
+    COBEAM_UNROLL
+    for (int i = 0; i < kTileVectors; ++i) visit(i / Panels, i % Panels);
+  };
   if constexpr (kRegisters >= 32) {
     multiply(0, 3);
+    for_each_vector([&](int a, int c) {
+      tile[a][c] = {sums[1][a][c] + sums[0][a][c], sums[2][a][c] - sums[0][a][c]};
+    });
   } else {
+    // One at a time, and the last two go on from the first.
     multiply(0, 1);
+    for_each_vector([&](int a, int c) { sums[1][a][c] = sums[0][a][c]; });
     multiply(1, 2);
+    for_each_vector([&](int a, int c) { sums[2][a][c] = -sums[0][a][c]; });
     multiply(2, 3);
-  }
-  COBEAM_UNROLL
-  for (int i = 0; i < kTileVectors; ++i) {
-    const int a = i / Panels, c = i % Panels;
-    tile[a][c] = {sums[1][a][c] + sums[0][a][c], sums[2][a][c] - sums[0][a][c]};
+    for_each_vector([&](int a, int c) { tile[a][c] = {sums[1][a][c], sums[2][a][c]}; });
   }
 }
 

@@ -21,13 +21,12 @@ template <class P, int Panels, class V = typename P::V>
   constexpr int kRows = kGramRows<P, Panels>;
   // Fewer than eight sums would wait for each other, so the two terms then get one each.
   constexpr int kTerms = kRows * Panels < 8 ? 2 : 1;
+  constexpr int kAntennasAtOnce = P::kTilePanels == 1 ? 2 : 4;
   V sums[kTerms][kRows][Panels] = {};
   Prefetch ahead = upcoming;
   const typename P::Real* rows = P::entry_of(g[left]->re, user);
   const WithSum<V>* columns = g[right];
-#pragma GCC unroll 2
-  for (Index m = 0; m < antennas; ++m, ++columns, rows = opaque(rows + 3 * kLanes<V>)) {
-    ahead.step<P::kTilePanels == 1 ? 2 : 1>();
+  const auto add_antenna = [&]() __attribute__((always_inline)) {
     V difference[Panels], sum[Panels];
     COBEAM_UNROLL
     for (int c = 0; c < Panels; ++c) {
@@ -39,15 +38,25 @@ template <class P, int Panels, class V = typename P::V>
     for (int r = 0; r < kRows; ++r) {
       const V re = P::broadcast(rows + r * P::kSubbands);
       COBEAM_UNROLL
-      for (int c = 0; c < Panels; ++c) sums[0][r][c] += re * difference[c];
+      for (int c = 0; c < Panels; ++c) add_in_place<P>(sums[0][r][c], re, difference[c]);
     }
     COBEAM_UNROLL
     for (int r = 0; r < kRows; ++r) {
       const V im = P::broadcast(rows + kLanes<V> + r * P::kSubbands);
       COBEAM_UNROLL
-      for (int c = 0; c < Panels; ++c) sums[kTerms - 1][r][c] += im * sum[c];
+      for (int c = 0; c < Panels; ++c) add_in_place<P>(sums[kTerms - 1][r][c], im, sum[c]);
     }
+    ++columns;
+    rows += 3 * kLanes<V>;
+  };
+  Index left_over = antennas;
+  for (; left_over >= kAntennasAtOnce; left_over -= kAntennasAtOnce, rows = opaque(rows)) {
+    ahead.step<P::kTilePanels == 1 ? 2 * kAntennasAtOnce : 2>();
+    COBEAM_UNROLL
+    for (int a = 0; a < kAntennasAtOnce; ++a) add_antenna();
   }
+#pragma GCC unroll 1
+  for (; left_over > 0; --left_over) add_antenna();
   upcoming = ahead;
   COBEAM_UNROLL
   for (int r = 0; r < kRows; ++r) {

@@ -21,7 +21,7 @@ COBEAM_INLINE void read_square(const T* const (&rows)[kLanes<V>], Index first, V
     const T* row = rows[l] + 2 * first;
     square[l] = load<V>(row);
     // The next square comes from the second-level cache while this one is transposed.
-    if constexpr (sizeof(V) == kLineBytes)
+    if constexpr (sizeof(V) >= 32)
       __builtin_prefetch(reinterpret_cast<const void*>(reinterpret_cast<std::uintptr_t>(row) +
                                                        2 * kLineBytes - 1));
   }

@@ -80,6 +80,20 @@ struct Packing {
   }
 };
 
+/// sum += entry * x, for an entry that several sums share. In an unrolled loop GCC would otherwise
+/// put the result in the entry's register, and spend a sixth of the loop on moving the sums back.
+template <class P, class V = typename P::V>
+COBEAM_INLINE void add_in_place(V& sum, V entry, V x) noexcept {
+#if defined(__FMA__)
+  if constexpr (!P::kMultipliesFromMemory && sizeof(typename P::Real) == 4)
+    asm("vfmadd231ps %2, %1, %0" : "+v"(sum) : "v"(entry), "v"(x));
+  else if constexpr (!P::kMultipliesFromMemory)
+    asm("vfmadd231pd %2, %1, %0" : "+v"(sum) : "v"(entry), "v"(x));
+  else
+#endif
+    sum += entry * x;
+}
+
 /// Complex numbers with the sum that a product of three real multiplications reads.
 template <class V>
 struct WithSum {

@@ -27,7 +27,7 @@ class Laps {
 class LapSampler {
  public:
   bool picks(double cost, double marks) noexcept {
-    constexpr double kMarkCost = 60;
+    constexpr double kMarkCost = 120;
     state_ = state_ * 1664525 + 1013904223;
     return state_ * 0x1p-32 * marks * kMarkCost <= 0.01 * cost || cost == 0;
   }
