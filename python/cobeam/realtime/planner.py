@@ -133,7 +133,11 @@ def _await_turn(link: socket.socket) -> None:
 
 def _stop(process: subprocess.Popen[bytes], link: socket.socket, parent: int) -> None:
     link.close()
-    if os.getpid() == parent:  # and not a fork of it
+    if os.getpid() != parent:  # a fork of it
+        return
+    try:
+        process.wait(0.2)
+    except subprocess.TimeoutExpired:
         process.kill()  # which also ends one that is paused
         process.wait()
 
