@@ -17,7 +17,7 @@ constexpr int kCheckEvery = 3;
 enum Part { kAmplitude, kLeakage, kSignal, kInterference, kParts };
 enum Total { kPower, kPenalty, kBound, kProof, kMarginCost, kHighestLoad, kTotals };
 
-/// The beams of one cluster on one subband. Matrices have a column per user of the cluster.
+/// The beams of one serving set on one subband. Matrices have a column per user of the set.
 struct Block {
   Index subband;
   std::vector<Index> users, station, antenna;  // the last two per row of v
@@ -54,8 +54,8 @@ class Cell final : public PowerNode {
         margin_(goal.tolerance / 2) {
     findings_.strain.resize(users_);
     for (const Group& group : split_into_serving_sets(cell))
-      for (const ServingSet& cluster : group.sets)
-        for (Index f = 0; f < cell.subbands; ++f) add_block(cluster, f, h);
+      for (const ServingSet& set : group.sets)
+        for (Index f = 0; f < cell.subbands; ++f) add_block(set, f, h);
     const Index most = users_ * std::max(users_, cell.antennas());
     for (auto* scratch : {&beams_, &heard_, &mixed_}) scratch->resize(most);
   }
@@ -85,11 +85,11 @@ class Cell final : public PowerNode {
   double sum(Part part, Index cone) const noexcept { return sums_[part * cones_ + cone]; }
   double sum(Total total) const noexcept { return sums_[kParts * cones_ + total]; }
 
-  void add_block(const ServingSet& cluster, Index f, Channel h) {
+  void add_block(const ServingSet& set, Index f, Channel h) {
     Block& block = blocks_.emplace_back();
     block.subband = f;
-    block.users = cluster.users;
-    for (const Index b : cluster.transmitters)
+    block.users = set.users;
+    for (const Index b : set.transmitters)
       for (Index m = problem_.first_antenna[b]; m < problem_.first_antenna[b + 1]; ++m) {
         block.station.push_back(b);
         block.antenna.push_back(m);
@@ -102,10 +102,10 @@ class Cell final : public PowerNode {
       }
     });
     block.adjoint_h.resize(block.h.size());
-    adjoint(block.h.data(), users_, cluster.antennas, block.adjoint_h.data());
+    adjoint(block.h.data(), users_, set.antennas, block.adjoint_h.data());
     block.mix.resize(users_ * users_);
     block.k = block.u = std::vector<Complex>(users_ * block.users.size());
-    block.w = block.y = std::vector<Complex>(cluster.antennas * block.users.size());
+    block.w = block.y = std::vector<Complex>(set.antennas * block.users.size());
   }
 
   /// In the order of the nodes, so that all of them round alike.

@@ -148,7 +148,8 @@ class Sweep {
   Index oldest_ = 0;
 
   std::vector<std::vector<std::uint8_t>> hard_;  // per group, `Pack::all_hard` of each pack
-  // Per block: some set of its stored beams needed that; and how many departures they know of.
+  // Per block: whether a set of its stored beams needed double precision, and how many departures
+  // those beams know of.
   std::vector<std::uint8_t> needs_exact_;
   std::vector<std::uint32_t> departures_known_;
   std::uint32_t departures_ = 0;  // slots in which a user's weight fell to 0
