@@ -49,20 +49,15 @@ class PackFormer final : public BeamFormer {
       in_single_range_ &= gain_[b] > 1 / kGainRange && gain_[b] < kGainRange;
     }
     double_is_prepared_ = false;
-    if constexpr (Subbands > 0) {
-      single_.intake.prepare(group, gain_.data(), turn.left_out);
-      single_.writer.prepare(group, gain_.data(), turn.out_amplitude);
-    }
+    if constexpr (Subbands > 0) single_.prepare(turn, group, gain_.data());
   }
 
   Formed form(const Pack& pack, Laps& laps) noexcept override {
     const Index live = std::min(layout_.pack_subbands, problem_.subbands - pack.subband);
     const Index cell = layout_.cell(pack.subband, 0), sets = std::ssize(*sets_);
-    using Cells = Vector<double, 2>;
-    for (Index i = cell; i < cell + layout_.pack_cells(); i += 2) {
-      store(turn_->delivered.signal + i, Cells{});
-      store(turn_->delivered.interference + i, Cells{});
-    }
+    clear(turn_->delivered, cell);
+    for (Index t = 0; t < layout_.tones && layout_.tones > 1; ++t)
+      clear(turn_->delivered.on_tone(t), cell);
     const unsigned all = (1u << live) - 1;
     Formed formed;
     for (Index s = 0; s < sets; ++s) {
@@ -89,6 +84,14 @@ class PackFormer final : public BeamFormer {
   }
 
  private:
+  void clear(Delivered delivered, Index first_cell) const noexcept {
+    using Cells = Vector<double, 2>;
+    for (Index i = first_cell; i < first_cell + layout_.pack_cells(); i += 2) {
+      store(delivered.signal + i, Cells{});
+      store(delivered.interference + i, Cells{});
+    }
+  }
+
   Index most_bins() const noexcept {
     Index most = 0;
     for (const auto& sets : tables_)
@@ -101,15 +104,21 @@ class PackFormer final : public BeamFormer {
   void plan_fetching(const Pack& pack, Index s, Task& task) const noexcept {
     const Index entries = task.live * problem_.precoder_entries(), users = problem_.users;
     const ServingSet& set = task.tables.set;
-    if (fills_the_pack_) {
-      task.upcoming_beams = pack.beams.upcoming(entries);
-      task.upcoming_out = pack.out.upcoming(entries);
-      task.upcoming_channel = pack.next_channel;
+    if (pack.is_forecast) {
+      if (groups_.size() > 1) return;
+      const Index sets = std::ssize(*sets_);
+      task.during_gram = pack.out.upcoming(pack.writes_out ? entries : 0).part(s, sets);
+      task.during_inverse = pack.next_channel.part(2 * s, 2 * sets);
+      task.during_product = pack.next_channel.part(2 * s + 1, 2 * sets);
+    } else if (fills_the_pack_) {
+      task.during_gram = pack.beams.upcoming(entries);
+      task.during_inverse = pack.out.upcoming(entries);
+      task.during_product = pack.next_channel;
     } else if (groups_.size() == 1) {
       const Index sets = std::ssize(*sets_);
-      task.upcoming_beams = pack.beams.upcoming(entries).part(s, sets);
-      task.upcoming_out = pack.out.upcoming(pack.writes_out ? entries : 0).part(s, sets);
-      task.upcoming_channel = pack.next_channel.part(s, sets);
+      task.during_gram = pack.beams.upcoming(entries).part(s, sets);
+      task.during_inverse = pack.out.upcoming(pack.writes_out ? entries : 0).part(s, sets);
+      task.during_product = pack.next_channel.part(s, sets);
     } else if (pack.next_channel.bytes > 0) {
       const Channel next{pack.next_channel.data, pack.h.is_double};
       for (const AntennaRun run : set.runs) {
@@ -119,18 +128,16 @@ class PackFormer final : public BeamFormer {
       const auto beams_of = [&](AntennaRun run) {
         return pack.beams.from(run.first * users).upcoming(run.count * users);
       };
-      task.upcoming_beams = beams_of(set.runs.front());
-      task.upcoming_out = beams_of(set.runs.back());
+      task.during_gram = beams_of(set.runs.front());
+      task.during_inverse = beams_of(set.runs.back());
     }
   }
 
   /// Forms the subbands whose bit is set, and returns the bits of those that did need it.
   [[gnu::noinline]] unsigned form_in_double(const Task& pack, unsigned subbands, double* load,
                                             Formed& formed) noexcept {
-    if (!std::exchange(double_is_prepared_, true)) {
-      double_.intake.prepare(groups_[turn_->group], gain_.data(), turn_->left_out);
-      double_.writer.prepare(groups_[turn_->group], gain_.data(), nullptr);
-    }
+    if (!std::exchange(double_is_prepared_, true))
+      double_.prepare(*turn_, groups_[turn_->group], gain_.data());
     unsigned hard = 0;
     for (Index f = 0; f < pack.live && formed.finite; ++f) {
       if (!(subbands >> f & 1)) continue;
@@ -189,11 +196,11 @@ CellLayout choose_layout(const Problem& problem, const std::vector<Group>& group
                          bool double_precision) {
   const Index panel = double_precision ? kDoubleLanes : cheapest_panel(problem, groups);
   const Index pack = double_precision ? 1 : kSingleLanes / panel;
-  const Index work = problem.users * problem.users * problem.antennas();
+  const Index rows = problem.users * problem.tones, work = rows * rows * problem.antennas();
   const auto block =
       static_cast<Index>(std::bit_floor(static_cast<std::size_t>(kBlockWork / work)));
   return {problem.subbands, pack, std::clamp(block, pack, kMostBlockSubbands),
-          round_up(problem.users, panel)};
+          round_up(problem.users, panel), problem.tones};
 }
 
 std::unique_ptr<BeamFormer> make_beam_former(const Problem& problem,

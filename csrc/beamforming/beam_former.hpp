@@ -42,6 +42,7 @@ struct GroupTurn {
   const std::uint8_t* left_out;  // per user: its channel is not to be read
   Delivered delivered;           // to be filled in
   const double* out_amplitude;   // per transmitter, for `Pack::out`; null if no pack has one
+  const double* error;           // (users, transmitters), with noise and budgets as 1; may be null
 };
 
 /// One pack of subbands. Each array starts at the first of them.
@@ -55,6 +56,9 @@ struct Pack {
   Precoder out;  // the caller's array, which is fetched into the cache; may be null
   bool writes_out;
   Upcoming next_channel;
+  // `h` was worked out just now, from more memory than it has itself, and `beams` fetched
+  // meanwhile.
+  bool is_forecast;
 };
 
 struct Formed {

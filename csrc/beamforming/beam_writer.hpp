@@ -1,6 +1,7 @@
 // Multiplies a serving set's beams out, and stores them in the caller's layout.
 #pragma once
 
+#include "beamforming/antenna_factors.hpp"
 #include "beamforming/beam_former.hpp"
 #include "beamforming/set_tables.hpp"
 #include "kernels/beam_product.hpp"
@@ -16,32 +17,39 @@ class BeamWriter {
   static constexpr int N = kLanes<V>, U = P::kUsers;
 
  public:
-  BeamWriter(const Problem& problem, Index most_bins)
+  BeamWriter(const Problem& problem, Index rows, Index most_bins)
       : problem_(problem),
-        padded_users_(round_up(problem.users, kUsersAtOnce<P>)),
+        padded_rows_(round_up(rows, kUsersAtOnce<P>)),
         row_reals_(2 * problem.users),
         subband_reals_(2 * problem.precoder_entries()),
-        gain_(problem.antennas()),
+        gain_(problem),
         out_amplitude_(problem.antennas()),
         energy_(round_up(most_bins, N)),
-        power_(divide_up(most_bins, N)) {}
+        power_(divide_up(most_bins, N)),
+        subband_power_(most_bins) {}
 
   /// Both arrays are per transmitter, and the second may be null.
   void prepare(const Group& group, const double* gain, const double* out_amplitude) noexcept {
     for (const Index b : group.transmitters) {
       const Index first = problem_.first_antenna[b], count = problem_.antennas(b);
-      std::fill_n(&gain_[first], count, static_cast<T>(gain[b]));
+      gain_.set(b, gain[b]);
       if (!out_amplitude) continue;
       const double amplitude = std::min<double>(out_amplitude[b], std::numeric_limits<T>::max());
       std::fill_n(&out_amplitude_[first], count, static_cast<T>(amplitude));
     }
   }
 
+  /// Multiplies the gains by a factor for each transmitter and subband.
+  void relieve(const ServingSet& set, const V* relief) noexcept { gain_.apply(set, relief); }
+
+  /// Per bin, the power that it sends on each subband, if `write` was asked for that.
+  const V* subband_power() const noexcept { return subband_power_.data(); }
+
   /// beams = gain * G^H X on the set's antennas and users; out = out_amplitude * beams unless it is
   /// null. Adds the power of the lanes that count to load[], or returns false if that is too much
   /// to store.
   bool write(ByPanel<WithSum<V>> g, ByPanel<Mixture<V>> x, const SetTables& tables, Index live,
-             Precoder beams, T* out, double* load, decltype(V{} < V{}) counts,
+             Precoder beams, T* out, double* load, decltype(V{} < V{}) counts, bool by_subband,
              Upcoming upcoming) noexcept {
     const auto [first, end] = tables.panels<U>();
     const Index bins = std::ssize(tables.transmitter_of_bin);
@@ -52,6 +60,8 @@ class BeamWriter {
       write_panels<P::kTilePanels>(g, x, panel, target, ahead);
     if (paired < end) write_panels<1>(g, x, paired, target, ahead);
 
+    for (Index bin = 0; by_subband && bin < bins; ++bin)
+      subband_power_[bin] = P::sum_over_users(energy_[bin]);
     const T most = sizeof(T) == 4 ? 1e30 : beams.is_double ? 1e300 : 1e60;
     bool storable = true;
     for (Index bin = 0; bin < bins; bin += N) {
@@ -93,7 +103,7 @@ class BeamWriter {
     Prefetch ahead = upcoming;
     for (Index first = 0; first < antennas; first += kAntennas) {
       Split<V> tile[kAntennas][Panels];
-      beam_tile<P, Panels>(g, x, padded_users_, first, panel, ahead, tile);
+      beam_tile<P, Panels>(g, x, padded_rows_, first, panel, ahead, tile);
       if (in_fours) [[likely]] {
         write_four<Panels>(tile, first, panel, target);
         if constexpr (kAntennas == 8)
@@ -119,7 +129,7 @@ class BeamWriter {
                                 const Target& target) noexcept {
     const auto [m, bin] = target.tables.antennas[first];
     const Index row = row_reals_, subband = subband_reals_, start = m * row + 2 * panel * U;
-    const V gain = gain_[m] - V{};
+    const V gain = P::broadcast(gain_.of(m));
     V halves[4][Panels][2], energy = energy_[bin];
     T* to = static_cast<T*>(target.beams.data) + start;
     T* out = target.out;
@@ -153,7 +163,7 @@ class BeamWriter {
                                    Index count, const Target& target) noexcept {
     const Index row = row_reals_, subband = subband_reals_, live = target.live;
     const SetTables::Antenna* antennas = &target.tables.antennas[first];
-    const T *const gain = gain_.data(), *const out_amplitude = out_amplitude_.data();
+    const T *const gain = gain_.of(0), *const out_amplitude = out_amplitude_.data();
     V* const energy = energy_.data();
     for (Index c = 0; c < panels; ++c) {
       const std::uint32_t bits = target.tables.served_reals((panel + c) * U);
@@ -162,7 +172,7 @@ class BeamWriter {
 #pragma GCC unroll 1
       for (Index a = 0; a < count; ++a) {
         const auto [m, bin] = antennas[a];
-        const Split<V> beam{tile[a * panels + c].re * gain[m], tile[a * panels + c].im * gain[m]};
+        const Split<V> beam = scaled(tile[a * panels + c], P::broadcast(gain + m * P::kSubbands));
         energy[bin] += squared(beam);
         V halves[2];
         interleave<P>(beam, halves);
@@ -177,10 +187,12 @@ class BeamWriter {
   }
 
   const Problem& problem_;
-  const Index padded_users_, row_reals_, subband_reals_;
-  Buffer<T> gain_, out_amplitude_;  // per antenna
-  Buffer<V> energy_;                // per bin; zero between calls
-  Buffer<V> power_;                 // a lane per bin
+  const Index padded_rows_, row_reals_, subband_reals_;
+  AntennaFactors<P> gain_;
+  Buffer<T> out_amplitude_;  // per antenna
+  Buffer<V> energy_;         // per bin; zero between calls
+  Buffer<V> power_;          // a lane per bin
+  Buffer<V> subband_power_;
 };
 
 }  // namespace cobeam

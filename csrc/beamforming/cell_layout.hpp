@@ -13,6 +13,7 @@ struct CellLayout {
   Index subbands;
   Index pack_subbands, block_subbands;  // powers of two
   Index padded_users;
+  Index tones;  // of a subband
 
   Index pack_cells() const noexcept { return padded_users * pack_subbands; }
   Index pack(Index subband) const noexcept {
@@ -33,10 +34,15 @@ struct CellLayout {
   }
 };
 
-/// What beams deliver to each cell, over the noise.
+/// What beams deliver to each cell, over the noise, as the mean over its tones.
 struct Delivered {
   double* signal;
   double* interference;
+  Index tone_stride = 0;  // 0 if there is one tone
+
+  Delivered on_tone(Index tone) const noexcept {
+    return {signal + (tone + 1) * tone_stride, interference + (tone + 1) * tone_stride};
+  }
 };
 
 }  // namespace cobeam

@@ -1,9 +1,11 @@
 // A serving set's priced channel G = H D^-1/2, with noise and budgets as 1, ready for the kernels.
 #pragma once
 
+#include "beamforming/antenna_factors.hpp"
 #include "beamforming/beam_former.hpp"
 #include "kernels/intake.hpp"
 #include "kernels/interleaved.hpp"
+#include "kernels/tone_basis.hpp"
 #include "runtime/buffer.hpp"
 
 namespace cobeam {
@@ -20,7 +22,7 @@ class ChannelIntake {
  public:
   explicit ChannelIntake(const Problem& problem)
       : problem_(problem),
-        panels_(divide_up(problem.users, P::kUsers)),
+        panels_(divide_up(problem.users, P::kUsers) * problem.tones),
         // Room for a last tile and a last transposition, and odd, so that panels share no cache
         // set.
         stride_((problem.antennas() + std::max(N / 2, 8)) | 1),
@@ -28,8 +30,8 @@ class ChannelIntake {
         row_bytes_(2 * problem.antennas() * sizeof(T)),
         row_offset_(panels_ * N, kNoRow),
         channel_(panels_ * stride_, Pages::kSmall),
-        user_scale_(panels_),
-        antenna_scale_(staged_length_),
+        user_scale_(panels_ / problem.tones),
+        antenna_scale_(problem),
         zeros_(2 * staged_length_),
         staged_(2 * N * staged_length_, Pages::kSmall),
         exact_user_scale_(problem.users) {
@@ -46,28 +48,33 @@ class ChannelIntake {
   /// `gain` is D^-1/2, per transmitter, and `left_out` is per user.
   void prepare(const Group& group, const double* gain, const std::uint8_t* left_out) noexcept {
     for (Index k = 0; k < problem_.users; ++k)
-      for (Index f = 0; f < P::kSubbands; ++f)
-        row_offset_[k * P::kSubbands + f] =
-            left_out[k] ? kNoRow : (f * problem_.users + k) * row_bytes_;
+      for (Index t = 0, tones = problem_.tones; t < tones; ++t)
+        for (Index f = 0; f < P::kSubbands; ++f)
+          row_offset_[(k / P::kUsers * tones + t) * N + k % P::kUsers * P::kSubbands + f] =
+              left_out[k] ? kNoRow : ((f * tones + t) * problem_.users + k) * row_bytes_;
     // Only ratios between antennas are left to `antenna_scale_`, so that it cannot overflow.
     const auto scale = [&](Index b) { return gain[b] * std::sqrt(problem_.budget[b]); };
     largest_scale_ = 0;
     for (const Index b : group.transmitters) largest_scale_ = std::max(largest_scale_, scale(b));
-    for (const Index b : group.transmitters)
-      std::fill_n(&antenna_scale_[problem_.first_antenna[b]], problem_.antennas(b),
-                  static_cast<T>(scale(b) / largest_scale_));
+    for (const Index b : group.transmitters) antenna_scale_.set(b, scale(b) / largest_scale_);
     in_place_ = readable_ && is_in_range(largest_scale_);
   }
 
+  /// Multiplies D^-1/2 by a factor for each transmitter and subband.
+  void relieve(const ServingSet& set, const V* relief) noexcept {
+    antenna_scale_.apply(set, relief);
+  }
+
   /// Reads the first `live` subbands of `h`. Padding, and users who are left out, become zeros.
+  /// Several tones become each user's mean and deviations, in neighbouring panels.
   void read(Channel h, Index live, const ServingSet& set) noexcept {
     const bool in_place = in_place_ && h.is_double == (sizeof(T) == 8);
     // The rows' addresses are worked out in vectors too.
     using Addresses = Vector<std::intptr_t, kWideBytes / 8>;
     const std::intptr_t start = reinterpret_cast<std::intptr_t>(h.data);
     const std::intptr_t zeros = reinterpret_cast<std::intptr_t>(zeros_.data());
-    const std::intptr_t end = live * problem_.users * row_bytes_;
-    for (Index panel = 0; panel < panels_; ++panel) {
+    const std::intptr_t end = live * problem_.tones * problem_.users * row_bytes_;
+    for (Index panel = 0, user_panel = 0, tone = 0; panel < panels_; ++panel) {
       const std::intptr_t* offsets = &row_offset_[panel * N];
       const T* rows[N];
       COBEAM_UNROLL
@@ -81,14 +88,21 @@ class ChannelIntake {
         if (offsets[lane] < end)
           rows[lane] = stage(
               h.from(offsets[lane] / Index{2 * sizeof(T)}), set,
-              largest_scale_ * exact_user_scale_[panel * P::kUsers + lane / P::kSubbands], lane);
+              largest_scale_ * exact_user_scale_[user_panel * P::kUsers + lane / P::kSubbands],
+              lane);
       WithSum<V>* to = channel()[panel];
       for (const AntennaRun run : set.runs) {
-        read_panel<V>(rows, run.first, run.count, staged_length_,
-                      in_place ? user_scale_[panel] * static_cast<T>(largest_scale_) : splat<V>(1),
-                      antenna_scale_.data(), to);
+        read_panel<P>(
+            rows, run.first, run.count, staged_length_,
+            in_place ? user_scale_[user_panel] * static_cast<T>(largest_scale_) : splat<V>(1),
+            antenna_scale_.of(0), to);
         to += run.count;
       }
+      if (++tone < problem_.tones) continue;
+      if (tone > 1)
+        to_mean_and_deviations<V>({channel()[panel + 1 - tone], stride_}, tone, set.antennas);
+      tone = 0;
+      ++user_panel;
     }
   }
 
@@ -112,7 +126,8 @@ class ChannelIntake {
   std::vector<std::intptr_t> row_offset_;  // per lane: bytes from the start of a pack, if in T
   Buffer<WithSum<V>> channel_;
   Buffer<V> user_scale_;
-  Buffer<T> antenna_scale_, zeros_, staged_;
+  AntennaFactors<P> antenna_scale_;
+  Buffer<T> zeros_, staged_;
   std::vector<double> exact_user_scale_;
   double largest_scale_ = 0;
   // Whether the caller's rows can be read as they are: at all, and in this turn.

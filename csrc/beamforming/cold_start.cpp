@@ -52,6 +52,18 @@ void ColdStart::guess(std::vector<double>& signal) noexcept {
   share_out();
 }
 
+void ColdStart::add_error(std::vector<double>& disturbance) const noexcept {
+  const Problem& problem = sweep_.problem();
+  for (Index k = 0; k < users_; ++k) {
+    double heard = 0;
+    for (const Group& group : sweep_.groups())
+      for (const Index b : group.transmitters)
+        heard += sweep_.error()[k * problem.transmitters() + b];
+    for (Index f = 0; f < problem.subbands; ++f)
+      disturbance[sweep_.layout().cell(f, k)] += heard / static_cast<double>(problem.subbands);
+  }
+}
+
 double ColdStart::price_share(Index rank, Index subband) const noexcept {
   const int start = starts[subband];
   if (start == 0) return 1 - 0.2 * static_cast<double>(rank) / static_cast<double>(users_);
@@ -63,13 +75,14 @@ double ColdStart::price_share(Index rank, Index subband) const noexcept {
 /// Sets signal to the SNR from an even split of power, and reach_ to each group's part in it.
 void ColdStart::measure_gains(std::vector<double>& signal) noexcept {
   const Problem& problem = sweep_.problem();
-  const double beams = static_cast<double>(problem.subbands * users_);
+  const double beams = static_cast<double>(problem.subbands * problem.tones * users_);
   std::fill(reach_.begin(), reach_.end(), 0.0);
   for (Index f = 0; f < problem.subbands; ++f)
     sweep_.channel(f).reals([&](const auto* reals) {
-      for (Index k = 0; k < users_; ++k) {
+      for (Index row = 0; row < problem.tones * users_; ++row) {
+        const Index k = row % users_;
         if (sweep_.leaves_out(k)) continue;
-        const auto* h = as_complex(reals) + k * problem.antennas();
+        const auto* h = as_complex(reals) + row * problem.antennas();
         const double unit = 1 / (problem.noise[k] * beams);
         for (Index g = 0; g < groups_; ++g) {
           double gain = 0;

@@ -17,6 +17,8 @@ class ColdStart {
 
   /// Writes the guess to `signal`, per cell, for the slot that the sweep has taken.
   void guess(std::vector<double>& signal) noexcept;
+  /// Adds to each cell what the slot's errors bring it from an even split of all power.
+  void add_error(std::vector<double>& disturbance) const noexcept;
   /// One group's part of `signal`, valid until the next call.
   const double* part(Index group, const std::vector<double>& signal) noexcept;
 

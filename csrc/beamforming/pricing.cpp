@@ -4,6 +4,7 @@
 #include "beamforming/cold_start.hpp"
 #include "beamforming/methods.hpp"
 #include "beamforming/power_prices.hpp"
+#include "beamforming/rate_cap.hpp"
 #include "kernels/water_filling.hpp"
 #include "slot/change_detector.hpp"
 
@@ -37,6 +38,7 @@ class Pricing final : public Method {
         scale_(groups_),
         saved_scale_(groups_),
         power_prices_(sweep_.groups(), problem.transmitters()),
+        rate_cap_(options.max_rate, users_),
         changes_(problem),
         cold_price_(problem.transmitters()),
         incumbent_{sweep_.delivered(), level_, cold_price_} {}
@@ -133,6 +135,7 @@ class Pricing final : public Method {
   /// A slot's first pass from the last slot's prices, unless those are worse than none.
   Iteration resume(const Slot& slot, const Deadline& deadline) noexcept {
     const double before = objective_;
+    if (sweep_.error()) add_up();
     const Iteration result = pass(true, !starts_afresh_, deadline);
     if (result.outcome == Outcome::kUnusable)
       return slot.is_finite(network_) ? pass(true, false, deadline) : result;
@@ -144,6 +147,8 @@ class Pricing final : public Method {
 
   /// Visits each group in turn, with the prices that the groups before it left.
   Iteration pass(bool first, bool warm, const Deadline& deadline) noexcept {
+    if (!warm) rate_cap_.restart();
+    if (rate_cap_.applies()) sweep_.set_bids(rate_cap_.bids());
     if (!warm) open(first);
     // The others' beams have changed the interference prices since this server's last pass.
     if (warm && !alone()) power_prices_.scale_to(price_totals().sum);
@@ -177,7 +182,8 @@ class Pricing final : public Method {
     }
     if (!warm) power_prices_.open(cold_price_);
     add_up();
-    result.imbalance = reprice_power();
+    const double bid_move = warm ? rebid() : 0;
+    result.imbalance = std::max(reprice_power(), bid_move);
     objective_ = result.objective;
     if (!(objective_ > 0)) warm_ = false;
     sweep_.end();
@@ -251,6 +257,14 @@ class Pricing final : public Method {
     return {total, total > 0 ? sum_lanes(linear) / total : 0};
   }
 
+  double rebid() noexcept {
+    if (!rate_cap_.applies()) return 0;
+    const double move =
+        rate_cap_.adjust(sweep_.stream_rates(), sweep_.weights(), sweep_.renewed_share());
+    sweep_.set_bids(rate_cap_.bids());
+    return move;
+  }
+
   /// Moves the power prices towards meeting every budget, and returns how far off they were.
   double reprice_power() noexcept {
     const PriceTotals totals = price_totals();
@@ -264,6 +278,7 @@ class Pricing final : public Method {
     if (first) sweep_.aim_receivers();
     cold_start_.guess(signal_);
     std::fill(disturbance_.begin(), disturbance_.end(), 1.0);
+    if (sweep_.error()) cold_start_.add_error(disturbance_);
     double transmitters = 0;
     for (const Group& group : sweep_.groups())
       transmitters += static_cast<double>(group.transmitters.size());
@@ -291,6 +306,7 @@ class Pricing final : public Method {
   std::vector<double> signal_, disturbance_;                       // per cell
   std::vector<double> level_, saved_level_, scale_, saved_scale_;  // per group
   PowerPrices power_prices_;
+  RateCap rate_cap_;
   ChangeDetector changes_;
   std::vector<double> cold_price_;  // per transmitter
   bool warm_ = false, starts_afresh_ = false;

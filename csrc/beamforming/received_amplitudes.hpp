@@ -22,7 +22,7 @@ class ReceivedAmplitudes {
         stride_(round_up(columns_, kPadding)),
         single_(rows_ * stride_, Pages::kSmall),
         double_(rows_ * stride_, Pages::kSmall),
-        wide_channel_(network.channel_entries(), Pages::kSmall),
+        wide_channel_(network.tone_entries(), Pages::kSmall),
         wide_precoder_(network.precoder_entries(), Pages::kSmall) {
     for (const auto& members : network.active_groups())
       groups_.push_back(runs_of(network, members));
@@ -35,7 +35,7 @@ class ReceivedAmplitudes {
     return single_has_the_range_ && !h.is_double && !precoder.is_double;
   }
 
-  /// For one subband, calls visit with each group's (users x rx, users x streams) amplitudes, which
+  /// For one tone, calls visit with each group's (users x rx, users x streams) amplitudes, which
   /// it may change. T can be float only if `suits_single`.
   template <class T, class Visit>
   void for_each_group(Channel h, Channel precoder, std::array<Upcoming, 3> upcoming,

@@ -65,7 +65,7 @@ Receivers::Receivers(const Problem& network, Index pack_subbands, int threads)
     : network_(network),
       rx_(network.rx),
       streams_(network.streams),
-      cells_(network.subbands * network.users),
+      cells_(network.subbands * network.tones * network.users),
       square_(rx_ * rx_),
       filters_(cells_ * streams_ * rx_),
       received_(cells_ * (2 * square_ + streams_ * rx_)),
@@ -74,20 +74,21 @@ Receivers::Receivers(const Problem& network, Index pack_subbands, int threads)
       total_(square_) {
   for (const double noise : network.noise) user_scale_.push_back(1 / std::sqrt(noise));
   for (int thread = 0; thread < threads; ++thread)
-    scratch_.push_back({Buffer<Complex>(pack_subbands * network.precoder_entries(), Pages::kSmall),
-                        Buffer<Complex>(rx_ * round_up(network.users * streams_, kRowPadding))});
+    scratch_.push_back(
+        {Buffer<Complex>(pack_subbands * network.tones * network.precoder_entries(), Pages::kSmall),
+         Buffer<Complex>(rx_ * round_up(network.users * streams_, kRowPadding))});
 }
 
-void Receivers::aim(const Slot& slot, Index subband) noexcept {
-  const Index antennas = network_.antennas();
+void Receivers::aim(const Slot& slot, Channel h, Index subband) noexcept {
+  const Index antennas = network_.antennas(), tones = network_.tones, users = network_.users;
   // As reals, since complex numbers would be zeroed on every call.
   double storage[2][2 * kMaxRx * kMaxRx];
   Complex *gram = reinterpret_cast<Complex*>(storage[0]),
           *vectors = reinterpret_cast<Complex*>(storage[1]);
-  for (Index k = 0, cell = subband * network_.users; k < network_.users; ++k, ++cell) {
+  for (Index k = 0; k < users; ++k) {
     std::fill_n(gram, square_, Complex{});
-    slot.h.reals([&](const auto* reals) {
-      const auto* rows = as_complex(reals) + cell * rx_ * antennas;
+    h.reals([&](const auto* reals) {
+      const auto* rows = as_complex(reals) + (tones / 2 * users + k) * rx_ * antennas;
       for (Index b = 0; b < network_.transmitters(); ++b) {
         if (!network_.serves(b, k) || slot.leaves_out(k)) continue;
         const double share = network_.budget[b] / network_.noise[k];
@@ -107,22 +108,23 @@ void Receivers::aim(const Slot& slot, Index subband) noexcept {
       for (Index r = 1; r < rx_; ++r)
         if (gram[r * rx_ + r].real() > gram[top * rx_ + top].real()) top = r;
       gram[top * rx_ + top] = -kInfinity;
-      adjoint(&vectors[top * rx_], rx_, 1, &filters_[(cell * streams_ + s) * rx_]);
+      for (Index tone = subband * tones; tone < (subband + 1) * tones; ++tone)
+        adjoint(&vectors[top * rx_], rx_, 1, &filters_[((tone * users + k) * streams_ + s) * rx_]);
     }
   }
 }
 
 Channel Receivers::filter(int thread, Channel h, Index first, Index count,
                           std::span<const AntennaRun> runs) noexcept {
-  const Index antennas = network_.antennas(), users = network_.users;
+  const Index antennas = network_.antennas(), cells = network_.tones * network_.users;
   void* const filtered = scratch_[thread].filtered.data();
   h.reals([&]<class T>(const T* reals) {
     T storage[2 * kMaxRx * kMaxRx];
-    for (Index i = 0, cell = first * users; i < count * users; ++i, ++cell) {
+    for (Index i = 0, cell = first * cells; i < count * cells; ++i, ++cell) {
       const double* exact = reinterpret_cast<const double*>(&filters_[cell * streams_ * rx_]);
       for (Index j = 0; j < 2 * streams_ * rx_; j += 2)
         store(storage + j, load<Vector<double, 2>>(exact + j));
-      const std::complex<T>* rows = as_complex(reals) + cell * rx_ * antennas;
+      const std::complex<T>* rows = as_complex(reals) + i * rx_ * antennas;
       std::complex<T>* to = static_cast<std::complex<T>*>(filtered) + i * streams_ * antennas;
       for (const AntennaRun run : runs)
         multiply_interleaved<T>({as_complex(storage), rx_}, {rows + run.first, antennas},
@@ -132,19 +134,25 @@ Channel Receivers::filter(int thread, Channel h, Index first, Index count,
   return {filtered, h.is_double};
 }
 
-void Receivers::clear(Index subband) noexcept {
-  const Index length = std::ssize(received_) / network_.subbands;
-  std::fill_n(received_.begin() + subband * length, length, Complex{});
+void Receivers::clear(Index tone) noexcept {
+  const Index length = network_.users * (2 * square_ + streams_ * rx_);
+  std::fill_n(received_.begin() + tone * length, length, Complex{});
+}
+
+void Receivers::add_white(Index tone, Index user, double power) noexcept {
+  Complex* interference =
+      &received_[(tone * network_.users + user) * (2 * square_ + streams_ * rx_)];
+  for (Index r = 0; r < rx_; ++r) interference[r * rx_ + r] += power;
 }
 
 template <Index Size, class T>
-double Receivers::add_sized(int thread, const Slot& slot, Index subband,
+double Receivers::add_sized(int thread, const Slot& slot, Index tone,
                             Rows<std::complex<T>> amplitudes) noexcept {
   const Index rx = Size ? Size : rx_, streams = Size ? Size : streams_, square = rx * rx;
   const Index users = network_.users, width = round_up(users * streams, kRowPadding);
   Complex* const rows = scratch_[thread].rows.data();
   double power = 0;
-  for (Index k = 0, cell = subband * users; k < users; ++k, ++cell) {
+  for (Index k = 0, cell = tone * users; k < users; ++k, ++cell) {
     if (slot.leaves_out(k)) continue;
     Complex* const interference = &received_[cell * (2 * square + streams * rx)];
     Complex *const signal = interference + square, *const filtered = signal + square;
@@ -164,7 +172,7 @@ double Receivers::add_sized(int thread, const Slot& slot, Index subband,
     }
   }
   // A pass of its own, since a vector cannot be loaded soon after one of its lanes was stored.
-  for (Index k = 0, cell = subband * users; k < users; ++k, ++cell) {
+  for (Index k = 0, cell = tone * users; k < users; ++k, ++cell) {
     if (slot.leaves_out(k)) continue;
     Complex* const interference = &received_[cell * (2 * square + streams * rx)];
     const Complex* const signal = interference + square;
@@ -188,11 +196,11 @@ double Receivers::add_sized(int thread, const Slot& slot, Index subband,
 }
 
 template <class T>
-double Receivers::add(int thread, const Slot& slot, Index subband,
+double Receivers::add(int thread, const Slot& slot, Index tone,
                       Rows<std::complex<T>> amplitudes) noexcept {
   if (sizeof(T) == 4 && rx_ == 2 && streams_ == 2)
-    return add_sized<sizeof(T) == 4 ? 2 : 0>(thread, slot, subband, amplitudes);
-  return add_sized<0>(thread, slot, subband, amplitudes);
+    return add_sized<sizeof(T) == 4 ? 2 : 0>(thread, slot, tone, amplitudes);
+  return add_sized<0>(thread, slot, tone, amplitudes);
 }
 
 template double Receivers::add(int, const Slot&, Index, Rows<std::complex<float>>) noexcept;
@@ -270,6 +278,7 @@ void Receivers::score_and_adapt(std::span<const double> power, bool adapt,
                                 std::span<double> rates) noexcept {
   const bool two_by_two = rx_ == 2 && streams_ == 2;
   const auto users = static_cast<std::uint32_t>(network_.users);
+  const auto subband_cells = static_cast<std::uint32_t>(network_.tones * users);
   for (Index first = 0; first < cells_; first += kLanes<V>) {
     const Index count = std::min<Index>(kLanes<V>, cells_ - first);
     const Complex* cells[kLanes<V>];
@@ -277,7 +286,7 @@ void Receivers::score_and_adapt(std::span<const double> power, bool adapt,
     for (Index l = 0; l < kLanes<V>; ++l) {
       const auto cell = static_cast<std::uint32_t>(first + std::min(l, count - 1));
       cells[l] = &received_[cell * (2 * square_ + streams_ * rx_)];
-      scale[l] = power[cell / users];
+      scale[l] = power[cell / subband_cells];
     }
     two_by_two ? factorise<2>(cells, scale) : factorise<0>(cells, scale);
     // 1 + SINR = det(total) / det(disturbance), and the factors' diagonals are stored inverted.
@@ -289,7 +298,8 @@ void Receivers::score_and_adapt(std::span<const double> power, bool adapt,
       two_by_two ? improve_filters<2>(first, count, s) : improve_filters<0>(first, count, s);
   }
   for (Index k = 0; k < users; ++k)
-    rates[k] = mean_rate(network_.subbands, [&](Index f) { return sinr_[f * users + k]; });
+    rates[k] = mean_rate(network_.subbands * network_.tones,
+                         [&](Index f) { return sinr_[f * users + k]; });
 }
 
 }  // namespace cobeam

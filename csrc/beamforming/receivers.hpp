@@ -13,26 +13,30 @@ namespace cobeam {
 
 Problem with_a_user_per_stream(const Problem& network);
 
-/// Threads may call all but `score_and_adapt` at once, on different subbands.
+/// Threads may call all but `score_and_adapt` at once, on different subbands. Each tone has
+/// filters of its own, and tones are numbered across the carrier.
 class Receivers {
  public:
   /// `network` must outlive it.
   Receivers(const Problem& network, Index pack_subbands, int threads);
 
-  /// Points each user's filters along the strongest directions of its serving channel.
-  void aim(const Slot& slot, Index subband) noexcept;
+  /// Points each user's filters along the strongest directions of its serving channel, on the
+  /// middle tone. `h` starts at the subband.
+  void aim(const Slot& slot, Channel h, Index subband) noexcept;
 
   /// The channel behind the filters, on `runs` of antennas, for up to a pack of subbands. It has
-  /// the precision of `h`, which is the whole carrier, and is valid until this thread's next call.
+  /// the precision of `h`, which starts at the first of them, and is valid until this thread's next
+  /// call.
   Channel filter(int thread, Channel h, Index first, Index count,
                  std::span<const AntennaRun> runs) noexcept;
 
-  /// Forgets what a subband's users have received.
-  void clear(Index subband) noexcept;
+  /// Forgets what users have received on a tone.
+  void clear(Index tone) noexcept;
   /// Adds what one sync group sends them. Returns the power in that, to check that it is finite.
   template <class T>
-  double add(int thread, const Slot& slot, Index subband,
-             Rows<std::complex<T>> amplitudes) noexcept;
+  double add(int thread, const Slot& slot, Index tone, Rows<std::complex<T>> amplitudes) noexcept;
+  /// Adds interference of this power at each of a user's antennas, from all directions alike.
+  void add_white(Index tone, Index user, double power) noexcept;
 
   /// Each user's rate if what it received on subband f is scaled by power[f]. With `adapt`, it also
   /// moves the filters towards the best for that.
@@ -47,7 +51,7 @@ class Receivers {
 
   /// `Size` is the count of antennas and of streams if it is known, and otherwise 0.
   template <Index Size, class T>
-  double add_sized(int thread, const Slot& slot, Index subband,
+  double add_sized(int thread, const Slot& slot, Index tone,
                    Rows<std::complex<T>> amplitudes) noexcept;
   template <Index Size>
   void factorise(const Complex* const (&cells)[kLanes<V>], V power) noexcept;

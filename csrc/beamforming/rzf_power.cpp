@@ -93,9 +93,11 @@ class RzfPower final : public Method {
     allocation_.clear();
     for (Index i = 0; i < streams; ++i) allocation_.weights[i] = slot.weights[i / network_.streams];
     for (Index f = 0; f < problem_.subbands; ++f) {
-      if (receivers_) receivers_->aim(slot, f);
-      const Channel h =
-          receivers_ ? receivers_->filter(0, slot.h, f, 1, {&all, 1}) : slot.h.from(f * entries);
+      Channel h = slot.h.from(f * network_.channel_entries());
+      if (receivers_) {
+        receivers_->aim(slot, h, f);
+        h = receivers_->filter(0, h, f, 1, {&all, 1});
+      }
       const Complex* beams = &beams_[f * entries];
       amplitudes_.for_each_group<double>(h, {beams, true}, {}, [&](Rows<Complex> y) {
         for (Index k = 0; k < streams; ++k)

@@ -5,10 +5,14 @@
 // so signals and interference come without a second product with the channel.
 //
 // N is found as E M E, where E = diag(I + R G G^H R)^-1/2 gives M^-1 a unit diagonal.
+//
+// With several tones a user has several rows, and tone_mixer.hpp takes over after the inverse.
 #pragma once
 
 #include "beamforming/beam_writer.hpp"
 #include "beamforming/channel_intake.hpp"
+#include "beamforming/error_pricing.hpp"
+#include "beamforming/tone_mixer.hpp"
 #include "kernels/gauss_jordan.hpp"
 #include "kernels/gram.hpp"
 #include "kernels/water_filling.hpp"
@@ -26,7 +30,7 @@ struct Task {
   Index subband, live;  // the first, and how many there are
   Channel h;
   Precoder beams;
-  Upcoming upcoming_beams, upcoming_out, upcoming_channel;
+  Upcoming during_gram, during_inverse, during_product;  // memory to fetch meanwhile
 };
 
 template <class P>
@@ -54,36 +58,56 @@ class ServingSetSolver {
 
  public:
   ServingSetSolver(const Problem& problem, const CellLayout& layout, Index most_bins)
-      : intake(problem),
-        writer(problem, most_bins),
-        layout_(layout),
+      : layout_(layout),
         users_(problem.users),
-        panels_(divide_up(users_, U)),
+        tones_(problem.tones),
+        user_panels_(divide_up(users_, U)),
+        panels_(user_panels_ * tones_),
         rows_(panels_ * U),
+        live_rows_(rows_ - user_panels_ * U + users_),
+        intake_(problem),
+        writer_(problem, live_rows_, most_bins),
+        errors_(problem),
         gram_(panels_ * rows_, Pages::kSmall),
         inverse_(panels_ * rows_, Pages::kSmall),
-        mixture_(panels_ * rows_, Pages::kSmall),
+        mixture_(user_panels_ * rows_, Pages::kSmall),
         pivots_(panels_),
-        per_user_(panels_),
+        state_(panels_),
         row_scale_(panels_),
-        loading_(panels_) {}
+        loading_(panels_),
+        tone_mixer_(tones_, user_panels_, state_.data(), inverse()) {}
+
+  /// Must precede the packs of a turn. `gain` is D^-1/2, per transmitter.
+  void prepare(const GroupTurn& turn, const Group& group, const double* gain) noexcept {
+    intake_.prepare(group, gain, turn.left_out);
+    writer_.prepare(group, gain, kSingle ? turn.out_amplitude : nullptr);
+    if (turn.error) errors_.prepare(group, turn.error, gain);
+  }
 
   /// Reads the channel and works out the beams in the users' domain.
   [[gnu::noinline]] void plan(const Task& task) noexcept {
     const PanelRange served = task.tables.panels<U>();
-    intake.read(task.h, task.live, task.tables.set);
+    for (Index panel = 0; panel < user_panels_; ++panel) read_prices(task, panel);
+    if (task.turn.error) price_errors(task.tables.set);
+    intake_.read(task.h, task.live, task.tables.set);
     task.laps.mark(&cobeam_profile::intake);
-    for (Index panel = 0; panel < panels_; ++panel) read_prices(task, panel);
-    folded_gram<P>(intake.channel(), panels_, task.tables.set.antennas, gram(),
-                   task.upcoming_beams);
+    folded_gram<P>(intake_.channel(), panels_, task.tables.set.antennas, gram(), task.during_gram);
     task.laps.mark(&cobeam_profile::gram);
     for (Index panel = 0; panel < panels_; ++panel) scale_to_unit_diagonal(task, panel);
     unfold_gram<P>(gram(), panels_, row_scale_.data(), loading_.data(), inverse());
-    invert_near_identity<P>(inverse(), users_, served, pivots_.data(), kLoading, task.upcoming_out);
+    invert_near_identity<P>(inverse(), live_rows_, {served.first * tones_, served.end * tones_},
+                            pivots_.data(), kLoading, task.during_inverse);
     task.laps.mark(&cobeam_profile::inverse);
-    for (Index panel = 0; panel < panels_; ++panel) set_amplitudes(task, panel);
-    for (Index panel = 0; panel < panels_; ++panel)
-      served.holds(panel) ? mix<true>({0, panels_}, panel) : mix<false>(served, panel);
+    if (tones_ > 1) {
+      plan_tones(task, served);
+    } else {
+      for (Index panel = 0; panel < panels_; ++panel) {
+        read_diagonal(panel);
+        if (served.holds(panel)) set_amplitudes(task, panel, splat<V>(1));
+      }
+      for (Index panel = 0; panel < panels_; ++panel)
+        served.holds(panel) ? mix<true>({0, panels_}, panel) : mix<false>(served, panel);
+    }
     estimate_rounding(task.turn.rule);
     task.laps.mark(&cobeam_profile::water_filling);
   }
@@ -101,8 +125,8 @@ class ServingSetSolver {
     if (!all_lanes(terms_ <= std::numeric_limits<T>::max())) return Needs::kFiniteInput;
     V power{};
     for (Index panel = 0; panel < panels_; ++panel)
-      power += per_user_[panel].kept * per_user_[panel].own * per_user_[panel].amplitude *
-               per_user_[panel].amplitude;
+      power += state_[panel].kept * state_[panel].own * state_[panel].amplitude *
+               state_[panel].amplitude;
     if (!all_lanes((condition_ < kDoubleLimits.condition) &
                    (terms_ * exposure_ < kDoubleLimits.error)))
       return Needs::kMore;
@@ -116,37 +140,29 @@ class ServingSetSolver {
   /// In single precision a hard subband adds nothing, and its beams must be formed again.
   [[gnu::noinline]] bool apply(const Task& task, T* out, double* load) noexcept {
     const Mask counts = kSingle ? suits_single_ : V{} == V{};
-    if (!writer.write(intake.channel(), mixture(), task.tables, task.live, task.beams, out, load,
-                      counts, task.upcoming_channel))
+    if (!writer_.write(intake_.channel(), mixture(), task.tables, task.live, task.beams, out, load,
+                       counts, task.turn.error != nullptr, task.during_product))
       return false;
-    for (Index panel = 0; panel < panels_; ++panel) {
-      add_to_cells(task.turn.delivered.signal, task, panel, counts ? per_user_[panel].signal : V{});
-      add_to_cells(task.turn.delivered.interference, task, panel,
-                   counts ? per_user_[panel].interference : V{});
+    for (Index panel = 0; panel < user_panels_; ++panel) {
+      const auto add = [&](Delivered to, V signal, V interference) {
+        add_to_cells(to.signal, task, panel, counts ? signal : V{});
+        add_to_cells(to.interference, task, panel, counts ? interference : V{});
+      };
+      const V from_error =
+          task.turn.error ? errors_.interference(task.tables, writer_.subband_power(), panel) : V{};
+      V interference = from_error;
+      for (Index t = 0; t < tones_; ++t) interference += state_[panel * tones_ + t].interference;
+      add(task.turn.delivered, state_[panel * tones_].signal, interference);
+      for (Index t = 0; t < tones_ && tones_ > 1; ++t) {
+        const auto received = tone_mixer_.on_tone(panel, t);
+        add(task.turn.delivered.on_tone(t), received.signal, received.interference + from_error);
+      }
     }
     task.laps.mark(&cobeam_profile::product);
     return true;
   }
 
-  ChannelIntake<P> intake;
-  BeamWriter<P> writer;
-
  private:
-  struct PerUser {
-    V weight;          // zero for a user whom the set does not serve
-    V price;           // R^2
-    V current, total;  // what it receives from this group, and in all with the noise
-    V strength;        // the diagonal of G G^H
-    V root, unit;      // R and E
-    V inverse_root;    // R^-1
-    V excess;          // the diagonal of M, less 1
-    V kept, own;       // the diagonals of N and of I - N
-    V amplitude;       // a
-    V column_scale;    // E a
-    V energy;          // its square
-    V signal, interference;
-  };
-
   ByPanel<V> gram() const noexcept { return {gram_.data(), rows_}; }
   /// I - M, once it has been inverted.
   ByPanel<Split<V>> inverse() const noexcept { return {inverse_.data(), rows_}; }
@@ -180,7 +196,7 @@ class ServingSetSolver {
   /// For zero-forcing the price is still to be divided by the user's strength.
   void read_prices(const Task& task, Index panel) noexcept {
     const Rule& rule = task.turn.rule;
-    PerUser& user = per_user_[panel];
+    RowState<V>& user = state_[panel * tones_];
     const V weight = panel_of(task.turn.weights, panel);
     user.weight = weight * panel_of(task.tables.served.data(), panel);
     if (rule.water_fills()) {
@@ -189,6 +205,7 @@ class ServingSetSolver {
       user.price = interference_price(weight, signal, disturbance);
       user.total = signal + disturbance;
       user.current = panel_of(rule.own_signal, task, panel) * static_cast<T>(rule.level);
+      for (Index t = 1; t < tones_; ++t) state_[panel * tones_ + t].price = user.price;
       return;
     }
     const bool enough_antennas = task.tables.set.antennas >= users_;
@@ -202,7 +219,7 @@ class ServingSetSolver {
   }
 
   void scale_to_unit_diagonal(const Task& task, Index panel) noexcept {
-    PerUser& user = per_user_[panel];
+    RowState<V>& user = state_[panel];
     const V* square = gram()[panel] + panel * U;
     user.strength = diagonal_of<P>([&](int r) { return square[r]; });
     const V weakness = 1 / at_least(user.strength, splat<V>(1e10 * kTiny));
@@ -219,27 +236,52 @@ class ServingSetSolver {
     loading_[panel] = kLoading * priced + (priced > T(0.5) ? rounding : V{});
   }
 
-  void set_amplitudes(const Task& task, Index panel) noexcept {
-    const Rule& rule = task.turn.rule;
-    PerUser& user = per_user_[panel];
-    const Split<V>* square = inverse()[panel] + panel * U;
-    user.excess = -diagonal_of<P>([&](int r) { return square[r].re; });
-    const V unit_squared = user.unit * user.unit;
-    user.kept = (1 + user.excess) * unit_squared;
-    user.own = (user.price * user.strength - user.excess) * unit_squared;
-    if (!task.tables.panels<U>().holds(panel)) {
-      user.signal = user.amplitude = user.column_scale = user.energy = V{};
-      return;
+  [[gnu::noinline]] void price_errors(const ServingSet& set) noexcept {
+    const V* relief =
+        errors_.relief(set, [&](Index panel) { return state_[panel * tones_].price; });
+    intake_.relieve(set, relief);
+    writer_.relieve(set, relief);
+  }
+
+  [[gnu::noinline]] void plan_tones(const Task& task, PanelRange served) noexcept {
+    for (Index panel = 0; panel < panels_; ++panel) read_diagonal(panel);
+    for (Index panel = served.first; panel < served.end; ++panel) {
+      set_excess(state_[panel * tones_], tone_mixer_.unprice_own_rows(panel));
+      set_amplitudes(task, panel * tones_, tone_mixer_.signal_over_mean(panel));
+      tone_mixer_.mix(panel, row_scale_.data(), mixture()[panel]);
     }
+    for (Index panel = 0; panel < user_panels_; ++panel) tone_mixer_.deliver(panel, served);
+  }
+
+  static void set_excess(RowState<V>& row, V excess) noexcept {
+    const V unit_squared = row.unit * row.unit;
+    row.excess = excess;
+    row.kept = (1 + excess) * unit_squared;
+    row.own = (row.price * row.strength - excess) * unit_squared;
+  }
+
+  /// Leaves the panel without beams.
+  void read_diagonal(Index panel) noexcept {
+    RowState<V>& row = state_[panel];
+    const Split<V>* square = inverse()[panel] + panel * U;
+    set_excess(row, -diagonal_of<P>([&](int r) { return square[r].re; }));
+    row.condition = at_least(row.excess, -row.excess);
+    row.signal = row.amplitude = row.column_scale = row.energy = V{};
+  }
+
+  /// A beam's signal is `spread` times what the row of this panel receives from it.
+  COBEAM_INLINE void set_amplitudes(const Task& task, Index panel, V spread) noexcept {
+    const Rule& rule = task.turn.rule;
+    RowState<V>& user = state_[panel];
     const auto silent = (user.own <= kTiny) | (user.weight <= 0);
     V amplitude, signal;
     if (rule.water_fills()) {
-      const V yield = user.own / (user.price * user.kept);  // signal per priced power
+      const V yield = spread * user.own / (user.price * user.kept);  // signal per priced power
       const V current = user.current, total = user.total;
       signal = rule.kind == Rule::kWaterFill ? water_fill(current, total, user.weight * yield,
                                                           yield * static_cast<T>(rule.seed))
                                              : user.weight * yield * (current / total);
-      amplitude = square_root(signal) * (user.root / user.own);
+      amplitude = square_root(signal / spread) * (user.root / user.own);
     } else {
       amplitude = 1 / square_root(squared_beam_norm(task, panel, silent));
       const V received = amplitude * user.own * user.inverse_root;
@@ -261,10 +303,10 @@ class ServingSetSolver {
 
   /// ||G^H R N e_k||^2 = (N - N^2)_kk for the users k of a panel.
   [[gnu::noinline]] V squared_beam_norm(const Task& task, Index panel, Mask silent) noexcept {
-    const PerUser& user = per_user_[panel];
+    const RowState<V>& user = state_[panel];
     V others{};
     for_each_row(panel, [&](std::size_t row, Split<V> entry, auto on_diagonal) {
-      const V unit = P::of_user(per_user_[row / U].unit, row % U);
+      const V unit = P::of_user(state_[row / U].unit, row % U);
       others += on_diagonal ? V{} : squared(entry) * (unit * unit);
     });
     const V whole = user.kept * user.own, norm = whole - others * (user.unit * user.unit);
@@ -274,7 +316,7 @@ class ServingSetSolver {
     for (Index m = 0; m < task.tables.set.antennas; ++m) {
       Split<V> beam{};
       for_each_row(panel, [&](std::size_t row, Split<V> entry, auto on_diagonal) {
-        const WithSum<V>& g = intake.channel()[row / U][m];
+        const WithSum<V>& g = intake_.channel()[row / U][m];
         const V scale = P::of_user(row_scale_[row / U], row % U);
         const V a = scale * P::of_user(g.re, row % U), b = scale * P::of_user(g.im, row % U);
         const V re = on_diagonal ? entry.re - 1 : entry.re;
@@ -289,14 +331,14 @@ class ServingSetSolver {
   /// The interference at one panel's users, and with `Mix` its columns of the mixture R N diag(a).
   template <bool Mix>
   void mix(PanelRange rows, Index panel) noexcept {
-    PerUser& user = per_user_[panel];
+    RowState<V>& user = state_[panel];
     const V column_scale = -user.column_scale, diagonal = -1 - user.excess;
     V leaked[2] = {};  // two sums that take turns, so that neither is waited for
     for (Index other = rows.first; other < rows.end; ++other) {
       const Split<V>* entries = inverse()[panel] + other * U;
       Mixture<V>* to = mixture()[panel] + other * U;
       const auto is_home = splat<V>(Mix && other == panel) > 0;
-      const V &row_scale = row_scale_[other], &energy = per_user_[other].energy;
+      const V &row_scale = row_scale_[other], &energy = state_[other].energy;
       COBEAM_UNROLL
       for (int r = 0; r < U; ++r) {
         const auto on_diagonal = P::is_user(r) & is_home;
@@ -319,10 +361,10 @@ class ServingSetSolver {
   void estimate_rounding(const Rule& rule) noexcept {
     V terms{}, condition{}, exposure{};
     for (Index panel = 0; panel < panels_; ++panel) {
-      const PerUser& user = per_user_[panel];
+      const RowState<V>& user = state_[panel];
       const V priced = user.price * user.strength, kept = user.kept * user.amplitude;
       terms += (user.interference * user.price + kept * kept) * priced;
-      condition = at_least(at_least(user.excess, -user.excess), condition);
+      condition = at_least(user.condition, condition);
       exposure = at_least(user.strength / (1 + user.interference), exposure);
     }
     terms_ = P::sum_over_users(terms);
@@ -334,14 +376,19 @@ class ServingSetSolver {
   }
 
   const CellLayout layout_;
-  const Index users_, panels_, rows_;
+  const Index users_, tones_, user_panels_;
+  const Index panels_, rows_, live_rows_;  // of G; the last leaves out the padding at its end
+  ChannelIntake<P> intake_;
+  BeamWriter<P> writer_;
+  ErrorPricing<P> errors_;
   Buffer<V> gram_;
   Buffer<Split<V>> inverse_;
   Buffer<Mixture<V>> mixture_;
   Buffer<PivotRows<P>> pivots_;
-  Buffer<PerUser> per_user_;
+  Buffer<RowState<V>> state_;
   Buffer<V> row_scale_;  // R E, per panel
   Buffer<V> loading_;    // what is added to the unit diagonal
+  ToneMixer<P> tone_mixer_;
   V terms_{}, condition_{}, exposure_{};
   Mask suits_single_{};
 };

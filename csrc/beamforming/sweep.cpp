@@ -44,6 +44,7 @@ Sweep::Sweep(const Problem& network, const Options& options, Design design)
       departures_known_(blocks_),
       weights_(problem_.users),
       cell_weights_(layout_.pack_cells()),
+      error_(problem_.users * problem_.transmitters()),
       left_out_(problem_.users),
       measured_(blocks_),
       costs_(std::ssize(groups_), blocks_, options.threads),
@@ -51,6 +52,7 @@ Sweep::Sweep(const Problem& network, const Options& options, Design design)
       threads_(options.threads) {
   for (int thread = 0; thread < options.threads; ++thread) {
     formers_.push_back(make_beam_former(problem_, groups_, layout_, options.double_precision));
+    readers_.emplace_back(network_, layout_.pack_subbands);
     sent_.emplace_back(problem_.precoder_entries(), Pages::kSmall);
   }
   std::vector<Index> idle(problem_.transmitters());
@@ -89,16 +91,49 @@ void Sweep::take(const Slot& slot) noexcept {
   set_weights(slot.weights);
   for (Index k = 0; k < network_.users; ++k)
     std::fill_n(&left_out_[k * network_.streams], network_.streams, slot.leaves_out(k));
+  if (slot.error) set_error();
+}
+
+/// A receive filter has unit norm, so a stream has the error of its user.
+///
+/// A sounding can cut a user's error tenfold from one slot to the next. So that prices do not lag
+/// behind that, the interference of the latest beams is corrected for the new error.
+void Sweep::set_error() noexcept {
+  constexpr double kLeastLeft = 1e-3;  // of the interference, since the correction is a mean
+  const Index transmitters = problem_.transmitters();
+  for (Index i = 0; i < problem_.users; ++i) {
+    const double* given = slot_.error + i / network_.streams * transmitters;
+    const double unit = 1 / problem_.noise[i];
+    for (Index g = 0; g < std::ssize(groups_); ++g) {
+      double change = 0, total = 0;  // over the carrier
+      for (const Index b : groups_[g].transmitters) {
+        const double error = left_out_[i] ? 0 : given[b] * unit * problem_.budget[b];
+        change += (error - std::exchange(error_[i * transmitters + b], error)) * load_[b];
+      }
+      double* const interference = delivered_[g].interference;
+      for (Index f = 0; f < layout_.subbands; ++f) total += interference[layout_.cell(f, i)];
+      if (change == 0 || !(total > 0)) continue;
+      const double factor = std::clamp(1 + change / total, kLeastLeft, 1 / kLeastLeft);
+      for (Index f = 0; f < layout_.subbands; ++f) interference[layout_.cell(f, i)] *= factor;
+    }
+  }
+}
+
+void Sweep::set_bids(std::span<const double> bids) noexcept {
+  for (Index i = 0; i < problem_.users; ++i)
+    for (Index f = 0; f < layout_.pack_subbands; ++f)
+      cell_weights_[layout_.cell(f, i)] = weights_[i] * bids[i];
 }
 
 Channel Sweep::channel(Index subband) noexcept {
-  if (!receivers_) return slot_.h.from(subband * network_.channel_entries());
+  const Channel h = readers_[0].read(slot_, subband, 1);
   const AntennaRun all{0, network_.antennas()};
-  return receivers_->filter(0, slot_.h, subband, 1, {&all, 1});
+  return receivers_ ? receivers_->filter(0, h, subband, 1, {&all, 1}) : h;
 }
 
 void Sweep::aim_receivers() noexcept {
-  for (Index f = 0; receivers_ && f < network_.subbands; ++f) receivers_->aim(slot_, f);
+  for (Index f = 0; receivers_ && f < network_.subbands; ++f)
+    receivers_->aim(slot_, readers_[0].read(slot_, f, 1), f);
 }
 
 Delivered Sweep::outside() noexcept {

@@ -7,6 +7,7 @@
 #include "beamforming/sweep_scorer.hpp"
 #include "runtime/thread_pool.hpp"
 #include "runtime/work_queue.hpp"
+#include "slot/channel_reader.hpp"
 
 namespace cobeam {
 
@@ -39,6 +40,12 @@ class Sweep {
   /// Per user of `problem`, and per cell of a pack.
   std::span<const double> weights() const noexcept { return weights_; }
   std::span<const double> cell_weights() const noexcept { return cell_weights_; }
+  /// Multiplies the cells' weights by a factor for each user of `problem`, until the next `take`.
+  void set_bids(std::span<const double> bids) noexcept;
+  /// The slot's errors as (users of `problem`, transmitters), with noise and budgets as 1, or null.
+  const double* error() const noexcept { return slot_.error ? error_.data() : nullptr; }
+  /// Per user of `problem`: the rate of the last candidate, with no cap.
+  std::span<const double> stream_rates() const noexcept { return stream_rates_; }
   bool leaves_out(Index user) const noexcept { return left_out_[user]; }
   /// The channel of `problem` on one subband, valid until the next call. The rows of users who are
   /// left out hold anything.
@@ -103,6 +110,7 @@ class Sweep {
       for (const Index b : groups_[group].transmitters) visit(b);
   }
   void set_weights(std::span<const double> weights) noexcept;
+  void set_error() noexcept;
   void drop_departed_users(Index block) noexcept;
 
   // sweep_forming.cpp
@@ -118,9 +126,10 @@ class Sweep {
   bool complete_the_rest(bool writes) noexcept;
   bool complete_block(int thread, Index position, bool writes) noexcept;
   std::array<Upcoming, 3> arrays_of(Index position, Index subband, Index count, Side side,
-                                    Precoder out, Channel h) const noexcept;
+                                    Precoder out, bool with_channel) const noexcept;
   Channel send(int thread, const Scaling& scaling, Index block, Index subband, Side side,
                bool to_out) noexcept;
+  void cap_rates() noexcept;
   void add_up_power() noexcept;
 
   const Problem network_, problem_;
@@ -136,6 +145,7 @@ class Sweep {
 
   std::vector<std::unique_ptr<BeamFormer>> formers_;  // per thread
   std::vector<Buffer<Complex>> sent_;                 // per thread: one subband's precoder
+  std::vector<ChannelReader> readers_;                // per thread
   std::unique_ptr<Receivers> receivers_;              // for users of several antennas
   SweepScorer scorer_;
   PrecoderStore store_;
@@ -156,7 +166,7 @@ class Sweep {
 
   // The slot, and the sweep under way.
   Slot slot_;
-  std::vector<double> weights_, cell_weights_;
+  std::vector<double> weights_, cell_weights_, error_;
   std::vector<std::uint8_t> left_out_;
   Deadline deadline_;
   bool first_ = false, timed_ = false;

@@ -13,9 +13,10 @@ constexpr double kMarksPerSet = 5;  // readings of the clock that profiling one 
 
 /// The kernels find a channel that is not finite only where they read it.
 bool Sweep::unread_antennas_are_finite(Index first, Index end) const noexcept {
+  if (slot_.source) return true;
   return slot_.h.from(first * network_.channel_entries()).reals([&](const auto* row) {
     Vector<std::remove_cvref_t<decltype(*row)>, 2> zero{};  // until it meets a NaN or an infinity
-    for (Index f = first; f < end; ++f)
+    for (Index tone = first * network_.tones; tone < end * network_.tones; ++tone)
       for (Index k = 0; k < network_.users; ++k)
         for (Index r = 0; r < network_.rx; ++r, row += 2 * network_.antennas()) {
           if (slot_.leaves_out(k)) continue;
@@ -45,28 +46,32 @@ bool Sweep::form_block(int thread, Index group, Index position, Index following,
   double* load = store_.load(block, Side::kCandidate);
   for_each_transmitter(group, [&](Index b) { load[b] = 0; });
   const bool early = position < held_first_;
+  const bool lone = groups_.size() == 1;
+  const AntennaRun first_run = runs_[group].front(), last_run = runs_[group].back();
+  const AntennaRun wanted{first_run.first, last_run.first + last_run.count - first_run.first};
+  ChannelReader& reader = readers_[thread];
   bool scored = true, hard = options_.double_precision;
 
   for (Index f = layout_.first_subband(block); f < end; f += layout_.pack_subbands) {
     const Index count = std::min(layout_.pack_subbands, end - f);
-    Channel h = slot_.h.from(f * network_.channel_entries());
+    const Precoder beams = store_.beams(block, f, Side::kCandidate);
+    Channel h = reader.read(slot_, f, count, wanted, beams.upcoming(lone ? count * entries : 0));
+    if (slot_.source) laps.mark(&cobeam_profile::forecasting);
     Upcoming next_channel;
     if (f + count < end || following < renewed_) {
       const Index next = f + count < end ? f + count : layout_.first_subband(block_at(following));
       const Index subbands = std::min(layout_.pack_subbands, layout_.subbands - next);
-      next_channel = slot_.h.from(next * network_.channel_entries())
-                         .upcoming(subbands * network_.channel_entries());
+      next_channel = reader.memory_of(slot_, next, subbands);
     }
     if (receivers_) {
       for (Index i = 0; i < count && group == 0 && !design_.adapts_receivers; ++i)
-        receivers_->aim(slot_, f + i);
-      h = receivers_->filter(thread, slot_.h, f, count, runs_[group]);
+        receivers_->aim(slot_, h.from(i * network_.channel_entries()), f + i);
+      h = receivers_->filter(thread, h, f, count, runs_[group]);
     }
     std::uint8_t* all_hard = &hard_[group][layout_.pack(f) * sets];
-    const Precoder beams = store_.beams(block, f, Side::kCandidate);
     const Precoder out = slot_.out.from(f * entries);
-    const Formed formed =
-        formers_[thread]->form({f, h, beams, load, all_hard, out, early, next_channel}, laps);
+    const Formed formed = formers_[thread]->form(
+        {f, h, beams, load, all_hard, out, early, next_channel, slot_.source != nullptr}, laps);
     if (!formed.finite) return false;
     scored &= formed.scored;
     hard |= formed.hard;
@@ -83,12 +88,13 @@ bool Sweep::form_block(int thread, Index group, Index position, Index following,
   if (!scored) measured_[block] = true;
   // A lone group's scale does not change how its beams interfere, so users of several antennas are
   // measured now, while the block is in the cache. Only rounding would make that inexact.
-  if (!receivers_ || groups_.size() > 1 || !scored) return true;
+  if (!receivers_ || !lone || !scored) return true;
   measured_[block] = false;
   for (Index f = layout_.first_subband(block); f < end; ++f) {
     const Channel precoder = early ? slot_.out.from(f * entries).read_only()
                                    : send(thread, candidate_, block, f, Side::kCandidate, false);
-    if (!scorer_.measure(thread, slot_, f, precoder, hard, {})) return false;
+    if (!scorer_.measure(thread, slot_, f, reader.read(slot_, f, 1), precoder, hard, {}))
+      return false;
   }
   return true;
 }
@@ -101,7 +107,8 @@ Outcome Sweep::form(Index group, const Rule& rule) noexcept {
                        cell_weights_.data(),
                        left_out_.data(),
                        delivered_[group],
-                       writes_early_ ? candidate_.amplitudes.data() : nullptr};
+                       writes_early_ ? candidate_.amplitudes.data() : nullptr,
+                       error()};
   const double marks = kMarksPerSet * static_cast<double>(groups_[group].sets.size()) *
                        static_cast<double>(layout_.block_subbands / layout_.pack_subbands);
   // Only a sweep that may be cut short, if the helpers fail it, has to go from the oldest block on.

@@ -84,14 +84,13 @@ Channel Sweep::send(int thread, const Scaling& scaling, Index block, Index subba
   return to.read_only();
 }
 
-/// The beams, the place in `out` and the channel of `count` subbands, of which the last two may be
-/// null.
+/// The beams of `count` subbands, their place in `out` unless that is null, and their channel.
 std::array<Upcoming, 3> Sweep::arrays_of(Index position, Index subband, Index count, Side side,
-                                         Precoder out, Channel h) const noexcept {
-  const Index entries = problem_.precoder_entries(), rows = network_.channel_entries();
+                                         Precoder out, bool with_channel) const noexcept {
+  const Index entries = problem_.precoder_entries();
   return {store_.beams(block_at(position), subband, side).upcoming(count * entries),
           out.from(subband * entries).upcoming(count * entries),
-          h.from(subband * rows).upcoming(count * rows)};
+          with_channel ? readers_[0].memory_of(slot_, subband, count) : Upcoming{}};
 }
 
 /// Writes a block if asked to, measures it if need be, and returns whether its channel is finite.
@@ -108,17 +107,19 @@ bool Sweep::complete_block(int thread, Index position, bool writes) noexcept {
       candidate_.amplitudes.apply(
           problem_, store_.beams(block, first, side_at(position)).read_only(), end - first,
           std::sqrt(candidate_.boost[block]), out.from(first * entries),
-          stale ? arrays_of(following, next, count, side_at(following), out, slot_.h)
+          stale ? arrays_of(following, next, count, side_at(following), out, !slot_.source)
                 : std::array<Upcoming, 3>{});
     return !stale || slot_.is_finite(network_, first, end - first);
   }
   if (stale && !unread_.empty() && !unread_antennas_are_finite(first, end)) return false;
   for (Index f = first; f < end; ++f) {
     const auto upcoming = f + 1 < end
-                              ? arrays_of(position, f + 1, 1, side_at(position), out, slot_.h)
-                              : arrays_of(following, next, 1, side_at(following), out, slot_.h);
+                              ? arrays_of(position, f + 1, 1, side_at(position), out, true)
+                              : arrays_of(following, next, 1, side_at(following), out, true);
     const Channel precoder = send(thread, candidate_, block, f, side_at(position), writes);
-    if (!scorer_.measure(thread, slot_, f, precoder, needs_exact_[block], upcoming)) return false;
+    if (!scorer_.measure(thread, slot_, f, readers_[thread].read(slot_, f, 1), precoder,
+                         needs_exact_[block], upcoming))
+      return false;
   }
   return true;
 }
@@ -157,6 +158,20 @@ bool Sweep::complete_the_rest(bool writes) noexcept {
   return true;
 }
 
+/// Takes from each user what its layers have beyond the cap.
+void Sweep::cap_rates() noexcept {
+  const double cap = options_.max_rate;
+  for (Index k = 0, i = 0; k < network_.users; ++k) {
+    double capped = 0, whole = 0;
+    for (Index s = 0; s < network_.streams; ++s, ++i) {
+      capped += std::min(stream_rates_[i], cap);
+      whole += stream_rates_[i];
+    }
+    if (capped < whole) rates_[k] = std::min(rates_[k], capped);
+    rates_[k] = std::min(rates_[k], cap * static_cast<double>(network_.streams));
+  }
+}
+
 void Sweep::add_up_power() noexcept {
   std::fill(answer_.power.begin(), answer_.power.end(), 0.0);
   const Index transmitters = problem_.transmitters();
@@ -189,8 +204,9 @@ Iteration Sweep::finish(std::span<const double> scale) noexcept {
                          stream_rates_);
   };
   score_streams({});
-  const double estimate =
-      std::inner_product(weights_.begin(), weights_.end(), stream_rates_.begin(), 0.0);
+  double estimate = 0;
+  for (Index i = 0; i < problem_.users; ++i)
+    estimate += weights_[i] * std::min(stream_rates_[i], options_.max_rate);
   if (receivers_) {
     // A block that is not marked was measured as it was formed, at the expected scale.
     for (Index block = 0, f = 0; block < blocks_; ++block)
@@ -203,6 +219,7 @@ Iteration Sweep::finish(std::span<const double> scale) noexcept {
       score_streams(measured_);
     rates_ = stream_rates_;
   }
+  if (options_.max_rate < kInfinity) cap_rates();
 
   const double objective =
       std::inner_product(rates_.begin(), rates_.end(), slot_.weights.begin(), 0.0);
@@ -240,7 +257,7 @@ void Sweep::write(Precoder out) noexcept {
       best_.amplitudes.apply(problem_, store_.beams(block, first, Side::kBest).read_only(),
                              layout_.end_subband(block) - first, std::sqrt(best_.boost[block]),
                              out.from(first * problem_.precoder_entries()),
-                             arrays_of(following, next, count, Side::kBest, out, {}));
+                             arrays_of(following, next, count, Side::kBest, out, false));
     }
   });
   if (!timed_) return;

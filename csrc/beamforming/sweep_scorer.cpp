@@ -1,6 +1,7 @@
 #include "beamforming/sweep_scorer.hpp"
 
 #include <numbers>
+#include <numeric>
 
 namespace cobeam {
 namespace {
@@ -16,6 +17,7 @@ SweepScorer::SweepScorer(const Problem& network, const CellLayout& layout, Recei
     : network_(network),
       layout_(layout),
       receivers_(receivers),
+      sent_(threads, std::vector<double>(network.transmitters())),
       measured_(receivers ? 0 : 1, layout),
       excess_(layout.pack_cells()),
       nats_(excess_.size()) {
@@ -24,36 +26,65 @@ SweepScorer::SweepScorer(const Problem& network, const CellLayout& layout, Recei
   for (const double noise : network.noise) user_scale_.push_back(1 / std::sqrt(noise));
 }
 
-bool SweepScorer::measure(int thread, const Slot& slot, Index subband, Channel precoder, bool exact,
-                          const std::array<Upcoming, 3>& upcoming) noexcept {
-  return (!exact && amplitudes_[thread].suits_single(slot.h, precoder) &&
-          measure_in<float>(thread, slot, subband, precoder, upcoming)) ||
-         measure_in<double>(thread, slot, subband, precoder, upcoming);
+bool SweepScorer::measure(int thread, const Slot& slot, Index subband, Channel h, Channel precoder,
+                          bool exact, const std::array<Upcoming, 3>& upcoming) noexcept {
+  const bool finite = (!exact && amplitudes_[thread].suits_single(h, precoder) &&
+                       measure_in<float>(thread, slot, subband, h, precoder, upcoming)) ||
+                      measure_in<double>(thread, slot, subband, h, precoder, upcoming);
+  if (finite && slot.error) add_error(thread, slot, subband, precoder);
+  return finite;
 }
 
 template <class T>
-bool SweepScorer::measure_in(int thread, const Slot& slot, Index subband, Channel precoder,
-                             const std::array<Upcoming, 3>& upcoming) noexcept {
-  if (receivers_) {
-    receivers_->clear(subband);
-  } else {
-    const Delivered to = measured_[0];
-    for (Index k = 0; k < network_.users; ++k)
-      to.signal[layout_.cell(subband, k)] = to.interference[layout_.cell(subband, k)] = 0;
-  }
+bool SweepScorer::measure_in(int thread, const Slot& slot, Index subband, Channel h,
+                             Channel precoder, const std::array<Upcoming, 3>& upcoming) noexcept {
   double power = 0;
-  const Channel h = slot.h.from(subband * network_.channel_entries());
-  amplitudes_[thread].for_each_group<T>(h, precoder, upcoming, [&](Rows<std::complex<T>> y) {
-    power += receivers_ ? receivers_->add(thread, slot, subband, y) : add_powers(slot, subband, y);
-  });
+  for (Index t = 0, tone = subband * network_.tones; t < network_.tones; ++t, ++tone) {
+    if (receivers_) {
+      receivers_->clear(tone);
+    } else {
+      const Delivered to = measured_[0].on_tone(t);
+      for (Index k = 0; k < network_.users; ++k)
+        to.signal[layout_.cell(subband, k)] = to.interference[layout_.cell(subband, k)] = 0;
+    }
+    amplitudes_[thread].for_each_group<T>(
+        h.from(t * network_.tone_entries()), precoder,
+        t == 0 ? upcoming : std::array<Upcoming, 3>{}, [&](Rows<std::complex<T>> y) {
+          power +=
+              receivers_ ? receivers_->add(thread, slot, tone, y) : add_powers(slot, subband, t, y);
+        });
+  }
   return power < kInfinity;
 }
 
+/// Each user hears its links' errors times their transmitters' power.
+void SweepScorer::add_error(int thread, const Slot& slot, Index subband,
+                            Channel precoder) noexcept {
+  const Index row = 2 * network_.users * network_.streams, transmitters = network_.transmitters();
+  std::vector<double>& sent = sent_[thread];
+  precoder.reals([&](const auto* reals) {
+    for (Index b = 0; b < transmitters; ++b)
+      sent[b] = sum_of_squares(reals + network_.first_antenna[b] * row, network_.antennas(b) * row);
+  });
+  for (Index k = 0; k < network_.users; ++k) {
+    if (slot.leaves_out(k)) continue;
+    const double heard =
+        std::inner_product(sent.begin(), sent.end(), slot.error + k * transmitters, 0.0) /
+        network_.noise[k];
+    for (Index t = 0; t < network_.tones; ++t) {
+      if (receivers_)
+        receivers_->add_white(subband * network_.tones + t, k, heard);
+      else
+        measured_[0].on_tone(t).interference[layout_.cell(subband, k)] += heard;
+    }
+  }
+}
+
 template <class T>
-double SweepScorer::add_powers(const Slot& slot, Index subband,
+double SweepScorer::add_powers(const Slot& slot, Index subband, Index tone,
                                Rows<std::complex<T>> amplitudes) noexcept {
   using V = Vector<T, kWideBytes / sizeof(T)>;
-  const Delivered to = measured_[0];
+  const Delivered to = measured_[0].on_tone(tone);
   const Index users = network_.users, first = layout_.cell(subband, 0),
               step = layout_.pack_subbands;
   double power = 0;
@@ -126,20 +157,23 @@ void SweepScorer::stream_rates(Deliveries& groups, const SentPower& sent, const 
     do ++end;
     while (end < blocks && sent.boost[end] == sent.boost[block] &&
            is_measured(end) == is_measured(block));
-    sources_.clear();
-    if (outside) sources_.push_back({*outside, 1});
-    if (is_measured(block)) sources_.push_back({measured_[0], 1});
-    for (Index g = 0; g < std::ssize(sent.scale) && !is_measured(block); ++g)
-      sources_.push_back({groups[g], sent.scale[g] * sent.boost[block] * sent.headroom});
-    if (!sources_.empty())
-      multiply_in(sources_, block * block_cells, std::min(end * block_cells, layout_.cells()));
+    for (Index t = 0; t < layout_.tones; ++t) {
+      sources_.clear();
+      if (outside) sources_.push_back({*outside, 1});
+      if (is_measured(block)) sources_.push_back({measured_[0].on_tone(t), 1});
+      for (Index g = 0; g < std::ssize(sent.scale) && !is_measured(block); ++g)
+        sources_.push_back(
+            {groups[g].on_tone(t), sent.scale[g] * sent.boost[block] * sent.headroom});
+      if (!sources_.empty())
+        multiply_in(sources_, block * block_cells, std::min(end * block_cells, layout_.cells()));
+    }
   }
   const Index live = std::min(layout_.pack_subbands, layout_.subbands);
   for (Index k = 0; k < std::ssize(rates); ++k) {
     double nats = 0;
     for (Index f = 0; f < live; ++f)
       nats += nats_[layout_.cell(f, k)] + std::log1p(excess_[layout_.cell(f, k)]);
-    rates[k] = nats * std::numbers::log2e / static_cast<double>(layout_.subbands);
+    rates[k] = nats * std::numbers::log2e / static_cast<double>(layout_.subbands * layout_.tones);
   }
 }
 

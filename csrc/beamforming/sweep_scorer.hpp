@@ -11,16 +11,17 @@ namespace cobeam {
 class Deliveries {
  public:
   Deliveries(Index sources, const CellLayout& layout)
-      : cells_(layout.cells()), values_(2 * sources * cells_) {}
+      : cells_(layout.cells()),
+        planes_(layout.tones > 1 ? 1 + layout.tones : 1),
+        values_(2 * sources * planes_ * cells_) {}
 
-  Index sources() const noexcept { return std::ssize(values_) / (2 * cells_); }
   Delivered operator[](Index source) noexcept {
-    double* signal = &values_[2 * source * cells_];
-    return {signal, signal + cells_};
+    double* signal = &values_[2 * source * planes_ * cells_];
+    return {signal, signal + cells_, planes_ > 1 ? 2 * cells_ : 0};
   }
 
  private:
-  Index cells_;
+  Index cells_, planes_;
   std::vector<double> values_;
 };
 
@@ -37,9 +38,10 @@ class SweepScorer {
   /// The layout has a user for each stream.
   SweepScorer(const Problem& network, const CellLayout& layout, Receivers* receivers, int threads);
 
-  /// Finds what one subband's precoder delivers, while fetching `upcoming`. `exact` asks for double
-  /// precision. False if that is not finite. Threads may do this at once for different subbands.
-  bool measure(int thread, const Slot& slot, Index subband, Channel precoder, bool exact,
+  /// Finds what one subband's precoder delivers on its channel `h`, while fetching `upcoming`.
+  /// `exact` asks for double precision. False if that is not finite. Threads may do this at once
+  /// for different subbands.
+  bool measure(int thread, const Slot& slot, Index subband, Channel h, Channel precoder, bool exact,
                const std::array<Upcoming, 3>& upcoming) noexcept;
 
   /// The rate of each stream. A block that is `measured` counts as `measure` found it, and the
@@ -53,18 +55,21 @@ class SweepScorer {
     double factor;
   };
 
+  void add_error(int thread, const Slot& slot, Index subband, Channel precoder) noexcept;
   void multiply_in(std::span<const Source> sources, Index first, Index end) noexcept;
   template <class T>
-  bool measure_in(int thread, const Slot& slot, Index subband, Channel precoder,
+  bool measure_in(int thread, const Slot& slot, Index subband, Channel h, Channel precoder,
                   const std::array<Upcoming, 3>& upcoming) noexcept;
   template <class T>
-  double add_powers(const Slot& slot, Index subband, Rows<std::complex<T>> amplitudes) noexcept;
+  double add_powers(const Slot& slot, Index subband, Index tone,
+                    Rows<std::complex<T>> amplitudes) noexcept;
 
   const Problem& network_;
   const CellLayout layout_;
   Receivers* const receivers_;
   std::vector<ReceivedAmplitudes> amplitudes_;  // per thread
   std::vector<double> user_scale_;              // 1 over the root of the noise
+  std::vector<std::vector<double>> sent_;       // per thread: each transmitter's watts on a subband
   Deliveries measured_;
   std::vector<Source> sources_;        // with room for all, so that it never grows
   std::vector<double> excess_, nats_;  // per cell of a pack

@@ -55,6 +55,7 @@ void bind_counters(py::module_& module);
 void bind_flows(py::module_& module);
 void bind_multicast(py::module_& module);
 void bind_nodes(py::module_& module);
+void bind_tracker(py::module_& module);
 void bind_slot_step(py::module_& module);
 void bind_sinr_feasibility(py::module_& module);
 

@@ -3,7 +3,7 @@
 
 #include <optional>
 
-#include "bindings/arrays.hpp"
+#include "bindings/bound_forecast.hpp"
 #include "bindings/signals.hpp"
 #include "slot/driver.hpp"
 #include "slot/method_table.hpp"
@@ -13,11 +13,13 @@ namespace cobeam::bindings {
 class BoundDriver {
  public:
   BoundDriver(const Problem& problem, const std::string& method, bool double_precision, int threads,
-              py::object clock, bool interruptible, const Sparsity& sparsity, Index replan_every)
-      : driver(problem,
-               make_method(method, problem, {double_precision, threads}, {sparsity, replan_every})),
+              py::object clock, bool interruptible, const Sparsity& sparsity, Index replan_every,
+              double max_rate)
+      : driver(problem, make_method(method, problem, {double_precision, threads, max_rate},
+                                    {sparsity, replan_every})),
         subbands_(problem.subbands),
         users_(problem.users),
+        links_(problem.users * problem.transmitters()),
         entries_(problem.subbands * problem.channel_entries()),
         outputs_(problem.subbands * problem.precoder_entries()),
         clock_(std::move(clock)) {
@@ -27,9 +29,10 @@ class BoundDriver {
 
   /// The arrays are complex, C-contiguous and of the problem's sizes; `weights` may be null.
   cobeam_report step(Channel h, const double* weights, Precoder out, Nanoseconds due,
-                     bool wants_rates) {
-    const cobeam_request request{h.data,  out.data, h.is_double, out.is_double,
-                                 weights, due,      nullptr,     wants_rates};
+                     bool wants_rates, const ChannelSource* source = nullptr,
+                     const double* error = nullptr) {
+    const cobeam_request request{h.data, out.data, h.is_double, out.is_double, weights,
+                                 due,    nullptr,  wants_rates, source,        error};
     PyThreadState* const thread = PyEval_SaveThread();
     const cobeam_report report = driver.step(request);
     PyEval_RestoreThread(thread);
@@ -43,7 +46,22 @@ class BoundDriver {
     if (weights && weights->size() != users_) throw py::value_error("expected a weight per user");
     return step(complex_view(h, entries_), weights ? weights->data() : nullptr,
                 {out.mutable_data(), complex_view(out, outputs_).is_double}, due.value_or(kNever),
-                wants_rates);
+                wants_rates, nullptr, channel_error_.empty() ? nullptr : channel_error_.data());
+  }
+
+  /// Makes the error of an array that was forecast part of each `step_checked`.
+  void set_error(const Array<double>& error) { channel_error_ = vector_of(error, links_); }
+
+  const double* checked_error(const Array<double>& error) const {
+    if (error.size() != links_) throw py::value_error("expected an error per user and transmitter");
+    return error.data();
+  }
+
+  const ChannelSource* checked_source(const BoundForecast& forecast) const {
+    const Problem& problem = forecast.tracker().problem();
+    if (problem.subbands != subbands_ || problem.subbands * problem.channel_entries() != entries_)
+      throw py::value_error("expected a forecast of this shape");
+    return &forecast.forecast();
   }
 
   void restart(const std::vector<int>& starts) {
@@ -103,9 +121,10 @@ class BoundDriver {
     return self.signals_.raised();
   }
 
-  const Index subbands_, users_, entries_, outputs_;
+  const Index subbands_, users_, links_, entries_, outputs_;
   const py::object clock_;
   std::optional<py::error_already_set> error_;
+  std::vector<double> channel_error_;
   Signals signals_;
   cobeam_stepper stepper_{&driver,
                           [](void* self, const cobeam_request* request, cobeam_report* report) {

@@ -13,18 +13,12 @@ using namespace py::literals;
 
 Problem make_problem(Index subbands, const std::vector<Index>& antennas, std::vector<Index> group,
                      std::vector<double> budget, std::vector<double> noise,
-                     const Array<bool>& serving, Index rx, Index streams) {
+                     const Array<bool>& serving, Index rx, Index streams, Index tones) {
   if (streams < 1 || streams > rx || rx > kMaxRx)
     throw py::value_error("expected 1 <= streams <= rx <= 16");
-  Problem problem{subbands,
-                  std::ssize(noise),
-                  {0},
-                  std::move(group),
-                  std::move(budget),
-                  std::move(noise),
-                  {},
-                  rx,
-                  streams};
+  Problem problem{
+      subbands, std::ssize(noise), {0},  std::move(group), std::move(budget), std::move(noise), {},
+      rx,       streams,           tones};
   for (const Index count : antennas) problem.first_antenna.push_back(problem.antennas() + count);
   problem.serving.assign(serving.data(), serving.data() + serving.size());
   return problem;
@@ -34,7 +28,7 @@ Array<double> sinr(const Problem& problem, const py::array& h, const py::array& 
   const Index count = h.size() / problem.channel_entries();
   const Channel channel = complex_view(h, count * problem.channel_entries());
   const Channel v = complex_view(precoder, count * problem.precoder_entries());
-  Array<double> result({count, problem.users});
+  Array<double> result({count * problem.tones, problem.users});
   double* out = result.mutable_data();
   {
     const py::gil_scoped_release release;
@@ -110,7 +104,7 @@ void bind_driver(py::module_& module) {
 
   py::class_<Problem>(module, "Problem", py::module_local())
       .def(py::init(&make_problem), "subbands"_a, "antennas"_a, "groups"_a, "power"_a, "noise"_a,
-           "serving"_a, "rx"_a = 1, "streams"_a = 1)
+           "serving"_a, "rx"_a = 1, "streams"_a = 1, "tones"_a = 1)
       .def("sinr", &sinr, "h"_a, "precoder"_a)
       .def("select", &select, "h"_a, "weights"_a, "sparsity"_a, "due"_a);
 
@@ -121,10 +115,10 @@ void bind_driver(py::module_& module) {
 
   py::class_<BoundDriver>(module, "Driver", py::module_local())
       .def(py::init<const Problem&, const std::string&, bool, int, py::object, bool,
-                    const Sparsity&, Index>(),
+                    const Sparsity&, Index, double>(),
            "problem"_a, "method"_a, py::kw_only(), "double_precision"_a = false, "threads"_a = 1,
            "clock"_a = py::none(), "interruptible"_a = false, "sparsity"_a = Sparsity{},
-           "replan_every"_a = 1)
+           "replan_every"_a = 1, "max_rate"_a = kInfinity)
       .def(
           "set_limits",
           [](BoundDriver& self, int max_iterations, double tolerance, int patience,
@@ -134,6 +128,7 @@ void bind_driver(py::module_& module) {
           },
           "max_iterations"_a, "tolerance"_a, "patience"_a = 1, "margin"_a = std::pair(0.0, 0.0))
       .def("restart", &BoundDriver::restart, "starts"_a = std::vector<int>{})
+      .def("set_error", &BoundDriver::set_error, "error"_a)
       .def("suggest", &BoundDriver::suggest, "precoder"_a)
       .def("receive_share", &BoundDriver::receive_share, "outside"_a)
       .def("own_share", &BoundDriver::own_share)

@@ -72,7 +72,7 @@ class SlotArrays {
   }
 
   bool is_double(py::handle plain) const noexcept {
-    return py::detail::array_proxy(plain.ptr())->descr == complex128_.ptr();
+    return py::reinterpret_borrow<py::array>(plain).itemsize() == 16;
   }
 
   py::array take(bool is_double) { return is_double ? double_.take() : single_.take(); }

@@ -36,16 +36,20 @@ class SlotStep {
     const py::object precoder = arrays.precoder_for(h, out);
     if (precoder.is_none()) return precoder;
     if (!compiled_) return step(h, weights, precoder, began);
-    const auto data = [](py::handle array) { return py::detail::array_proxy(array.ptr())->data; };
-    const cobeam_report report = compiled_->step(
-        {data(h), arrays.is_double(h)},
-        weights.is_none() ? nullptr : reinterpret_cast<const double*>(data(weights)),
-        {data(precoder), arrays.is_double(precoder)}, due(began), true);
-    const Answer& answer = compiled_->driver.answer();
-    return solution({report.status, report.finished, py::int_(report.stale_subbands),
-                     reals(compiled_->driver.history()), reals(answer.power), reals(answer.rates),
-                     compiled_->left_out()},
-                    weights, precoder, began);
+    return step_compiled({data_of(h), arrays.is_double(h)}, nullptr, nullptr, weights, precoder,
+                         began);
+  }
+
+  /// For a compiled driver and arrays that have been checked. `h` is an array or a compiled
+  /// forecast.
+  py::object step_forecast(py::handle h, const Array<double>& error, py::handle weights,
+                           py::handle precoder, Nanoseconds began) {
+    const double* const variances = compiled_->checked_error(error);
+    if (py::isinstance<py::array>(h))
+      return step_compiled({data_of(h), arrays.is_double(h)}, nullptr, variances, weights, precoder,
+                           began);
+    return step_compiled({}, compiled_->checked_source(h.cast<const BoundForecast&>()), variances,
+                         weights, precoder, began);
   }
 
   /// For arrays that have been checked.
@@ -82,6 +86,22 @@ class SlotStep {
   static constexpr const char* kNames[kFields] = {
       "precoder", "power",          "status",   "iterations", "elapsed",
       "history",  "stale_subbands", "left_out", "_weights",   "_rates"};
+
+  static void* data_of(py::handle array) noexcept {
+    return py::detail::array_proxy(array.ptr())->data;
+  }
+
+  py::object step_compiled(Channel h, const ChannelSource* source, const double* error,
+                           py::handle weights, py::handle precoder, Nanoseconds began) {
+    const cobeam_report report = compiled_->step(
+        h, weights.is_none() ? nullptr : static_cast<const double*>(data_of(weights)),
+        {data_of(precoder), arrays.is_double(precoder)}, due(began), true, source, error);
+    const Answer& answer = compiled_->driver.answer();
+    return solution({report.status, report.finished, py::int_(report.stale_subbands),
+                     reals(compiled_->driver.history()), reals(answer.power), reals(answer.rates),
+                     compiled_->left_out()},
+                    weights, precoder, began);
+  }
 
   Nanoseconds due(Nanoseconds began) const noexcept {
     return allowed_ ? began + *allowed_ - wrap_up_ : kNever;
@@ -182,6 +202,7 @@ void bind_slot_step(py::module_& module) {
       .def(py::init<py::object, std::vector<Index>, std::vector<Index>, std::optional<Nanoseconds>,
                     py::object, py::type, py::tuple, py::dict, py::dict>())
       .def("step", &SlotStep::step)
+      .def("step_forecast", &SlotStep::step_forecast)
       .def("plain_step", &plain_step_of)
       .def("new_precoder",
            [](SlotStep& self, bool is_double) { return self.arrays.take(is_double); });

@@ -161,6 +161,31 @@ COBEAM_INLINE V squared(Split<V> z) noexcept {
 }
 
 template <class V>
+COBEAM_INLINE Split<V> operator+(Split<V> a, Split<V> b) noexcept {
+  return {a.re + b.re, a.im + b.im};
+}
+
+template <class V>
+COBEAM_INLINE Split<V> operator-(Split<V> a, Split<V> b) noexcept {
+  return {a.re - b.re, a.im - b.im};
+}
+
+template <class V>
+COBEAM_INLINE Split<V> operator*(Split<V> a, Split<V> b) noexcept {
+  return {a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
+}
+
+template <class V>
+COBEAM_INLINE Split<V> scaled(Split<V> z, V factor) noexcept {
+  return {z.re * factor, z.im * factor};
+}
+
+template <class V>
+COBEAM_INLINE Split<V> conjugate(Split<V> z) noexcept {
+  return {z.re, -z.im};
+}
+
+template <class V>
 COBEAM_INLINE double sum_lanes(V x) noexcept {
   double sum = 0;
   for (int l = 0; l < kLanes<V>; ++l) sum += x[l];

@@ -33,7 +33,7 @@ struct ComplexArray {
   Upcoming upcoming(Index entries) const noexcept { return {data, data ? bytes(entries) : 0}; }
   ComplexArray<const void> read_only() const noexcept { return {data, is_double}; }
 };
-using Channel = ComplexArray<const void>;  // (subbands, users, rx, antennas)
+using Channel = ComplexArray<const void>;  // (subbands, tones, users, rx, antennas)
 using Precoder = ComplexArray<void>;       // (subbands, antennas, users, streams)
 
 template <class T>
@@ -49,8 +49,10 @@ struct Problem {
   std::vector<double> noise;          // watts per user
   std::vector<std::uint8_t> serving;  // (users, transmitters)
   Index rx = 1, streams = 1;          // of each user
+  Index tones = 1;                    // of each subband, which share its beams
 
-  Index channel_entries() const noexcept { return users * rx * antennas(); }  // of one subband
+  Index tone_entries() const noexcept { return users * rx * antennas(); }
+  Index channel_entries() const noexcept { return tones * tone_entries(); }  // of one subband
   Index precoder_entries() const noexcept { return antennas() * users * streams; }
   Index transmitters() const noexcept { return std::ssize(budget); }
   Index antennas() const noexcept { return first_antenna.back(); }
@@ -63,7 +65,7 @@ struct Problem {
   std::vector<std::vector<Index>> active_groups() const;
 };
 
-/// sinr[f][user] of a precoder in double precision, over `count` subbands. For a user of several
+/// sinr[tone][user] of a precoder in double precision, over `count` subbands. For a user of several
 /// antennas it is the SINR at which one antenna would have the same rate.
 void sinr_of(const Problem& problem, Channel h, Channel precoder, Index count, double* sinr);
 

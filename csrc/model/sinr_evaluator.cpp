@@ -11,7 +11,7 @@ SinrEvaluator::SinrEvaluator(const Problem& problem)
   for (const auto& members : problem.active_groups()) groups_.push_back(runs_of(problem, members));
 }
 
-const Modes& SinrEvaluator::evaluate(Channel h, Index subband, Index user,
+const Modes& SinrEvaluator::evaluate(Channel h, Index tone, Index user,
                                      const Complex* beams) noexcept {
   const Index rx = problem_.rx, columns = problem_.users * problem_.streams;
   const Index own = user * problem_.streams, others = own + problem_.streams;
@@ -22,7 +22,7 @@ const Modes& SinrEvaluator::evaluate(Channel h, Index subband, Index user,
     std::fill(received_.begin(), received_.end(), Complex{});
     h.reals([&](const auto* reals) {
       const auto* row =
-          as_complex(reals) + (subband * problem_.users + user) * rx * problem_.antennas();
+          as_complex(reals) + (tone * problem_.users + user) * rx * problem_.antennas();
       for (Index r = 0; r < rx; ++r, row += problem_.antennas())
         for (const AntennaRun run : runs)
           add_row_product(row + run.first, beams + run.first * columns, run.count, columns, columns,
@@ -45,8 +45,9 @@ void sinr_of(const Problem& problem, Channel h, Channel precoder, Index count, d
     precoder.reals([&](const auto* x) {
       std::copy_n(as_complex(x) + f * std::ssize(beams), beams.size(), beams.begin());
     });
-    for (Index user = 0; user < problem.users; ++user)
-      *sinr++ = evaluator.evaluate(h, f, user, beams.data()).joint_sinr(problem.rx);
+    for (Index tone = f * problem.tones; tone < (f + 1) * problem.tones; ++tone)
+      for (Index user = 0; user < problem.users; ++user)
+        *sinr++ = evaluator.evaluate(h, tone, user, beams.data()).joint_sinr(problem.rx);
   }
 }
 

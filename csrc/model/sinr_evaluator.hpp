@@ -1,4 +1,4 @@
-// What the users receive from a precoder, one subband at a time, in double precision.
+// What the users receive from a precoder, one tone at a time, in double precision.
 #pragma once
 
 #include "kernels/rates.hpp"
@@ -11,8 +11,8 @@ class SinrEvaluator {
   /// `problem` must outlive it.
   explicit SinrEvaluator(const Problem& problem);
 
-  /// Finds a user's modes under one subband's (antennas, users, streams) beams, with noise as 1.
-  const Modes& evaluate(Channel h, Index subband, Index user, const Complex* beams) noexcept;
+  /// Finds a user's modes on a tone under its (antennas, users, streams) beams, with noise as 1.
+  const Modes& evaluate(Channel h, Index tone, Index user, const Complex* beams) noexcept;
   /// The (rx, rx) covariance of one of that user's streams.
   const Complex* stream(Index s) const noexcept { return &streams_[s * problem_.rx * problem_.rx]; }
 

@@ -18,6 +18,8 @@ ChangeDetector::ChangeDetector(const Problem& problem, double gain_change)
       row_reals_(2 * problem.rx * problem.antennas()),
       sampled_subbands_(
           std::clamp<Index>(kSampledEntries / problem.channel_entries(), 1, problem.subbands)),
+      sampled_tones_(sampled_subbands_ * problem.tones),
+      reader_(problem, sampled_subbands_),
       gain_change_(gain_change),
       gains_(users_),
       weight_watch_{gains_},
@@ -35,10 +37,10 @@ bool ChangeDetector::Watch::has_settled(std::span<const double> values, bool cha
 }
 
 void ChangeDetector::measure_gains(const Slot& slot) noexcept {
-  slot.h.reals([&](const auto* reals) {
+  reader_.read(slot, 0, sampled_subbands_).reals([&](const auto* reals) {
     for (Index k = 0; k < users_; ++k) {
       gains_[k] = 0;
-      for (Index f = 0; f < sampled_subbands_ && slot.weights[k] > 0; ++f)
+      for (Index f = 0; f < sampled_tones_ && slot.weights[k] > 0; ++f)
         gains_[k] += sum_of_squares(reals + (f * users_ + k) * row_reals_, row_reals_);
     }
   });

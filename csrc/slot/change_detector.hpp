@@ -4,7 +4,7 @@
 // the last one stays in it after users have left, faded or come back, or their weights have jumped.
 #pragma once
 
-#include "slot/method.hpp"
+#include "slot/channel_reader.hpp"
 
 namespace cobeam {
 
@@ -33,7 +33,8 @@ class ChangeDetector {
   bool gains_have_changed() const noexcept;
   bool weights_have_changed(std::span<const double> weights) const noexcept;
 
-  const Index users_, row_reals_, sampled_subbands_;
+  const Index users_, row_reals_, sampled_subbands_, sampled_tones_;
+  ChannelReader reader_;
   const double gain_change_;
   std::vector<double> gains_;
   Watch weight_watch_, gain_watch_;

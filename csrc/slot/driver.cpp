@@ -30,10 +30,20 @@ void Driver::set_limits(const Limits& limits) {
   history_.reserve(limits.max_iterations);
 }
 
-bool Driver::is_usable(Channel h, Index user) const noexcept {
+bool Driver::has_usable_error(const Slot& slot, Index user) const noexcept {
+  if (!slot.error) return true;
+  const double* row = slot.error + user * problem_.transmitters();
+  const double most = largest_entry_[user] * largest_entry_[user];
+  return std::all_of(row, row + problem_.transmitters(), [&](double error) {
+    return error >= 0 && error <= most && error < kInfinity;
+  });
+}
+
+bool Driver::is_usable(const Slot& slot, Index user) const noexcept {
   const Index entries = problem_.rx * problem_.antennas();
-  for (Index f = 0; f < problem_.subbands; ++f)
-    if (!h.from((f * problem_.users + user) * entries).reals([&](const auto* reals) {
+  if (!has_usable_error(slot, user)) return false;
+  for (Index tone = 0; tone < problem_.subbands * problem_.tones && !slot.source; ++tone)
+    if (!slot.h.from((tone * problem_.users + user) * entries).reals([&](const auto* reals) {
           return all_within(reals, 2 * entries, largest_entry_[user]);
         }))
       return false;
@@ -92,10 +102,11 @@ cobeam_status Driver::serve(Slot& slot, const double* weights, const Deadline& d
     slot.weight_unit = set_weights(weights);
     return count_left_out() == problem_.users ? COBEAM_FALLBACK : iterate(slot, deadline);
   };
-  for (Index k = 0; k < problem_.users; ++k) left_out_[k] = left_out_[k] && !is_usable(slot.h, k);
+  for (Index k = 0; k < problem_.users; ++k)
+    left_out_[k] = !(left_out_[k] ? is_usable(slot, k) : has_usable_error(slot, k));
   if (const cobeam_status status = attempt(); status != COBEAM_FALLBACK) return status;
   const Index known = count_left_out();
-  for (Index k = 0; k < problem_.users; ++k) left_out_[k] = left_out_[k] || !is_usable(slot.h, k);
+  for (Index k = 0; k < problem_.users; ++k) left_out_[k] = left_out_[k] || !is_usable(slot, k);
   return count_left_out() > known ? attempt() : COBEAM_FALLBACK;
 }
 
@@ -113,7 +124,9 @@ cobeam_report Driver::step(const cobeam_request& request) noexcept {
             .weights = weights_,
             .profile = request.profile,
             .left_out = left_out_,
-            .wants_rates = request.wants_rates != 0};
+            .wants_rates = request.wants_rates != 0,
+            .source = static_cast<const ChannelSource*>(request.source),
+            .error = request.error};
   cobeam_status status = serve(slot, request.weights, deadline);
   if (status == COBEAM_CONVERGED && may_continue(deadline) && method_->explore()) {
     iterate(slot, deadline);

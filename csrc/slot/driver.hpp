@@ -41,7 +41,8 @@ class Driver {
   } interrupt;
 
  private:
-  bool is_usable(Channel h, Index user) const noexcept;
+  bool has_usable_error(const Slot& slot, Index user) const noexcept;
+  bool is_usable(const Slot& slot, Index user) const noexcept;
   Index count_left_out() const noexcept;
   double set_weights(const double* given) noexcept;
   cobeam_status serve(Slot& slot, const double* weights, const Deadline& deadline) noexcept;

@@ -4,7 +4,7 @@
 #include <memory>
 #include <span>
 
-#include "model/problem.hpp"
+#include "model/channel_source.hpp"
 #include "runtime/laps.hpp"
 
 namespace cobeam {
@@ -12,6 +12,7 @@ namespace cobeam {
 struct Options {
   bool double_precision = false;  // otherwise single, wherever that is accurate enough
   int threads = 1;
+  double max_rate = kInfinity;  // bit/s/Hz of one layer, beyond which its rate is worth nothing
 
   /// The share of a budget that rounding cannot push past the whole.
   double headroom() const noexcept { return double_precision ? 1 - 1e-13 : 1 - 2e-6; }
@@ -28,6 +29,9 @@ struct Slot {
   std::span<const std::uint8_t> left_out = {};
   /// Otherwise the rates of subbands that keep their beams are estimates, which saves time.
   bool wants_rates = true;
+  // Only `pricing` is given these two.
+  const ChannelSource* source = nullptr;  // gives the channel in place of `h`
+  const double* error = nullptr;  // (users, transmitters): the variance of each entry's error
 
   bool leaves_out(Index user) const noexcept { return !left_out.empty() && left_out[user]; }
   /// Whether `count` subbands from `first` on are finite for all who are not left out.

@@ -10,6 +10,7 @@ namespace cobeam {
 std::unique_ptr<Method> make_method(std::string_view name, const Problem& problem,
                                     const Options& options, const Planning& planning) {
   if (name == "pricing") return make_pricing(problem, options);
+  if (problem.tones > 1) throw std::invalid_argument("only pricing takes several tones");
   if (name == "wmmse") return make_wmmse(problem, options);
   if (name == "rzf") return make_linear(Linear::kRzf, problem, options);
   if (name == "rzf-power") return make_rzf_power(problem, options);

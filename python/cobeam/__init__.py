@@ -12,8 +12,10 @@ from cobeam.beamforming.methods import METHODS
 from cobeam.beamforming.solve import solve
 from cobeam.cluster.mpi import on_mpi
 from cobeam.errors import InfeasibleError
+from cobeam.forecast import Forecast
 from cobeam.network import Network
 from cobeam.realtime.controller import Controller
+from cobeam.realtime.tracker import ChannelTracker
 from cobeam.scoring import rates
 from cobeam.solution import Solution, Status
 
@@ -22,7 +24,9 @@ __version__ = "0.1.0"
 __all__ = [
     "INSTRUCTION_SET",
     "METHODS",
+    "ChannelTracker",
     "Controller",
+    "Forecast",
     "InfeasibleError",
     "Network",
     "Solution",

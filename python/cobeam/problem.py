@@ -20,7 +20,9 @@ from cobeam.network import Network, noise_per_user, serving_mask
 MAX_USERS = 256  # times their antennas
 MAX_RX = 16
 MAX_SUBBANDS = 4096
-MAX_ENTRIES = 2**25  # subbands * users * max(users, antennas)
+MAX_TONES = 64
+MAX_ROWS = 1024  # users times their antennas, times the tones of a subband
+MAX_ENTRIES = 2**25  # subbands * tones * users * max(users, antennas)
 MAX_ITERATIONS = 1_000_000
 MAX_THREADS = 64
 
@@ -33,14 +35,21 @@ class Shape(NamedTuple):
     antennas: int
     rx: int | None = None
     streams: int = 1
+    tones: int = 1
+    """Of each subband. They lie side by side in the channel, and share the subband's beams."""
 
     @property
     def channel(self) -> tuple[int, ...]:
-        return (self.subbands, self.users, *([self.rx] if self.rx else []), self.antennas)
+        rows = self.subbands * self.tones
+        return (rows, self.users, *([self.rx] if self.rx else []), self.antennas)
 
     @property
     def precoder(self) -> tuple[int, ...]:
         return (self.subbands, self.antennas, self.users, *([self.streams] if self.rx else []))
+
+    def middle_tone(self, h: ComplexArray) -> ComplexArray:
+        """The channel of a method that takes one tone for each subband."""
+        return np.ascontiguousarray(h[self.tones // 2 :: self.tones])
 
     def by_stream(self, precoders: ComplexArray) -> ComplexArray:
         """With the axis of streams, also where there is one stream."""
@@ -54,7 +63,12 @@ def antenna_count(net: Network) -> int:
 
 
 def checked_shape(
-    subbands: int, users: int, antennas: int, rx: int | None = None, streams: int | None = None
+    subbands: int,
+    users: int,
+    antennas: int,
+    rx: int | None = None,
+    streams: int | None = None,
+    tones: int = 1,
 ) -> Shape:
     """By default a user gets as many streams as it, and the network, have antennas."""
     subbands = count("subbands", subbands, most=MAX_SUBBANDS)
@@ -62,21 +76,27 @@ def checked_shape(
     rx = None if rx is None else count("rx", rx, most=MAX_RX)
     rows, name = users * (rx or 1), "users x rx" if rx else "users"
     count(name, rows, most=MAX_USERS)
-    if subbands * rows * max(rows, antennas) > MAX_ENTRIES:
+    tones = count("tones", tones, most=MAX_TONES)
+    if tones > 1:
+        count(f"{name} x tones", rows * tones, most=MAX_ROWS)
+    if subbands * tones * rows * max(rows, antennas) > MAX_ENTRIES:
         raise ValueError(
-            f"subbands x {name} x max({name}, antennas) must be at most the limit of "
-            f"{MAX_ENTRIES}, got {subbands} x {rows} x {max(rows, antennas)}"
+            f"subbands{' x tones' * (tones > 1)} x {name} x max({name}, antennas) must be at most "
+            f"the limit of {MAX_ENTRIES}, got {subbands * tones} x {rows} x {max(rows, antennas)}"
         )
     streams = min(rx or 1, antennas) if streams is None else count("streams", streams)
     if streams > (rx or 1):
         raise ValueError(f"streams must be at most a user's {rx or 1} antenna(s), got {streams}")
-    return Shape(subbands, users, antennas, rx, streams)
+    return Shape(subbands, users, antennas, rx, streams, tones)
 
 
-def shape_of(channel: tuple[int, ...], streams: int | None = None) -> Shape:
+def shape_of(channel: tuple[int, ...], streams: int | None = None, tones: int = 1) -> Shape:
     """From the shape of a channel with three or four axes."""
     rx = channel[2] if len(channel) == 4 else None
-    return checked_shape(channel[0], channel[1], channel[-1], rx, streams)
+    subbands, left_over = divmod(channel[0], count("tones", tones, most=MAX_TONES))
+    if left_over:
+        raise ValueError(f"h must have {tones} rows for each subband, its tones, got {channel[0]}")
+    return checked_shape(subbands, channel[1], channel[-1], rx, streams, tones)
 
 
 def describe(net: Network, shape: Shape) -> _core.Problem:
@@ -89,13 +109,38 @@ def describe(net: Network, shape: Shape) -> _core.Problem:
         serving_mask(net, shape.users),
         shape.rx or 1,
         shape.streams,
+        shape.tones,
     )
 
 
 def checked_channel(
-    net: Network, h: ArrayLike, streams: int | None = None
+    net: Network, h: ArrayLike, streams: int | None = None, tones: int = 1
 ) -> tuple[ComplexArray, Shape, bool]:
     """The channel with its axis of subbands, its shape, and whether it came without that axis."""
+    array = _channel_array(net, h)
+    shape = shape_of((1, *array.shape) if array.ndim == 2 else array.shape, streams, tones)
+    return _finite(array).reshape(shape.channel), shape, array.ndim == 2
+
+
+def checked_pair(
+    net: Network, h: ArrayLike, precoder: ArrayLike
+) -> tuple[ComplexArray, ComplexArray, Shape]:
+    """A channel and a precoder to score on it, with any number of tones for each subband."""
+    channel, beams = _channel_array(net, h), as_array("precoder", precoder)
+    rows, *rest = (1, *channel.shape) if channel.ndim == 2 else channel.shape
+    subbands = len(beams) if beams.ndim == len(rest) + 1 else rows
+    if not subbands or rows % subbands:
+        subbands = rows
+    streams = beams.shape[-1] if len(rest) == 3 and beams.ndim == 4 else None
+    shape = shape_of((subbands, *rest), streams)._replace(tones=rows // subbands)
+    return (
+        _finite(channel).reshape(shape.channel),
+        checked_precoder("precoder", beams, shape),
+        shape,
+    )
+
+
+def _channel_array(net: Network, h: ArrayLike) -> ComplexArray:
     antennas = antenna_count(net)
     array = as_array("h", h)
     if array.ndim not in (2, 3, 4) or array.shape[-1] != antennas or not array.size:
@@ -103,9 +148,12 @@ def checked_channel(
             f"h must have shape (subbands, users, {antennas}), (users, {antennas}) or (subbands, "
             f"users, rx, {antennas}) for this network's {antennas} antennas, got {array.shape}"
         )
-    shape = shape_of((1, *array.shape) if array.ndim == 2 else array.shape, streams)
-    require("h", array, np.isfinite(array), "finite")
-    return native_complex(array).reshape(shape.channel), shape, array.ndim == 2
+    return array
+
+
+def _finite(h: ComplexArray) -> ComplexArray:
+    require("h", h, np.isfinite(h), "finite")
+    return native_complex(h)
 
 
 def checked_precoder(name: str, precoder: ArrayLike, shape: Shape) -> ComplexArray:

@@ -6,22 +6,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cobeam import _core
-from cobeam.arrays import ComplexArray, RealArray, as_array
+from cobeam.arrays import ComplexArray, RealArray
 from cobeam.network import Network
-from cobeam.problem import checked_channel, checked_precoder, describe, shape_of
+from cobeam.problem import checked_pair, describe
 
 
 def rates(net: Network, h: ArrayLike, precoder: ArrayLike) -> RealArray:
-    """Each user's bit/s/Hz under `precoder`, averaged over subbands.
+    """Each user's bit/s/Hz under `precoder`, averaged over the rows of `h`.
 
-    The precoder is scored as it is, whatever the network's budgets and serving mask.
+    `h` may have several rows for each subband of the precoder: its tones, side by side. The
+    precoder is scored as it is, whatever the network's budgets and serving mask.
     """
-    beams = as_array("precoder", precoder)
-    channel, shape, _ = checked_channel(net, h)
-    if shape.rx and beams.ndim == 4:
-        shape = shape_of(shape.channel, beams.shape[-1])
+    channel, beams, shape = checked_pair(net, h, precoder)
     unlimited = dataclasses.replace(net, power=np.ones(len(net.antennas)), serving=None)
-    beams = checked_precoder("precoder", beams, shape)
     return mean_rates(describe(unlimited, shape), channel, beams)
 
 

@@ -58,7 +58,7 @@ class Solution:
     _antennas: IntArray = field(repr=False)
     _weights: RealArray | None = field(repr=False)
     _objective: float | None = field(default=None, repr=False)
-    # A function only in solutions that release a4886e0 pickled.
+    # A function where scoring is left to first use, as in solutions that release a4886e0 pickled.
     _rates: RealArray | Callable[[], RealArray] = field(repr=False)
 
     @cached_property

@@ -81,7 +81,7 @@ class Run:
         self._ready = np.array([-2, -1])  # when those were finished, from the next slot's start
 
     def _own_loop(self, slot: float, clock: Any) -> SlotLoop:
-        (subbands, users, _, rx, streams), settings = self._shape, self._settings
+        (subbands, users, _, rx, streams, _), settings = self._shape, self._settings
         limits: dict[str, Any] = {"margin": settings.margin, "clock": clock and clock.now}
         if self._timeless:
             limits["max_iterations"] = settings.iterations

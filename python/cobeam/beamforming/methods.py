@@ -2,12 +2,13 @@
 
 import importlib
 import inspect
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from cobeam.activation import sparse_wmmse
-from cobeam.arrays import ComplexArray, RealArray, choice
+from cobeam.arrays import ComplexArray, RealArray, choice, quantity
 from cobeam.network import Network, combines_coherently, serving_mask
 from cobeam.problem import Shape
 
@@ -86,6 +87,8 @@ class Method:
     polish: str | None = None
     """The method that goes on from its result in `solve`, where users have several antennas."""
     selection: Selection | None = None
+    on_air: bool = False
+    """Whether it serves several tones, counts a forecast's error, and takes `max_rate`."""
     restartable: bool = True
     """Whether its driver forgets everything at a restart. If not, a reset makes a new driver."""
 
@@ -104,7 +107,7 @@ _SPARSE = Selection(
     live_options=sparse_wmmse.LIVE_OPTIONS,
 )
 _TABLE = {
-    "pricing": Method(300, starts=16, polish="wmmse"),
+    "pricing": Method(300, starts=16, polish="wmmse", on_air=True),
     "wmmse": Method(500),
     "rzf": Method(),
     "zf": Method(),
@@ -140,6 +143,26 @@ def refuse_options(name: str, options: dict[str, Any], known: tuple[str, ...] = 
         raise ValueError(
             f"{unknown[0]} is not an option of {name}; its own are: {', '.join(known) or 'none'}"
         )
+
+
+def rate_cap(name: str, max_rate: float | None) -> dict[str, Any]:
+    """What `max_rate` adds to the arguments of a driver."""
+    if max_rate is None or max_rate == float("inf"):
+        return {}
+    if not look_up(name).on_air:
+        raise ValueError(f"max_rate is an option of pricing, and not of {name}")
+    return {"max_rate": quantity("max_rate", max_rate, positive=True)}
+
+
+def uses_middle_tone(name: str, tones: int) -> bool:
+    """If so, it warns the caller of the function that calls this."""
+    if tones == 1 or look_up(name).on_air:
+        return False
+    warnings.warn(
+        f"{name} uses only the middle tone of each subband's {tones}; pricing serves them all",
+        stacklevel=3,
+    )
+    return True
 
 
 def driver_arguments(name: str, net: Network, options: dict[str, Any]) -> dict[str, Any]:

@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 
 from cobeam import _core
 from cobeam.arrays import ComplexArray, RealArray, count, nanoseconds, quantity
-from cobeam.beamforming.methods import look_up, refuse_options, set_up
+from cobeam.beamforming.methods import look_up, rate_cap, refuse_options, set_up, uses_middle_tone
 from cobeam.cluster.exchange import is_past
+from cobeam.forecast import Forecast, checked_error
 from cobeam.network import Network
 from cobeam.problem import (
     MAX_ITERATIONS,
@@ -35,11 +36,23 @@ class _Run(NamedTuple):
     history: RealArray
     status: Status
     values: RealArray  # what each subband is worth, net of its power
+    rates: RealArray
+
+
+class _Air(NamedTuple):
+    """What ``pricing`` counts beyond the channel."""
+
+    error: RealArray | None
+    rate_cap: dict[str, Any]
+
+    @property
+    def is_plain(self) -> bool:
+        return self.error is None and not self.rate_cap
 
 
 def solve(
     net: Network,
-    h: ArrayLike,
+    h: ArrayLike | Forecast,
     weights: ArrayLike | None = None,
     method: str = "pricing",
     *,
@@ -48,6 +61,8 @@ def solve(
     starts: int | None = None,
     time_limit: float | None = None,
     streams: int | None = None,
+    tones: int = 1,
+    max_rate: float | None = None,
     **options: Any,
 ) -> Solution:
     """Maximises the weighted sum rate under each transmitter's power budget.
@@ -55,7 +70,7 @@ def solve(
     Args:
         net: the network.
         h: the channel, ``(subbands, users, antennas)``, ``(users, antennas)`` or
-            ``(subbands, users, rx, antennas)``.
+            ``(subbands, users, rx, antennas)``; or a `Forecast`, whose error ``pricing`` counts.
         weights: one per user, not negative; all 1 by default.
         method: one of `cobeam.METHODS`.
         max_iterations: the limit for each start.
@@ -63,6 +78,8 @@ def solve(
         starts: how many starting points ``pricing`` tries.
         time_limit: seconds after which to return the best so far.
         streams: how many each user gets at most; by default as many as it has antennas.
+        tones: how many neighbouring rows of `h` make a subband, and share its beams.
+        max_rate: the bit/s/Hz of a layer beyond which ``pricing`` gives it no more.
         options: those of the method; see docs/methods.md.
 
     Returns:
@@ -70,7 +87,13 @@ def solve(
     """
     began = _core.now()
     defaults = look_up(method)
-    channel, shape, flat = checked_channel(net, h, streams)
+    given = h.h if isinstance(h, Forecast) else h
+    all_tones, whole, flat = checked_channel(net, given, streams, tones)
+    channel, shape = all_tones, whole
+    if uses_middle_tone(method, tones):
+        channel, shape = whole.middle_tone(all_tones), whole._replace(tones=1)
+    error = checked_error(h, net, shape.users) if isinstance(h, Forecast) else None
+    air = _Air(error if defaults.on_air else None, rate_cap(method, max_rate))
     user_weights = checked_weights(weights, shape.users)
     iterations = defaults.max_iterations if max_iterations is None else max_iterations
     iterations = count("max_iterations", iterations, most=MAX_ITERATIONS)
@@ -93,8 +116,9 @@ def solve(
             selected = selection.select(net, channel, shape, user_weights, due, options)
             problem, method, options = describe(selected, shape), selection.then, {}
         refuse_options(method, options)
-        run = partial(_compiled, problem, channel, shape, user_weights, tolerance, due)
-        if (polish := look_up(method).polish) and shape.rx not in (None, 1):
+        run = partial(_compiled, problem, channel, air, shape, user_weights, tolerance, due)
+        plain = shape.tones == 1 and air.is_plain
+        if (polish := look_up(method).polish) and shape.rx not in (None, 1) and plain:
             best = run(method, (iterations + 1) // 2, starts)
             best = _polished(
                 best, run(polish, iterations + 1 - len(best.history), 1, best.precoder)
@@ -102,6 +126,10 @@ def solve(
         else:
             best = run(method, iterations, starts)
 
+    rates = best.rates
+    if air.is_plain:
+        scorer = problem if shape is whole else describe(net, whole)
+        rates = mean_rates(scorer, all_tones, best.precoder)
     return Solution(
         precoder=best.precoder[0] if flat else best.precoder,
         power=radiated_power(net, best.precoder),
@@ -110,7 +138,7 @@ def solve(
         history=best.history,
         _antennas=net.antennas,
         _weights=user_weights,
-        _rates=mean_rates(problem, channel, best.precoder),
+        _rates=rates,
         elapsed=(_core.now() - began) * 1e-9,
         **findings,
     )
@@ -147,6 +175,7 @@ def _in_python(
         np.array(ascent.history),
         ascent.status,
         np.empty(0),
+        np.empty(0),
     )
     return run, method.findings()
 
@@ -163,6 +192,7 @@ def _polished(best: _Run, ascent: _Run) -> _Run:
 def _compiled(
     problem: _core.Problem,
     channel: ComplexArray,
+    air: _Air,
     shape: Shape,
     weights: RealArray | None,
     tolerance: float,
@@ -172,7 +202,11 @@ def _compiled(
     starts: int,
     suggestion: ComplexArray | None = None,
 ) -> _Run:
-    driver = _core.Driver(problem, method, double_precision=True, interruptible=True)
+    driver = _core.Driver(
+        problem, method, double_precision=True, interruptible=True, **air.rate_cap
+    )
+    if air.error is not None:
+        driver.set_error(air.error)
 
     def run(start: list[int], limit: int, accuracy: float) -> _Run:
         driver.set_limits(limit, accuracy, _PATIENCE)
@@ -183,7 +217,8 @@ def _compiled(
         report = driver.step(channel, weights, precoder, due)
         if STATUSES[report.status] is Status.FALLBACK:
             raise ValueError("h, power and noise must give an SNR that double precision can hold")
-        return _Run(start, precoder, report.history, STATUSES[report.status], driver.appraise())
+        status = STATUSES[report.status]
+        return _Run(start, precoder, report.history, status, driver.appraise(), report.rates)
 
     def out_of_time() -> bool:
         return due is not None and _core.now() >= due

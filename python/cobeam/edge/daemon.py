@@ -42,7 +42,7 @@ class Settings:
 
 def _controller(settings: Settings) -> Controller:
     """It has run on a made-up channel, so that the first report meets no page fault."""
-    subbands, users, _, rx, streams = shape = settings.shape
+    subbands, users, _, rx, streams, _ = shape = settings.shape
     controller = Controller(
         settings.net,
         users,

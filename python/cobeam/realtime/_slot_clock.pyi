@@ -26,4 +26,6 @@ class SlotClock:
         weights: NDArray[np.float64] | None,
         precoders: NDArray[np.uint8],
         records: NDArray[np.int64],
+        feed: object = None,
+        form: Callable[[], None] | None = None,
     ) -> None: ...

@@ -20,6 +20,8 @@ cdef extern from "runtime/stepper.h" nogil:
         int64_t due
         cobeam_profile* profile
         int wants_rates
+        const void* source
+        const double* error
 
     ctypedef struct cobeam_report:
         int status
@@ -32,16 +34,25 @@ cdef extern from "runtime/stepper.h" nogil:
         void (*step)(void*, const cobeam_request*, cobeam_report*) noexcept nogil
 
 
+cdef extern from "runtime/feed.h" nogil:
+    const char* COBEAM_FEED_CAPSULE
+
+    ctypedef struct cobeam_feed:
+        void* self
+        void (*observe)(void*, int64_t) noexcept nogil
+        void (*forecast)(void*, int64_t, cobeam_request*) noexcept nogil
+
+
 cdef extern from "runtime/wait.hpp" namespace "cobeam" nogil:
     int64_t wait_until(int64_t time, bint spin) noexcept
 
 
 # Columns of a slot's record. Times are nanoseconds after the slot's scheduled start.
 cdef enum:
-    WOKE, FINISHED, STATUS, ITERATIONS, STALE, PROFILE
+    WOKE, FINISHED, STATUS, ITERATIONS, STALE, OBSERVE, FORECAST, PROFILE
 
-KERNELS = ("intake", "gram", "inverse", "water_filling", "product")
-FIELDS = ("woke", "finished", "status", "iterations", "stale_subbands")
+KERNELS = ("forecasting", "intake", "gram", "inverse", "water_filling", "product")
+FIELDS = ("woke", "finished", "status", "iterations", "stale_subbands", "observe", "forecast")
 FIELDS += (*KERNELS, "forming", "output")  # a cobeam_profile
 
 
@@ -78,18 +89,30 @@ cdef class SlotClock:
         const double[::1] weights,
         unsigned char[:, ::1] precoders,
         int64_t[:, ::1] records,
+        feed=None,
+        form=None,
     ):
+        """With a `feed`, the driver gets forecasts. `form` then puts each one into the only row of
+        `channels`, for a driver that needs an array.
+        """
+        cdef cobeam_feed* soundings = NULL
+        cdef bint forms = form is not None
         cdef cobeam_request request
         cdef cobeam_report report
-        cdef Py_ssize_t slot, slots = channels.shape[0]
-        cdef int64_t start, woke
-        if precoders.shape[0] != slots or (records.shape[0], records.shape[1]) != (slots, len(FIELDS)):
+        cdef Py_ssize_t slot, row, slots = precoders.shape[0]
+        cdef int64_t start, woke, observed
+        if feed is not None:
+            soundings = <cobeam_feed*>PyCapsule_GetPointer(feed, COBEAM_FEED_CAPSULE)
+        if (channels.shape[0], records.shape[0], records.shape[1]) != (
+            slots if feed is None else 1, slots, len(FIELDS)
+        ):
             raise ValueError("channels, precoders and records must have a row per slot")
         request.h_is_double = is_double
         request.out_is_double = is_double
         request.profile = NULL
         request.wants_rates = False
-        request.weights = NULL
+        request.weights = request.error = NULL
+        request.source = NULL
         if weights is not None:
             request.weights = &weights[0]
         with nogil:
@@ -99,16 +122,29 @@ cdef class SlotClock:
             for slot in range(slots):
                 woke = self._wait_until(start)
                 records[slot, WOKE] = woke - start
-                if self._enforce and woke >= start + self._period:
+                row = slot if soundings == NULL else 0
+                observed = woke
+                if soundings != NULL:
+                    soundings.observe(soundings.self, slot)
+                    observed = self._wait_until(0)
+                    records[slot, OBSERVE] = observed - woke
+                if self._enforce and observed >= start + self._period:
                     # Its deadline has gone by: rejoin the clock rather than queue behind it.
                     report.status = -1
                     report.iterations = report.stale_subbands = 0
-                    report.finished = woke
+                    report.finished = observed
                 elif self._idle:
                     report.status = report.iterations = report.stale_subbands = 0
                     report.finished = woke
                 else:
-                    request.h = &channels[slot, 0]
+                    if soundings != NULL:
+                        soundings.forecast(soundings.self, slot, &request)
+                        if forms:
+                            request.source = request.error = NULL
+                            with gil:
+                                form()
+                        records[slot, FORECAST] = self._wait_until(0) - observed
+                    request.h = &channels[row, 0]
                     request.out = &precoders[slot, 0]
                     request.due = start + self._period if self._enforce else INT64_MAX
                     if self._profile:
@@ -119,10 +155,11 @@ cdef class SlotClock:
                         with gil:
                             kind = "D" if is_double else "F"
                             stepped = self._driver.step(
-                                channels.base[slot].view(kind),
+                                channels.base[row].view(kind),
                                 None if weights is None else weights.base,
                                 precoders.base[slot].view(kind),
                                 request.due if self._enforce else None,
+                                False,
                             )
                             report.status = stepped.status
                             report.finished = stepped.finished

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from cobeam import _core
 from cobeam.arrays import (
@@ -18,8 +18,9 @@ from cobeam.arrays import (
     native_complex,
     quantity,
 )
-from cobeam.beamforming.methods import driver_arguments, look_up
+from cobeam.beamforming.methods import driver_arguments, look_up, rate_cap, uses_middle_tone
 from cobeam.driver import Driver, RestartableDriver
+from cobeam.forecast import Forecast, checked_error, taps_of
 from cobeam.network import Network
 from cobeam.problem import (
     MAX_ITERATIONS,
@@ -32,6 +33,7 @@ from cobeam.problem import (
     shape_of,
 )
 from cobeam.realtime import forks
+from cobeam.realtime.middle_tone import MiddleToneDriver
 from cobeam.solution import STATUSES, Solution
 
 # The margin adapts between these nanoseconds, but takes no more than this share of the deadline.
@@ -65,6 +67,8 @@ class Controller:
         rx: the antennas of each user, if the channel has an axis for them. Left out, it is taken
             from the first channel, which makes that slot slow.
         streams: how many each user gets at most; by default as many as it has antennas.
+        tones: how many neighbouring rows of the channel make a subband, and share its beams.
+        max_rate: the bit/s/Hz of a layer beyond which ``pricing`` gives it no more.
         max_iterations: the limit for each slot.
         tolerance: the relative change of the objective at which a slot has converged.
         margin: seconds kept free before the deadline. By default it adapts to the host's jitter.
@@ -83,6 +87,8 @@ class Controller:
         *,
         rx: int | None = None,
         streams: int | None = None,
+        tones: int = 1,
+        max_rate: float | None = None,
         max_iterations: int = 100,
         tolerance: float | None = None,
         margin: float | None = None,
@@ -110,28 +116,34 @@ class Controller:
         self._busy = threading.Lock()
         self._streams = None if streams is None else count("streams", streams)
         self._rx_is_open = rx is None
-        self._set_up(
-            checked_shape(subbands, users, antenna_count(net), rx, streams if rx else None)
+        shape = checked_shape(
+            subbands, users, antenna_count(net), rx, streams if rx else None, tones
         )
+        self._rate_cap, self._on_air = rate_cap(method, max_rate), look_up(method).on_air
+        self._uses_middle_tone = uses_middle_tone(method, shape.tones)
+        self._set_up(shape)
         forks.call_in_child(self, Controller._note_fork)
 
     def _set_up(self, shape: Shape) -> None:
-        problem, options = describe(self._net, shape), dict(self._options)
+        solved = shape._replace(tones=1) if self._uses_middle_tone else shape
+        problem, options = describe(self._net, solved), dict(self._options)
         findings: dict[str, Any] = {}  # further fields of the last solution
         self._driver: RestartableDriver
         if look_up(self._method).python:
             from cobeam.realtime import planned, planner
 
             bundle = options.pop("bundle", None)
-            recipe = planner.Recipe(self._method, self._net, shape, bundle, options)
+            recipe = planner.Recipe(self._method, self._net, solved, bundle, options)
             self._driver = planned.PlannedDriver(
                 recipe, self._allowed, self._now, self._threads, findings
             )
         else:
-            options = driver_arguments(self._method, self._net, options)
+            options = driver_arguments(self._method, self._net, options) | self._rate_cap
             self._driver = _core.Driver(
                 problem, self._method, threads=self._threads, clock=self._clock, **options
             )
+        if self._uses_middle_tone:
+            self._driver = MiddleToneDriver(self._driver, describe(self._net, shape), shape)
         self._driver.set_limits(*self._limits)
         self._shape, self._orphaned = shape, False
         self._channel_shape = shape.channel
@@ -152,14 +164,18 @@ class Controller:
         self._is_ready = not self._rx_is_open  # for the plain step
 
     def step(
-        self, h: ArrayLike, weights: ArrayLike | None = None, out: ComplexArray | None = None
+        self,
+        h: ArrayLike | Forecast,
+        weights: ArrayLike | None = None,
+        out: ComplexArray | None = None,
     ) -> Solution:
         """Returns a feasible precoder for one slot's channel.
 
         Args:
             h: ``(subbands, users, antennas)``, ``(users, antennas)`` for one subband, or
-                ``(subbands, users, rx, antennas)``.
+                ``(subbands, users, rx, antennas)``, with a row for each tone of a subband.
                 C-contiguous complex64 or complex128 is read in place; anything else is copied.
+                Or a `Forecast`, whose error ``pricing`` counts.
             weights: one per user, not negative; all 1 by default.
             out: a C-contiguous complex array to receive the precoder. Without it, the precoder is
                 a new array of the channel's precision.
@@ -173,6 +189,8 @@ class Controller:
                 return solution
             if self._orphaned:
                 self._set_up(self._shape)
+            if isinstance(h, Forecast):
+                return self._step_forecast(h, user_weights, out, began)
             channel, precoder = self._checked_arrays(h, out)
             self._is_ready = True
             return self._slot.step(channel, user_weights, precoder, began)
@@ -188,6 +206,23 @@ class Controller:
             self._driver.restart()
         finally:
             self._busy.release()
+
+    def _step_forecast(
+        self, forecast: Forecast, weights: RealArray | None, out: object, began: int
+    ) -> Solution:
+        error = checked_error(forecast, self._net, self._shape.users)
+        taps = taps_of(forecast, self._shape) if self._on_air else None
+        if taps is None or (self._rx_is_open and self._streams):
+            channel, precoder = self._checked_arrays(forecast.h, out)
+            if not self._on_air:
+                return self._slot.step(channel, weights, precoder, began)
+            return self._slot.step_forecast(channel, error, weights, precoder, began)
+        self._rx_is_open = False
+        if out is None:
+            precoder = self._slot.new_precoder(False)
+        else:
+            precoder = _checked_out(out, error, self._shape.precoder)
+        return self._slot.step_forecast(taps, error, weights, precoder, began)
 
     def _note_fork(self) -> None:
         """Threads and the planning loop stay with the parent, so the child must set up its own."""
@@ -212,18 +247,17 @@ class Controller:
             self._settle_rx(channel.shape)
         expected = self._channel_shape
         if channel.shape != expected and (channel.ndim != 2 or (1, *channel.shape) != expected):
-            axes = (
-                "subbands, users, rx, antennas" if self._shape.rx else "subbands, users, antennas"
-            )
+            rows = "subbands * tones" if self._shape.tones > 1 else "subbands"
+            axes = f"{rows}, users, {'rx, ' if self._shape.rx else ''}antennas"
             raise ValueError(f"h must have shape {expected} ({axes}), got {channel.shape}")
         self._rx_is_open = False
         return channel if ready else native_complex(channel)
 
     def _settle_rx(self, given: tuple[int, ...]) -> None:
         if len(given) == 4 and (*given[:2], given[3]) == self._channel_shape:
-            self._set_up(shape_of(given, self._streams))
+            self._set_up(shape_of(given, self._streams, self._shape.tones))
         else:
-            shape_of(self._channel_shape, self._streams)
+            shape_of(self._channel_shape, self._streams, self._shape.tones)
 
 
 class Parts(NamedTuple):
@@ -235,13 +269,16 @@ class Parts(NamedTuple):
     driver: Driver
     shape: Shape
     has_deadline: bool
+    takes_forecasts: bool
+    """Otherwise the driver must be given a forecast's channel."""
     busy: threading.Lock
     """To `claim` while the driver runs."""
 
 
 def parts_of(controller: Controller) -> Parts:
     driver, shape = controller._driver, controller._shape  # noqa: SLF001
-    return Parts(driver, shape, controller._allowed is not None, controller._busy)  # noqa: SLF001
+    has_deadline, on_air = controller._allowed is not None, controller._on_air  # noqa: SLF001
+    return Parts(driver, shape, has_deadline, on_air, controller._busy)  # noqa: SLF001
 
 
 def claim(busy: threading.Lock) -> None:
@@ -250,7 +287,7 @@ def claim(busy: threading.Lock) -> None:
         raise RuntimeError(_IN_USE)
 
 
-def _checked_out(out: object, channel: ComplexArray, shape: tuple[int, ...]) -> ComplexArray:
+def _checked_out(out: object, channel: NDArray[Any], shape: tuple[int, ...]) -> ComplexArray:
     if not isinstance(out, np.ndarray):
         raise ValueError(f"out must be a NumPy array, got {type(out).__name__}")
     if out.shape != shape or out.dtype not in _TYPES:

@@ -1,8 +1,9 @@
 """Runs a controller at the pace of a radio."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,11 @@ from cobeam.realtime._slot_clock import FIELDS, SlotClock
 from cobeam.realtime._slot_clock import KERNELS as KERNELS
 from cobeam.realtime.controller import Controller, claim, parts_of
 from cobeam.realtime.latency import LatencyHistogram
+from cobeam.realtime.tracker import ChannelTracker, feeding
+from cobeam.realtime.tracker import Sounding as Sounding
 
 # One row per slot. `woke` and `finished` are nanoseconds after the slot's scheduled start, and
-# `status` is -1 for a skipped slot.
+# `status` is -1 for a skipped slot. `observe` and `forecast` are the tracker's nanoseconds.
 RECORD = np.dtype([(name, np.int64) for name in FIELDS])
 Records = NDArray[np.void]
 
@@ -60,7 +63,7 @@ class SlotLoop(Tally):
         wait: Callable[[int], int] | None = None,
     ) -> None:
         super().__init__(period)
-        driver, self._shape, enforce, self._busy = parts_of(controller)
+        driver, self._shape, enforce, self._takes_forecasts, self._busy = parts_of(controller)
         self._clock = SlotClock(
             driver, self.period, spin=spin, enforce=enforce, profile=profile, wait=wait
         )
@@ -78,12 +81,48 @@ class SlotLoop(Tally):
             or not precoders.flags.carray
         ):
             raise ValueError("channels and precoders must fit the controller and each other")
-        weights = checked_weights(weights, shape.users)
-        columns = np.zeros((len(channels), len(FIELDS)), np.int64)
+        return self._run(channels, precoders, weights)
+
+    def run_sounded(
+        self,
+        tracker: ChannelTracker,
+        first_slot: int,
+        arrivals: Sequence[Sequence[Sounding]],
+        precoders: ComplexArray,
+        weights: RealArray | None = None,
+    ) -> Records:
+        """Fills `precoders` from forecasts, a slot per row.
+
+        Slot `first_slot + i` starts by observing `arrivals[i]`, even if it is then skipped.
+        """
+        shape = self._shape
+        if (
+            precoders.shape != (len(arrivals), *shape.precoder)
+            or precoders.dtype != np.complex64
+            or not precoders.flags.carray
+        ):
+            raise ValueError("precoders must be complex64, and fit the controller and the arrivals")
+        channel = np.zeros((1, *((1,) if self._takes_forecasts else shape.channel)), np.complex64)
+        with feeding(tracker, shape, first_slot, arrivals) as feed:
+            form = None if self._takes_forecasts else partial(feed.form_channel, channel)
+            return self._run(channel, precoders, weights, feed.capsule(), form)
+
+    def _run(
+        self,
+        channels: ComplexArray,
+        precoders: ComplexArray,
+        weights: RealArray | None,
+        feed: object = None,
+        form: Callable[[], None] | None = None,
+    ) -> Records:
+        weights = checked_weights(weights, self._shape.users)
+        columns = np.zeros((len(precoders), len(FIELDS)), np.int64)
         is_double = channels.dtype == np.complex128
         claim(self._busy)
         try:
-            self._clock.run(_rows(channels), is_double, weights, _rows(precoders), columns)
+            self._clock.run(
+                _rows(channels), is_double, weights, _rows(precoders), columns, feed, form
+            )
         finally:
             self._busy.release()
         records = columns.view(RECORD)[:, 0]

@@ -1,0 +1,93 @@
+// The recent soundings of all users, and the kernels that pass over them.
+//
+// A forecast reads six soundings in every slot, so they are kept small: a coefficient is a pair of
+// 16-bit integers, on a scale of its own for each sounding of each link.
+#pragma once
+
+#include <span>
+
+#include "kernels/complex.hpp"
+#include "model/problem.hpp"
+#include "runtime/buffer.hpp"
+#include "tracking/window.hpp"
+
+namespace cobeam {
+
+/// A sounding's phase at a subband and a tone is phase + subband * across + tone * within, where
+/// subbands count from the first of those in question.
+struct PhaseRamp {
+  double phase = 0, across = 0, within = 0;
+};
+
+/// Some neighbouring subbands of one user.
+struct Band {
+  Index user, first, end;
+};
+
+/// *Taps* are floats of shape (kTaps, re/im, padded transmitters), by age, on the stored integers.
+/// After construction, no member allocates.
+class SoundingStore {
+ public:
+  /// `problem` must outlive it.
+  explicit SoundingStore(const Problem& problem);
+
+  Index padded_links() const noexcept { return links_; }
+  Index taps_size() const noexcept { return 2 * kTaps * links_; }
+  /// Floats that must be readable after the end of any taps.
+  static constexpr Index kTapsSlack = 16;
+
+  /// Takes one user's new sounding in, from (subbands, tones, `columns` users, rx, antennas). False
+  /// if it is not finite, or all zero. It is then *staged*, until the next.
+  bool stage(Channel h, Index columns, Index column, Index first, Index end) noexcept;
+  /// Per transmitter, what 1 stands for in the integers of the staged sounding.
+  std::span<const double> staged_scale() const noexcept { return scale_; }
+
+  /// sums[group][i][tone] = the sum of staged * conj(taps on the window) over the group's antennas,
+  /// on subbands[i].
+  void correlate(Index user, const Window& window, const float* taps,
+                 std::span<const Index> subbands, Complex* sums) noexcept;
+
+  /// Stores a band of the staged sounding, with each sync group's ramp taken out.
+  void keep(Band band, int plane, std::span<const PhaseRamp> ramps) noexcept;
+
+  /// The mean of older * conj(newer) over each link's integers on these subbands, as
+  /// (`pair_of` the ages, re/im, padded transmitters).
+  void covariance(Index user, const Window& window, std::span<const Index> subbands,
+                  double* out) const noexcept;
+
+  /// Applies the taps to one user's soundings of one subband, which `out` points to, and takes a
+  /// few steps of `upcoming`. Threads may do this at once.
+  void combine(Index subband, Index user, int newest_plane, const float* taps, AntennaRun wanted,
+               std::complex<float>* out, Prefetch& upcoming) const noexcept;
+
+  Upcoming memory_of(Index first, Index count) const noexcept {
+    return {row(first, 0, 0, 0), count * problem_.users * kWindow * rows_ * width_ * 4};
+  }
+
+ private:
+  std::int32_t* row(Index subband, Index user, int plane, Index within) const noexcept {
+    return &words_[(((subband * problem_.users + user) * kWindow + plane) * rows_ + within) *
+                   width_];
+  }
+  float* staged_row(Index subband, Index within) const noexcept {
+    return &staged_[(subband * rows_ + within) * 2 * width_];
+  }
+  bool find_scales() noexcept;
+  template <int Age>
+  void add_covariance(Index user, const Window& window, std::span<const Index> subbands,
+                      double* out) const noexcept;
+
+  const Problem& problem_;
+  const Index rows_;           // of one user on one subband: tones x rx
+  const Index width_, links_;  // antennas and transmitters, both padded
+  const Index groups_;
+  // Per antenna: its transmitter, and the same counted from the first of its vector.
+  Buffer<std::int32_t> transmitter_, lane_;
+  Buffer<std::int32_t> words_;            // (subbands, users, planes, rows, antennas)
+  Buffer<float> staged_;                  // (subbands, rows, vectors, re/im, lanes)
+  Buffer<std::int32_t> peak_;             // per antenna, the bits of the largest staged magnitude
+  Buffer<float> per_link_, per_antenna_;  // scratch
+  std::vector<double> scale_;
+};
+
+}  // namespace cobeam

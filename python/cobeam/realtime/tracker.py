@@ -1,0 +1,186 @@
+"""Forecasts of the channel from late and noisy soundings."""
+
+import threading
+import weakref
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cobeam import _core
+from cobeam.arrays import ComplexArray, RealArray, as_array, count, native_complex, one_or_each
+from cobeam.forecast import Forecast, of_taps
+from cobeam.network import Network
+from cobeam.problem import Shape, antenna_count, checked_shape, describe
+from cobeam.realtime import forks
+
+_LARGEST_SLOT = 2**61
+
+
+class Sounding(NamedTuple):
+    """The arguments of `ChannelTracker.observe`."""
+
+    slot: int
+    h: ArrayLike
+    users: ArrayLike | None = None
+    first_subband: int | None = None
+
+
+class ChannelTracker:
+    """Learns how each link changes from its soundings, and forecasts the channel of any slot.
+
+    Slots are whole numbers that count up, and their length does not matter. Threads may share a
+    tracker.
+
+    Args:
+        net: the network. Only its transmitters' antennas and sync groups are used.
+        users, subbands, tones: the channel's shape, fixed for the tracker's life.
+        sounding_noise: the variance of a sounded coefficient, in the units of ``|h|^2``: one number
+            or one per user. Left out, it is estimated.
+        rx: the antennas of each user, if the channel has an axis for them.
+    """
+
+    def __init__(
+        self,
+        net: Network,
+        users: int,
+        subbands: int = 1,
+        tones: int = 1,
+        sounding_noise: ArrayLike | None = None,
+        *,
+        rx: int | None = None,
+    ) -> None:
+        self._shape = checked_shape(subbands, users, antenna_count(net), rx, tones=tones)
+        noise: list[float] = []
+        if sounding_noise is not None:
+            noise = one_or_each("sounding_noise", sounding_noise, users, "users").tolist()
+        self._compiled = _core.Tracker(describe(net, self._shape), noise)
+        self._everybody = list(range(users))
+        # Each forecast that may still read the stored soundings, and who has been sounded since.
+        self._lent: list[tuple[weakref.ref[Forecast], set[int]]] = []
+        self._lock = threading.Lock()
+        forks.call_in_child(self, ChannelTracker._note_fork)
+
+    def observe(
+        self,
+        slot: int,
+        h: ArrayLike,
+        users: ArrayLike | None = None,
+        first_subband: int | None = None,
+    ) -> tuple[int, ...]:
+        """Takes in what some users sounded.
+
+        Args:
+            slot: when they were sounded, which may be some slots ago.
+            h: ``(subbands * tones, len(users), antennas)``, with an axis of `rx` before the last if
+                the tracker has one.
+            users: their numbers; all by default.
+            first_subband: for a sounding of part of the band, where it starts. `h` then holds as
+                many whole subbands as were sounded.
+
+        Returns:
+            The users whose sounding was ignored, because it was not finite, was all zero, or was no
+            newer than their last.
+        """
+        checked = self._checked(slot, h, users, first_subband)
+        with self._lock:
+            if self._lent:
+                self._protect_forecasts(checked[2])
+            return self._compiled.observe(*checked)
+
+    def forecast(self, slot: int) -> Forecast:
+        """The channel that is expected in `slot`. Later soundings do not change the result.
+
+        Where a user has never been sounded, its channel is zero.
+        """
+        slot = count("slot", slot, -_LARGEST_SLOT, _LARGEST_SLOT)
+        with self._lock:
+            forecast = of_taps(self._compiled.forecast(slot), self._shape)
+            self._lent = [entry for entry in self._lent if entry[0]() is not None]
+            self._lent.append((weakref.ref(forecast), set()))
+        return forecast
+
+    def forget(self, users: ArrayLike | None = None) -> None:
+        """Drops what is known of these users, or of all, so that others can take their place."""
+        numbers = self._checked_users(users)
+        with self._lock:
+            for user in numbers:
+                self._compiled.forget(user)
+
+    @property
+    def sounding_noise(self) -> RealArray:
+        """Per user, the variance of a sounded coefficient: as given, or as estimated so far."""
+        with self._lock:
+            return self._compiled.noise()
+
+    def _protect_forecasts(self, users: list[int]) -> None:
+        """The store has room for one more sounding of a user than a forecast reads. Before a second
+        one overwrites what a forecast needs, its channel is formed.
+        """
+        lent = []
+        for reference, sounded in self._lent:
+            if (forecast := reference()) is None:
+                continue
+            if sounded.isdisjoint(users):
+                sounded.update(users)
+                lent.append((reference, sounded))
+            else:
+                _ = forecast.h
+        self._lent = lent
+
+    def _note_fork(self) -> None:
+        self._lock = threading.Lock()
+
+    def _checked_users(self, users: ArrayLike | None) -> list[int]:
+        if users is None:
+            return self._everybody
+        array = as_array("users", users, "biuf")
+        if array.ndim > 1 or (array.size and array.dtype.kind not in "iu"):
+            raise ValueError(f"users must be a list of user numbers, got {users!r}")
+        numbers: list[int] = array.reshape(-1).tolist()
+        if numbers and not 0 <= min(numbers) <= max(numbers) < self._shape.users:
+            raise ValueError(f"users must be from 0 to {self._shape.users - 1}, got {numbers}")
+        if len(set(numbers)) < len(numbers):
+            raise ValueError(f"users must name each user once, got {numbers}")
+        return numbers
+
+    def _checked(
+        self, slot: int, h: ArrayLike, users: ArrayLike | None, first_subband: int | None
+    ) -> tuple[int, ComplexArray, list[int], int, int]:
+        """The slot, the array, the users, and the first and the end of the subbands."""
+        shape, numbers = self._shape, self._checked_users(users)
+        slot = count("slot", slot, -_LARGEST_SLOT, _LARGEST_SLOT)
+        if h is None and not numbers:
+            return slot, np.empty(0, np.complex64), numbers, 0, shape.subbands
+        array = as_array("h", h)
+        given = (1, *array.shape) if array.ndim == 2 else array.shape
+        first, subbands = 0, shape.subbands
+        if first_subband is not None:
+            first = count("first_subband", first_subband, 0, shape.subbands - 1)
+            subbands = min(max(given[0] // shape.tones if given else 0, 1), subbands - first)
+        expected = (subbands * shape.tones, len(numbers), *shape.channel[2:])
+        if given != expected:
+            axes = f"subbands * tones, users, {'rx, ' if shape.rx else ''}antennas"
+            hint = "; for part of the band, pass first_subband" if given[1:] == expected[1:] else ""
+            raise ValueError(
+                f"h must have shape {expected} ({axes}), got {array.shape}"
+                + (hint if first_subband is None else f", from subband {first} of {shape.subbands}")
+            )
+        return slot, native_complex(array), numbers, first, first + subbands
+
+
+@contextmanager
+def feeding(
+    tracker: ChannelTracker, shape: Shape, first_slot: int, arrivals: Sequence[Sequence[Sounding]]
+) -> Iterator[_core.Feed]:
+    """Lends the tracker to a compiled loop, to observe `arrivals[i]` in slot `first_slot + i`."""
+    own = tracker._shape  # noqa: SLF001
+    if (own.tones, own.channel) != (shape.tones, shape.channel):
+        raise ValueError("the tracker and the controller must be set up for the same channel")
+    checked = [[tracker._checked(*sounding) for sounding in of_slot] for of_slot in arrivals]  # noqa: SLF001
+    with tracker._lock:  # noqa: SLF001
+        for _ in range(2):
+            tracker._protect_forecasts(tracker._everybody)  # noqa: SLF001
+        yield _core.Feed(tracker._compiled, first_slot, checked)  # noqa: SLF001
