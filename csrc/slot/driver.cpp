@@ -22,7 +22,21 @@ Driver::Driver(const Problem& problem, std::unique_ptr<Method> method)
   const double budget = *std::max_element(problem.budget.begin(), problem.budget.end());
   for (const double noise : problem.noise)
     largest_entry_.push_back(kLargestAmplitude * std::sqrt(noise / budget));
+  for (const auto& members : problem.active_groups())
+    if (members.size() == 1 && problem.antennas(members[0]) == 1)
+      lone_antennas_.push_back(members[0]);
+  if (!lone_antennas_.empty()) error_.resize(problem.users * problem.transmitters());
   set_limits({});
+}
+
+/// A lone antenna has no beam that an error could misdirect, and its user's receiver makes up for a
+/// wrong gain. Counting its error as interference would only make it hold power back.
+const double* Driver::counted_error(const double* given) noexcept {
+  if (!given || lone_antennas_.empty()) return given;
+  std::copy_n(given, error_.size(), error_.begin());
+  for (Index k = 0; k < problem_.users; ++k)
+    for (const Index b : lone_antennas_) error_[k * problem_.transmitters() + b] = 0;
+  return error_.data();
 }
 
 void Driver::set_limits(const Limits& limits) {
@@ -126,7 +140,7 @@ cobeam_report Driver::step(const cobeam_request& request) noexcept {
             .left_out = left_out_,
             .wants_rates = request.wants_rates != 0,
             .source = static_cast<const ChannelSource*>(request.source),
-            .error = request.error};
+            .error = counted_error(request.error)};
   cobeam_status status = serve(slot, request.weights, deadline);
   if (status == COBEAM_CONVERGED && may_continue(deadline) && method_->explore()) {
     iterate(slot, deadline);

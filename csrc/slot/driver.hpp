@@ -43,6 +43,7 @@ class Driver {
  private:
   bool has_usable_error(const Slot& slot, Index user) const noexcept;
   bool is_usable(const Slot& slot, Index user) const noexcept;
+  const double* counted_error(const double* given) noexcept;
   Index count_left_out() const noexcept;
   double set_weights(const double* given) noexcept;
   cobeam_status serve(Slot& slot, const double* weights, const Deadline& deadline) noexcept;
@@ -57,6 +58,8 @@ class Driver {
   std::vector<double> weights_, history_;
   std::vector<double> largest_entry_;  // per user, of a channel that counts as finite
   std::vector<std::uint8_t> left_out_;
+  std::vector<Index> lone_antennas_;  // transmitters that are a sync group of one antenna
+  std::vector<double> error_;
 };
 
 }  // namespace cobeam

@@ -124,6 +124,12 @@ def test_a_lone_user_is_not_protected_from_its_own_tones():
     assert cobeam.solve(Network([2], 1, 1e-4), h, tones=2).objective == pytest.approx(expected)
 
 
+def test_the_error_of_a_lone_antenna_does_not_count():
+    net, h = Network([1, 1], 1, 1e-3, "noncoherent"), gaussian(0, 4, 3, 2)
+    erring = cobeam.solve(net, Forecast(h, np.ones((3, 2))))
+    np.testing.assert_allclose(erring.rates, cobeam.solve(net, h).rates)
+
+
 def test_a_tone_that_is_not_finite_leaves_only_its_user_out():
     net, h = network("plain", 4), toned(0, 5, 2, 4, 24)
     h[6, 2, 0] = np.nan

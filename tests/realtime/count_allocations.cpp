@@ -2,7 +2,7 @@
 #include <atomic>
 #include <cstddef>
 
-#include "runtime/stepper.h"
+#include "runtime/feed.h"
 
 static std::atomic<long> calls{0};
 
@@ -27,9 +27,20 @@ long allocations() { return calls; }
 
 long allocations_in_step(const cobeam_stepper* stepper, const void* h, void* out, int64_t due) {
   cobeam_profile profile{};
-  const cobeam_request request{h, out, 0, 0, nullptr, due, &profile, 1};
+  const cobeam_request request{h, out, 0, 0, nullptr, due, &profile, 1, nullptr, nullptr};
   cobeam_report report;
   const long before = calls;
+  stepper->step(stepper->driver, &request, &report);
+  return calls - before;
+}
+
+long allocations_in_sounded_slot(const cobeam_stepper* stepper, const cobeam_feed* feed,
+                                 int64_t number, void* out, int64_t due) {
+  cobeam_request request{nullptr, out, 0, 0, nullptr, due, nullptr, 1, nullptr, nullptr};
+  cobeam_report report;
+  const long before = calls;
+  feed->observe(feed->self, number);
+  feed->forecast(feed->self, number, &request);
   stepper->step(stepper->driver, &request, &report);
   return calls - before;
 }

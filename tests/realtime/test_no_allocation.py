@@ -8,7 +8,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from cobeam import Controller, Network, _core
+from cobeam import ChannelTracker, Controller, Network, _core
+from cobeam.realtime.slot_loop import Sounding
+from cobeam.realtime.tracker import feeding
 from support import COMPILED, ROOT, gaussian, python
 
 
@@ -47,6 +49,23 @@ def count():
         stepper = unwrap(controller._driver.stepper(), b"cobeam.stepper")
         for h in wide:
             stepping += counter.allocations_in_step(stepper, h.ctypes.data, out.ctypes.data, 2**62)
+        assert out.any()
+    pointer, whole = ctypes.c_void_p, ctypes.c_int64
+    counter.allocations_in_sounded_slot.argtypes = [pointer, pointer, whole, pointer, whole]
+    for rx, channels in ((None, slots), (2, wide)):
+        tracker = ChannelTracker(net, 5, 10, 2, rx=rx)
+        controller = Controller(net, 5, 10, None, rx=rx, tones=2, max_rate=3, max_iterations=2)
+        stepper = unwrap(controller._driver.stepper(), b"cobeam.stepper")
+        arrivals = [[Sounding(slot, h)] for slot, h in enumerate(3 * channels)]
+        arrivals += [[Sounding(30 + f, channels[0][:4], None, f)] for f in range(9)]
+        out[:] = 0
+        with feeding(tracker, controller._shape, 0, arrivals) as soundings:
+            feed = unwrap(soundings.capsule(), b"cobeam.feed")
+            for slot in range(len(arrivals)):
+                due = 2**62 if slot % 2 else _core.now()
+                stepping += counter.allocations_in_sounded_slot(
+                    stepper, feed, slot, out.ctypes.data, due
+                )
         assert out.any()
     print(json.dumps([setting_up, stepping]))
 

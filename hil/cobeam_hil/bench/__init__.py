@@ -14,6 +14,8 @@ T = TypeVar("T")
 SECTIONS = {
     "quality": "quality.measure",
     "speed": "speed.against_numpy",
+    "on-air": "on_air.gains",
+    "tracker": "tracker.time_and_memory",
     "hurried": "speed.hurried",
     "receivers": "speed.several_antennas",
     "kernels": "tuning.kernels",
