@@ -7,6 +7,8 @@ _QUANTITY = re.compile(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?)\s*([^\s
 _TYPOGRAPHY = str.maketrans({"\N{MINUS SIGN}": "-", "\N{MICRO SIGN}": "u", "\u03bc": "u"})
 _SECONDS = {"": 1.0, "s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _WATTS = {"": 1.0, "W": 1.0, "w": 1.0, "mW": 1e3, "mw": 1e3, "uW": 1e6, "nW": 1e9, "pW": 1e12}
+_HERTZ = {"": 1.0, "hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
+_SPEEDS = {"": 1.0, "m/s": 1.0, "km/h": 3.6, "kmh": 3.6}
 _DECIBEL_WATTS = {"dbm": -30.0, "dbw": 0.0}
 
 
@@ -36,6 +38,34 @@ def watts(name: str, value: object) -> float:
     if unit not in _WATTS or number < 0:
         raise ValueError(f"{name} must be in dBm, dBW, W or mW, and not below 0 W, got {value!r}")
     return number / _WATTS[unit]
+
+
+def hertz(name: str, value: object) -> float:
+    number, unit = _split(name, value, "20MHz")
+    if unit.lower() not in _HERTZ or number <= 0:
+        raise ValueError(f"{name} must be positive, in Hz, kHz, MHz or GHz, got {value!r}")
+    return number * _HERTZ[unit.lower()]
+
+
+def metres_a_second(name: str, value: object) -> float:
+    number, unit = _split(name, value, "1.5 or 30km/h")
+    if unit.lower() not in _SPEEDS or number < 0:
+        raise ValueError(f"{name} must be in m/s or km/h, and not negative, got {value!r}")
+    return number / _SPEEDS[unit.lower()]
+
+
+def degrees(name: str, value: object) -> float:
+    number, unit = _split(name, value, "10 or 10deg")
+    if unit.lower() not in ("", "deg", "\N{DEGREE SIGN}") or not 0 <= number <= 360:
+        raise ValueError(f"{name} must be from 0 to 360 degrees, got {value!r}")
+    return number
+
+
+def positive(name: str, value: object, example: str) -> float:
+    number, unit = _split(name, value, example)
+    if unit or number <= 0:
+        raise ValueError(f"{name} must be a positive number, such as {example}, got {value!r}")
+    return number
 
 
 def ratio(name: str, decibels: object) -> float:

@@ -10,7 +10,9 @@ from cobeam.network import MAX_ANTENNAS
 from cobeam.problem import checked_shape
 from cobeam_hil.scenarios.fading import FadingTrace
 from cobeam_hil.scenarios.layouts import Layout, Size, cell_free, multicell, small_cell
-from cobeam_hil.traces.trace import DEFAULT_SLOT, Trace
+from cobeam_hil.scenarios.street import street
+from cobeam_hil.traces.paths import Sampling
+from cobeam_hil.traces.trace import DEFAULT_SLOT, DEFAULT_SLOTS, Trace
 
 _TABLE: dict[str, tuple[Callable[[np.random.Generator, Size, float], Layout], Size]] = {
     "cell-free": (cell_free, Size(stations=16, users=16, subbands=68)),
@@ -19,8 +21,7 @@ _TABLE: dict[str, tuple[Callable[[np.random.Generator, Size, float], Layout], Si
     "overloaded": (partial(cell_free, antennas=2), Size(stations=4, users=16, subbands=4)),
 }
 
-SCENARIOS = tuple(_TABLE)
-DEFAULT_SLOTS = 4000
+SCENARIOS = (*_TABLE, "street")
 WALKING = 3 / 3.6
 
 
@@ -33,12 +34,22 @@ def synthesize(
     stations: int | None = None,
     users: int | None = None,
     subbands: int | None = None,
-    speed: float = WALKING,
+    speed: float | None = None,
+    bandwidth: float | None = None,
 ) -> Trace:
-    """A synthetic trace with its network. `slot` is in seconds and `speed` in metres a second."""
-    if scenario not in _TABLE:
+    """A synthetic trace with its network.
+
+    `slot` is in seconds. `speed` is in metres a second: 30 km/h in `street` by default, and 3 km/h
+    elsewhere. `bandwidth` is in hertz, and only `street` has one.
+    """
+    if scenario not in SCENARIOS:
         raise ValueError(f"scenario must be one of {', '.join(SCENARIOS)}, got {scenario!r}")
-    place, default = _TABLE[scenario]
+    place, default = _TABLE["cell-free" if scenario == "street" else scenario]
+    sampling = Sampling(subbands=subbands, bandwidth=bandwidth, speed=speed, slot=slot, slots=slots)
+    if scenario == "street":
+        subbands, _ = sampling.carrier()
+    elif bandwidth is not None:
+        raise ValueError(f"bandwidth does not apply to {scenario}, whose subbands are independent")
     size = Size(
         default.stations if stations is None else count("stations", stations, most=MAX_ANTENNAS),
         default.users if users is None else users,
@@ -46,7 +57,10 @@ def synthesize(
     )
     checked_shape(size.subbands, size.users, size.stations)
     random = np.random.default_rng(count("seed", seed, least=0, most=2**63))
-    layout = place(random, size, quantity("speed", speed))
+    if scenario == "street":
+        return street(random, size, sampling)
+    speed = WALKING if speed is None else quantity("speed", speed)
+    layout = place(random, size, speed)
     checked_shape(size.subbands, size.users, int(layout.network.antennas.sum()))
     return FadingTrace(
         scenario,

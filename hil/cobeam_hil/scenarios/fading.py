@@ -6,10 +6,11 @@ import numpy as np
 
 from cobeam import Network
 from cobeam.arrays import ComplexArray, RealArray
+from cobeam_hil.traces.paths import CARRIER_FREQUENCY, LIGHT_SPEED
 from cobeam_hil.traces.trace import Provenance, Trace
 
 _PATHS = 12
-_WAVELENGTH = 299_792_458 / 3.5e9
+_WAVELENGTH = LIGHT_SPEED / CARRIER_FREQUENCY
 
 
 def rayleigh(random: np.random.Generator, *shape: int) -> ComplexArray:

@@ -7,6 +7,9 @@ import numpy as np
 
 from cobeam import Network
 from cobeam.arrays import ComplexArray, RealArray
+from cobeam_hil.traces.paths import CARRIER_NOISE
+
+_SIDE, _HEIGHT = 400.0, 10.0  # metres, of the cell-free square and its stations
 
 
 class Size(NamedTuple):
@@ -44,20 +47,36 @@ def cell_free(random: np.random.Generator, size: Size, speed: float, antennas: i
     Users walk straight and turn back at the edges. The noise is that of 100 MHz at a noise figure
     of 9 dB, shared among the subbands.
     """
-    side, height = 400.0, 10.0
-    columns = int(np.ceil(np.sqrt(size.stations)))
-    row, column = np.divmod(np.arange(size.stations), columns)
-    stations = side * np.stack([(column + 0.5) / columns, (row + 0.5) / (row[-1] + 1)], -1)
-    start = random.uniform(0, side, (size.users, 2))
-    heading = random.uniform(0, 2 * np.pi, size.users)
+    stations, start, heading = cell_free_places(random, size)
     velocity = speed * np.stack([np.cos(heading), np.sin(heading)], -1)
 
     def gain(times: RealArray) -> RealArray:
-        place = side - np.abs((start + times[:, None, None] * velocity) % (2 * side) - side)
-        squared: RealArray = ((place[:, :, None] - stations) ** 2).sum(-1) + height**2
-        return 10**-3.05 * squared ** (-3.67 / 2)
+        place = _SIDE - np.abs((start + times[:, None, None] * velocity) % (2 * _SIDE) - _SIDE)
+        return cell_free_gain(distance_squared(place, stations))
 
-    return Layout(Network([antennas] * size.stations, 1.0, 10**-11.5 / size.subbands), gain)
+    return Layout(Network([antennas] * size.stations, 1.0, CARRIER_NOISE / size.subbands), gain)
+
+
+def cell_free_places(
+    random: np.random.Generator, size: Size
+) -> tuple[RealArray, RealArray, RealArray]:
+    """The stations' and the users' (x, y) in metres, and the users' headings in radians."""
+    columns = int(np.ceil(np.sqrt(size.stations)))
+    row, column = np.divmod(np.arange(size.stations), columns)
+    stations = _SIDE * np.stack([(column + 0.5) / columns, (row + 0.5) / (row[-1] + 1)], -1)
+    users = random.uniform(0, _SIDE, (size.users, 2))
+    return stations, users, random.uniform(0, 2 * np.pi, size.users)
+
+
+def distance_squared(users: RealArray, stations: RealArray) -> RealArray:
+    """From (..., users, 2) on the ground to the raised stations, as (..., users, stations)."""
+    squared: RealArray = ((users[..., None, :] - stations) ** 2).sum(-1) + _HEIGHT**2
+    return squared
+
+
+def cell_free_gain(squared_distance: RealArray) -> RealArray:
+    gain: RealArray = 10**-3.05 * squared_distance ** (-3.67 / 2)
+    return gain
 
 
 def small_cell(random: np.random.Generator, size: Size, speed: float) -> Layout:

@@ -1,6 +1,6 @@
 """From a file or a scenario's name, and what the user says about it, to a trace with a network."""
 
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any, get_args
 
@@ -8,8 +8,11 @@ from cobeam import Network
 from cobeam.network import noise_per_user, serving_mask
 from cobeam_hil.common import units
 from cobeam_hil.scenarios import SCENARIOS, synthesize
+from cobeam_hil.scenarios.fading import FadingTrace
+from cobeam_hil.traces.air import IDEAL
 from cobeam_hil.traces.calibrate import DEFAULT_SNR, with_snr
 from cobeam_hil.traces.formats import load_trace
+from cobeam_hil.traces.paths import PathTrace, Sampling, parse_sampling
 from cobeam_hil.traces.reshape import group_tones, offset_users, pick_rx
 from cobeam_hil.traces.trace import Origin, Trace, copy_with, labels_of
 
@@ -27,7 +30,10 @@ class Source:
     users: int | None = None
     subbands: int | None = None
     stations: int | None = None
-    speed: float | None = None
+    speed: str | None = None
+    bandwidth: str | None = None
+    ideal: bool | None = None
+    """Whether to drop the sounding and the limits that the source comes with."""
     seed: int = 0
     antennas: str | None = None
     power: str | None = None
@@ -41,18 +47,17 @@ class Source:
 
     def open(self) -> Trace:
         """The channels, with a network only if the source has one."""
-        slot = None if self.slot is None else units.seconds("slot", self.slot)
-        scenario = self.scenario
-        if self.path is not None and str(self.path) in SCENARIOS and not self.path.exists():
-            scenario = str(self.path)
-        elif self.path is not None:
-            return self._recorded(self.path, slot)
-        self._refuse("a scenario", "key", "axes", "offsets", "rx", "origin")
-        names = ("slots", "stations", "users", "subbands", "speed", "seed")
-        given: dict[str, Any] = {"slot": slot} | {name: getattr(self, name) for name in names}
-        return synthesize(
-            scenario or "cell-free", **{k: v for k, v in given.items() if v is not None}
-        )
+        path = self.path
+        if path is not None and (str(path) not in SCENARIOS or path.exists()):
+            trace = self._recorded(path)
+        else:
+            self._refuse("a scenario", "key", "axes", "offsets", "rx", "origin")
+            given = asdict(self._sampling()) | {"stations": self.stations, "seed": self.seed}
+            trace = synthesize(
+                str(path or self.scenario or "cell-free"),
+                **{name: value for name, value in given.items() if value is not None},
+            )
+        return copy_with(trace, air=IDEAL) if self.ideal else trace
 
     def with_network(self) -> Trace:
         """The channels with a network: the source's own, changed or completed by the options."""
@@ -78,19 +83,31 @@ class Source:
         given = (self.antennas, self.power, self.noise, self.snr, self.cooperation, self.serving)
         return any(option is not None for option in given)
 
-    def _recorded(self, path: Path, slot: float | None) -> Trace:
-        self._refuse("a file", "scenario", "stations", "speed")
+    def has_speed(self) -> bool:
+        """Whether it can be opened at any speed."""
+        trace = replace(self, rx=None).open()
+        return isinstance(trace, FadingTrace) or (isinstance(trace, PathTrace) and trace.can_move)
+
+    def _sampling(self) -> Sampling:
+        return parse_sampling(vars(self))
+
+    def _recorded(self, path: Path) -> Trace:
+        self._refuse("a file", "scenario", "stations")
         trace = load_trace(path, self.key, self.axes, offsets=self.offsets)
+        sampling = self._sampling()
+        if isinstance(trace, PathTrace):
+            trace = trace.sampled(sampling)
+        else:
+            self._refuse("a file of channels", "speed", "bandwidth")
         if self.rx is not None:
             trace = pick_rx(trace, self.rx)
         if self.subbands is not None:
             trace = group_tones(trace, self.subbands)
         if self.users is not None:
             trace = offset_users(trace, self.users)
-        if slot is not None:
-            trace = copy_with(
-                trace, slot=slot, provenance=replace(trace.provenance, recorded_clock=False)
-            )
+        if sampling.slot is not None:
+            provenance = replace(trace.provenance, recorded_clock=False)
+            trace = copy_with(trace, slot=sampling.slot, provenance=provenance)
         if self.origin is not None:
             if self.origin not in get_args(Origin):
                 raise ValueError(f"origin must be measured or synthetic, got {self.origin!r}")

@@ -6,9 +6,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cobeam.arrays import ComplexArray
+from cobeam.arrays import ComplexArray, IntArray
 from cobeam_hil.traces.reshape import resample
-from cobeam_hil.traces.trace import Origin, Provenance, ReaderTrace, Trace, TraceError, labels_of
+from cobeam_hil.traces.tones import pick_tones
+from cobeam_hil.traces.trace import (
+    Origin,
+    Provenance,
+    ReaderTrace,
+    Tones,
+    Trace,
+    TraceError,
+    copy_with,
+    labels_of,
+)
 
 
 @dataclass(frozen=True)
@@ -23,7 +33,7 @@ class Link:
 def compose(source: str, links: Sequence[Link], users: int, antennas: int) -> Trace:
     """Slot k holds slot k of every link, for as long as the shortest lasts."""
     problems: Counter[str] = Counter()
-    links = _aligned(links, problems)
+    given, links = links, _aligned(links, problems)
     first = links[0].trace
     covered = np.zeros((users, antennas), int)
     for link in links:
@@ -56,7 +66,22 @@ def compose(source: str, links: Sequence[Link], users: int, antennas: int) -> Tr
     steps = [link.trace.slot for link in links if link.trace.slot]
     slot = float(np.median(steps)) if len(steps) == len(links) else None
     provenance = _merged(source, links).counting(problems)
-    return ReaderTrace(read, slots, whole, dtype, provenance, slot=slot)
+    trace = ReaderTrace(read, slots, whole, dtype, provenance, slot=slot)
+    return copy_with(trace, tones=_tones(source, given, users, antennas))
+
+
+def _tones(source: str, links: Sequence[Link], users: int, antennas: int) -> Tones | None:
+    """Those of the finest recording. A coarser one gives its nearest tone for each."""
+    known = [tones for link in links if (tones := labels_of(link.trace).tones) is not None]
+    if not known:
+        return None
+
+    def pick(counts: IntArray) -> Trace:
+        picked = [replace(link, trace=pick_tones(link.trace, counts)) for link in links]
+        return compose(source, picked, users, antennas)
+
+    counts = np.max([tones.counts for tones in known], axis=0)
+    return Tones(counts, pick, any(tones.grouped for tones in known), known[0].width)
 
 
 def _aligned(links: Sequence[Link], problems: Counter[str]) -> list[Link]:

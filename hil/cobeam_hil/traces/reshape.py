@@ -1,35 +1,21 @@
 """Traces made from other traces, as lazily as those."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from cobeam.arrays import ComplexArray, IntArray, count
 from cobeam.problem import MAX_USERS
+from cobeam_hil.traces.tones import carry_tones, every_tone, recorded_tones, tone_counts
 from cobeam_hil.traces.trace import (
     ReaderTrace,
     Trace,
     copy_with,
+    derived,
     labels_of,
-    read_chunks,
     read_looped,
 )
-
-
-class _Derived(ReaderTrace):
-    """Keeps what its source knows, and reads it in pieces that suit the source's size."""
-
-    def __init__(
-        self, source: Trace, shape: tuple[int, ...], change: Callable[[ComplexArray], ComplexArray]
-    ) -> None:
-        def read(start: int, stop: int) -> ComplexArray:
-            return np.concatenate([change(part) for part in read_chunks(source, start, stop)])
-
-        vars(self).update(vars(source))
-        super().__init__(
-            read, len(source), shape, source.dtype, source.provenance, source.network, source.slot
-        )
 
 
 def pick_rx(trace: Trace, rx: int) -> Trace:
@@ -39,12 +25,14 @@ def pick_rx(trace: Trace, rx: int) -> Trace:
         return trace
     subbands, users, antennas, station_antennas = trace.shape
     count("rx", rx, least=0, most=antennas - 1)
-    return _Derived(trace, (subbands, users, station_antennas), lambda h: h[:, :, :, rx])
+    picked = derived(trace, (subbands, users, station_antennas), lambda h: h[:, :, :, rx])
+    return carry_tones(trace, picked, lambda tones: pick_rx(tones, rx))
 
 
 def pick_antennas(trace: Trace, antennas: Sequence[int]) -> Trace:
     chosen = [count("antennas", a, least=0, most=trace.shape[-1] - 1) for a in antennas]
-    picked = _Derived(trace, (*trace.shape[:-1], len(chosen)), lambda h: h[..., chosen])
+    picked = derived(trace, (*trace.shape[:-1], len(chosen)), lambda h: h[..., chosen])
+    picked = carry_tones(trace, picked, lambda tones: pick_antennas(tones, chosen))
     return copy_with(picked, stations=None, station_names=(), network=None)
 
 
@@ -64,7 +52,7 @@ def offset_users(trace: Trace, users: int) -> Trace:
         f"the {users} users are offset stretches of one route, about {offsets[1]} stops apart; "
         "they were not recorded together"
     )
-    return copy_with(
+    several = copy_with(
         ReaderTrace(
             lambda start, stop: np.concatenate(
                 [read_looped(trace, start + offset, stop + offset) for offset in offsets], axis=2
@@ -78,21 +66,25 @@ def offset_users(trace: Trace, users: int) -> Trace:
         ),
         stations=labels_of(trace).stations,
         station_names=labels_of(trace).station_names,
+        air=labels_of(trace).air,
     )
+    return carry_tones(trace, several, lambda tones: offset_users(tones, users))
 
 
 def group_tones(trace: Trace, subbands: int) -> Trace:
-    """Merges neighbouring tones into `subbands` subbands."""
+    """Merges neighbouring tones into `subbands` subbands, and remembers them for scoring."""
     tones = trace.shape[0]
     if count("subbands", subbands, most=tones) == tones:
         return trace
-    grouped = _Derived(
+    grouped = derived(
         trace,
         (subbands, *trace.shape[1:]),
         lambda h: np.stack([_merge(part) for part in np.array_split(h, subbands, 1)], 1),
     )
+    sizes = np.array([part.sum() for part in np.array_split(tone_counts(trace), subbands)])
     return copy_with(
         grouped,
+        tones=recorded_tones(every_tone(trace), sizes),
         provenance=trace.provenance.noting(f"{tones} tones grouped into {subbands} subbands"),
     )
 

@@ -16,8 +16,10 @@ import numpy as np
 from cobeam import Network
 from cobeam.arrays import ComplexArray, IntArray
 from cobeam.problem import MAX_ENTRIES
+from cobeam_hil.traces.air import IDEAL, Air
 
 DEFAULT_SLOT = 500e-6  # seconds, where the source gives none
+DEFAULT_SLOTS = 4000  # of a source that has no end
 _CHUNK_BYTES = 16 << 20
 
 Origin = Literal["measured", "synthetic", "unknown"]
@@ -48,6 +50,19 @@ class Provenance:
         return replace(self, warnings=(*self.warnings, *found))
 
 
+class Tones(NamedTuple):
+    """What a source knows of the channel inside each subband."""
+
+    counts: IntArray
+    """How many tones of each subband are scored."""
+    pick: Callable[[IntArray], "Trace"]
+    """Given a count for each subband, the trace with that many evenly spaced rows for it."""
+    grouped: bool
+    """Whether a subband is a group of recorded tones. If not, every tone has a value."""
+    width: float | None = None
+    """Of a subband in hertz, where it is known."""
+
+
 class Labels(NamedTuple):
     """What some sources know besides the channel."""
 
@@ -57,6 +72,9 @@ class Labels(NamedTuple):
     user_names: tuple[str, ...] = ()
     frames: IntArray | None = None
     """The transmitter's count of each slot, shared by all loggers."""
+    tones: Tones | None = None
+    air: Air = IDEAL
+    """How the source says that it is sounded."""
 
 
 class Trace(ABC):
@@ -178,6 +196,20 @@ class ReaderTrace(Trace):
 
     def _read(self, start: int, stop: int) -> ComplexArray:
         return self._reader(start, stop)
+
+
+def derived(
+    source: Trace, shape: tuple[int, ...], change: Callable[[ComplexArray], ComplexArray]
+) -> Trace:
+    """Keeps what its source knows but the tones, and reads it in pieces that suit its size."""
+
+    def read(start: int, stop: int) -> ComplexArray:
+        return np.concatenate([change(part) for part in read_chunks(source, start, stop)])
+
+    trace = ReaderTrace(
+        read, len(source), shape, source.dtype, source.provenance, source.network, source.slot
+    )
+    return copy_with(trace, **labels_of(source)._replace(tones=None)._asdict())
 
 
 def in_memory(channels: ComplexArray, provenance: Provenance, slot: float | None = None) -> Trace:

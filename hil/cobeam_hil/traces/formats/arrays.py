@@ -1,6 +1,6 @@
 """Traces from array files: .npy, .npz, MAT, HDF5 and NetCDF."""
 
-from cobeam_hil.traces.formats import native, techtile
+from cobeam_hil.traces.formats import native, path_file, techtile
 from cobeam_hil.traces.formats.axes import arrange, implied_axes, parse_axes
 from cobeam_hil.traces.formats.complex_arrays import find_channel
 from cobeam_hil.traces.formats.containers import open_container
@@ -13,6 +13,8 @@ def read(request: Request) -> Trace:
     if request.axes is None:
         if native.recognises(container):
             return native.read(request, container)
+        if request.key is None and path_file.recognises(container):
+            return path_file.read(request, container)
         if techtile.is_rover_survey(container):
             return techtile.read_rover_survey(request, container)
         if techtile.is_paired_route(container):

@@ -9,6 +9,7 @@ import numpy as np
 from cobeam import Network
 from cobeam.arrays import count
 from cobeam_hil.common import units
+from cobeam_hil.traces.air import parse_air
 from cobeam_hil.traces.calibrate import with_snr
 from cobeam_hil.traces.compose import Link, compose
 from cobeam_hil.traces.formats import csi_tool, load_trace, reader_of
@@ -22,6 +23,7 @@ from cobeam_hil.traces.formats.toml_tables import (
     located,
     read_toml,
 )
+from cobeam_hil.traces.paths import PathTrace, parse_sampling
 from cobeam_hil.traces.reshape import group_tones, offset_users, pick_antennas, pick_rx
 from cobeam_hil.traces.trace import Origin, Trace, TraceError, copy_with, labels_of
 
@@ -37,6 +39,19 @@ _KEYS: dict[str, Keys] = {
         "subbands": int,
         "origin": str,
         "simultaneous": bool,
+        "bandwidth": NUMBER,
+        "speed": NUMBER,
+        "tones": int,
+        "max_rate": NUMBER,
+        "phase_drift": NUMBER,
+        "sounding_period": NUMBER,
+        "sounding_delay": NUMBER,
+        "stagger": bool,
+        "hops": int,
+        "sounding_noise": NUMBER,
+        "phase_jumps": bool,
+        "timing_drift": NUMBER,
+        "forecast": bool,
         "station": list,
         "user": list,
         "recording": list,
@@ -79,7 +94,7 @@ def _parse(path: Path) -> Table:
     return scenario
 
 
-def _open(folder: Path, recording: Table, subbands: int | None) -> Trace:
+def _open(folder: Path, recording: Table, scenario: Table) -> Trace:
     path, key, axes = (
         located(folder, recording["file"]),
         recording.get("key"),
@@ -94,12 +109,16 @@ def _open(folder: Path, recording: Table, subbands: int | None) -> Trace:
         else:
             offsets = located(folder, recording["offsets"]) if "offsets" in recording else None
             trace = load_trace(path, key, axes, offsets=offsets)
+    if isinstance(trace, PathTrace):
+        trace = trace.sampled(parse_sampling(scenario | {"users": recording.get("users")}))
+    elif stated := [name for name in ("speed", "bandwidth") if name in scenario]:
+        raise ValueError(f"{stated[0]} needs files of paths, but {path.name} holds channels")
     if "rx" in recording:
         trace = pick_rx(trace, recording["rx"])
     if "antennas" in recording:
         trace = pick_antennas(trace, recording["antennas"])
-    if subbands is not None:
-        trace = group_tones(trace, subbands)
+    if "subbands" in scenario:
+        trace = group_tones(trace, scenario["subbands"])
     return offset_users(trace, recording["users"]) if "users" in recording else trace
 
 
@@ -117,7 +136,7 @@ def _members(kind: str, scenario: Table) -> dict[str, Table]:
 
 def _build(path: Path, scenario: Table) -> Trace:
     recordings = scenario["recording"]
-    opened = [(r, _open(path.parent, r, scenario.get("subbands"))) for r in recordings]
+    opened = [(r, _open(path.parent, r, scenario)) for r in recordings]
     stations, users = _members("station", scenario), _members("user", scenario)
     first = opened[0][1]
     if not stations:
@@ -152,6 +171,7 @@ def _build(path: Path, scenario: Table) -> Trace:
         provenance=replace(trace.provenance, **stated),
         station_names=tuple(stations),
         user_names=tuple(users),
+        air=replace(labels_of(first).air, **parse_air(scenario)),
     )
     return with_snr(trace, network, scenario["snr"]) if "snr" in scenario else trace
 
