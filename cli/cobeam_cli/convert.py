@@ -11,6 +11,7 @@ from cobeam_hil.common.atomic import refuse_overlap
 from cobeam_hil.sources.source import Source
 from cobeam_hil.traces.formats import native
 from cobeam_hil.traces.summary import summarise
+from cobeam_hil.traces.tones import as_stored
 
 Output = Annotated[Path, typer.Argument(help="The trace to write (.h5).")]
 
@@ -28,7 +29,7 @@ def convert(
 
 
 def save(source: Source, out: Path, json: bool) -> None:
-    trace = source.with_network() if source.describes_network() else source.open()
+    trace = as_stored(source.with_network() if source.describes_network() else source.open())
     slots = len(trace) if source.slots is None else min(len(trace), count("slots", source.slots))
     with terminal.progress("write", slots) as advance:
         native.write(trace, out, slots, advance)

@@ -19,6 +19,7 @@ from cobeam_hil.common import units
 from cobeam_hil.replay.radio import Faults
 from cobeam_hil.replay.settings import Settings
 from cobeam_hil.sources.source import Source
+from cobeam_hil.traces.air import parse_air
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of text.")]
 Recording = Annotated[
@@ -66,11 +67,15 @@ class FileOptions:
 @dataclass
 class TraceOptions:
     scenario: Annotated[str | None, _trace(f"Synthetic: {', '.join(SCENARIOS)}.")] = None
-    users: Annotated[int | None, _trace("Users; for one route, offset stretches of it.")] = None
+    users: Annotated[int | None, _trace("Users; the first of paths, or stretches of a route.")] = (
+        None
+    )
     subbands: Annotated[int | None, _trace("Subbands; a file's tones are grouped.")] = None
     stations: Annotated[int | None, _trace("Stations of a scenario.")] = None
-    speed: Annotated[float | None, _trace("Users' speed in a scenario, in m/s.")] = None
-    seed: Annotated[int, _trace("Seed of the scenario and the estimation error.")] = 0
+    speed: Annotated[str | None, _trace("Of users in a scenario or paths: m/s, or 30km/h.")] = None
+    bandwidth: Annotated[str | None, _trace("Of street or a file of paths, as 100MHz.")] = None
+    ideal: Annotated[bool | None, _trace("Drop the source's own sounding.", "--ideal")] = None
+    seed: Annotated[int, _trace("Seed of the scenario, its soundings and errors.")] = 0
     slot: Annotated[str | None, _trace("Slot length, such as 500us.")] = None
     slots: Annotated[int | None, _trace("How many slots.")] = None
     antennas: Annotated[str | None, _network("Per station: 4, or 8,2,2.")] = None
@@ -104,6 +109,24 @@ class GoalOptions:
     draw: Annotated[Path | None, _routing("Draw the loads to .png, .svg or .pdf.")] = None
 
 
+_air = _in("On the air (street and files of paths have their own defaults)")
+
+
+@dataclass
+class AirOptions:
+    tones: Annotated[int | None, _air("Values a subband that the controller gets.")] = None
+    max_rate: Annotated[str | None, _air("Most bit/s/Hz of a layer, or off.")] = None
+    sounding_period: Annotated[str | None, _air("Between a user's soundings, as 5ms.")] = None
+    sounding_delay: Annotated[str | None, _air("Until a sounding can be used, as 2ms.")] = None
+    sounding_noise: Annotated[str | None, _air("In dB, or off; see docs/replay.md.")] = None
+    stagger: Annotated[bool | None, _air("Spread the users over the period.")] = None
+    hops: Annotated[int | None, _air("Sound the carrier in this many parts, in turn.")] = None
+    phase_jumps: Annotated[bool | None, _air("Turn each sounding by a random phase.")] = None
+    timing_drift: Annotated[str | None, _air("Each sounding's rms timing error, as 10ns.")] = None
+    forecast: Annotated[bool | None, _air("Forecast, or hold the latest sounding.")] = None
+    phase_drift: Annotated[str | None, _air("Degrees rms of each station's phase.")] = None
+
+
 @dataclass
 class RunOptions:
     method: Annotated[
@@ -127,7 +150,7 @@ class RunOptions:
     replan_every: Annotated[int | None, _select("Slots between selections; 100 by default.")] = None
     bundle: Bundle = None
 
-    def settings(self, trace: TraceOptions) -> Settings:
+    def settings(self, trace: TraceOptions, air: AirOptions) -> Settings:
         given = {
             "stations": self.active,
             "penalty": self.penalty,
@@ -146,6 +169,7 @@ class RunOptions:
             cpu=self.cpu,
             csi_delay=self.csi_delay,
             csi_error=0 if self.csi_error is None else units.ratio("csi-error", self.csi_error),
+            air=parse_air(vars(air)),
             fair_window=self.fair_window if self.fair else None,
             streams=self.streams,
             selection=selection,

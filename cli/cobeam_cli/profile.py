@@ -4,15 +4,18 @@ from typing import Annotated
 import typer
 
 from cobeam_cli import terminal
-from cobeam_cli.options import FileOptions, Json, Recording, RunOptions, TraceOptions
+from cobeam_cli.options import AirOptions, FileOptions, Json, Recording, RunOptions, TraceOptions
 from cobeam_hil.common import units, wording
-from cobeam_hil.profiling import files, measure
+from cobeam_hil.profiling import files, measure, mobility
+
+_IF_SOUNDED = "five, if there are soundings"
 
 
 def profile(
     file: FileOptions,
     given: TraceOptions,
     run: RunOptions,
+    air: AirOptions,
     path: Recording = None,
     out: Annotated[
         Path, typer.Option("--out", "-o", help="Folder for the HTML, Perfetto and JSON files.")
@@ -20,16 +23,30 @@ def profile(
     deadlines: Annotated[
         str, typer.Option(help="Deadlines to sweep, between commas; empty for none.")
     ] = "125us,250us,500us,1ms,2ms",
+    speeds: Annotated[
+        str | None, typer.Option(help="Speeds to sweep, likewise.", show_default=_IF_SOUNDED)
+    ] = None,
+    periods: Annotated[
+        str | None, typer.Option(help="Sounding periods to sweep.", show_default=_IF_SOUNDED)
+    ] = None,
+    plot: Annotated[
+        Path | None, typer.Option(help="Also draw those two sweeps to .png, .svg or .pdf.")
+    ] = None,
     json: Json = False,
 ) -> None:
     """Show where a slot's time goes, and which slot length this machine holds."""
-    settings = run.settings(given)
+    settings = run.settings(given, air)
     swept = [units.seconds("deadlines", part) for part in deadlines.split(",") if part.strip()]
-    trace = given.source(path, file).with_network()
+    source = given.source(path, file)
+    trace = source.with_network()
+    points = mobility.plan(source, trace, settings, speeds, periods)
+    if plot:
+        files.check_plot(plot, bool(points))
     files.prepare(out)
-    with terminal.stoppable("profile", measure.work(trace, settings, swept)) as advance:
-        report, recorder = measure.profile(trace, settings, swept, advance)
+    with terminal.stoppable("profile", measure.work(trace, settings, swept, points)) as advance:
+        report, recorder = measure.profile(trace, settings, swept, advance, points=points)
         written = files.write(out, report, recorder)
+        written += files.write_plot(plot, report) if plot else []
     if json:
         terminal.show_json(report)
     else:

@@ -5,7 +5,15 @@ from typing import Annotated
 import typer
 
 from cobeam_cli import terminal
-from cobeam_cli.options import FileOptions, Json, LinkOptions, Recording, RunOptions, TraceOptions
+from cobeam_cli.options import (
+    AirOptions,
+    FileOptions,
+    Json,
+    LinkOptions,
+    Recording,
+    RunOptions,
+    TraceOptions,
+)
 from cobeam_hil.common import wording
 from cobeam_hil.common.atomic import refuse_overlap
 from cobeam_hil.replay import engine, outputs
@@ -15,6 +23,7 @@ def replay(
     file: FileOptions,
     given: TraceOptions,
     run: RunOptions,
+    air: AirOptions,
     link: LinkOptions,
     path: Recording = None,
     csv: Annotated[Path | None, typer.Option(help="Write a row per slot and method.")] = None,
@@ -25,7 +34,7 @@ def replay(
     json: Json = False,
 ) -> None:
     """Play channels through the controller in real time; report rate and latency."""
-    settings = link.added_to(run.settings(given))
+    settings = link.added_to(run.settings(given, air))
     refuse_overlap(path, csv, precoders, pcap)
     trace = given.source(path, file).with_network()
     with ExitStack() as stack:

@@ -42,6 +42,20 @@ def test_the_default_replay_says_that_it_is_synthetic():
     )
 
 
+def test_street_reports_its_soundings_and_what_is_delivered(tmp_path):
+    options = ("street", "--slots", 40, "--stations", 4, "--users", 4, "--iterations", 1)
+    sweeps = ("--deadlines", "", "--speeds", "0,30km/h", "--periods", "2ms", "--plot", "p.png")
+    changes = ("--sounding-delay", "1ms", "--no-stagger", "--max-rate", "off", "--hops", 2)
+    result = cli("profile", *options, *sweeps, *changes, cwd=tmp_path)
+    assert result.returncode == 0, result.stderr
+    said = ("street: synthetic", "every 5 ms, 1 ms late, in 2 hops", "as forecast", "observe")
+    assert all(words in result.stdout for words in (*said, "against speed"))
+    assert "at most 7" not in result.stdout
+    assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
+    page = (tmp_path / "cobeam-profile/report.html").read_text()
+    assert 'alt="Rate against speed"' in page and 'alt="Rate against sounding period"' in page
+
+
 def test_techtile_replay_says_how_its_users_were_made():
     path = data("traces/techtile-elliit/*.nc")
     result = cli("replay", path, "--users", 8, "--snr", 15, "--slots", 30)
@@ -160,6 +174,9 @@ def test_ctrl_c_leaves_a_report(folder, command, written):
         ("replay h.npy --axes slot,user,rx,antenna --streams 9", "streams must be at most"),
         ("replay --active 3 --method rzf", "sparse-wmmse"),
         ("replay --active 3 --penalty 1", "not both"),
+        ("replay h.npy --tones 2", "group a recording's tones with --subbands"),
+        ("replay h.npy --speed 3", "--speed does not apply to a file of channels"),
+        ("cluster street", "drop them with --ideal"),
         ("solve h.npy --index 20", "index must be at most"),
         ("solve h.npy -o r.txt", ".npz or .mat"),
         ("inspect h.npy --axes slot", "axes names 1 axes"),

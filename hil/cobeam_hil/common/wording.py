@@ -8,7 +8,7 @@ from cobeam.beamforming.methods import SELECTING
 Report = dict[str, Any]
 NOTABLY_STALE = 0.005  # share of subbands
 _PERCENTILES = ("p50", "p99", "p99.9", "max")
-_ORIGINS = {
+ORIGINS = {
     "measured": "measured channels",
     "synthetic": "synthetic channels",
     "unknown": "the file does not say if it is measured or synthetic",
@@ -26,13 +26,26 @@ class Table(NamedTuple):
     rows: Sequence[Sequence[str]]
 
 
+class MobilitySweep(NamedTuple):
+    field: str
+    key: str
+    name: str
+    unit: str
+
+
+MOBILITY_SWEEPS = (
+    MobilitySweep("speed_sweep", "speed_kmh", "speed", "km/h"),
+    MobilitySweep("period_sweep", "period_ms", "sounding period", "ms"),
+)
+
+
 def printable(text: str) -> str:
     """Text from a file, without control characters."""
     return "".join(c if c.isprintable() else "\N{REPLACEMENT CHARACTER}" for c in text)
 
 
 def about_trace(trace: Report) -> list[str]:
-    facts = [_ORIGINS[trace["origin"]]]
+    facts = [ORIGINS[trace["origin"]]]
     if trace["users"] > 1:
         facts.append(_TOGETHER[trace["simultaneous"]])
     if trace["origin"] != "synthetic":
@@ -56,6 +69,8 @@ def about_replay(report: Report) -> list[str]:
         *about_trace(report["trace"]),
         f"{played} {report['slots']} slots of {report['slot_us']:g} us "
         f"({report['instruction_set']}, {settings['threads']} thread(s)).",
+        *_about_soundings(report),
+        *_about_scoring(report),
     ]
     if settings["iterations"]:
         lines.append(
@@ -84,6 +99,53 @@ def about_replay(report: Report) -> list[str]:
     return lines
 
 
+def _about_soundings(report: Report) -> list[str]:
+    air, sounding = report["air"], report["sounding"]
+    if sounding is None:
+        return []
+    slot_ms = (report["trace"]["slot_us"] or report["slot_us"]) / 1e3
+    traits = {
+        f"{sounding['delay_slots'] * slot_ms:.3g} ms late": sounding["delay_slots"],
+        "staggered": air["stagger"],
+        f"in {air['hops']} hops": air["hops"] > 1,
+        "noisy": air["sounding_noise"],
+        "with phase jumps": air["phase_jumps"],
+        f"{air['timing_drift'] * 1e9:g} ns rms off in timing": air["timing_drift"],
+    }
+    every = f"Simulated soundings every {sounding['period_slots'] * slot_ms:.3g} ms"
+    schedule = ", ".join([every, *(trait for trait, holds in traits.items() if holds)]) + "."
+    forecast, holding = sounding["forecast_nmse_db"], sounding["holding_nmse_db"]
+    if holding is None:
+        return [schedule, "No sounding arrived before the replay ended."]
+    held = f"{holding:.1f} dB for holding the latest sounding"
+    if forecast is None:
+        return [schedule, f"Forecasting is off. The channel's error (NMSE) is {held}."]
+    return [schedule, f"The channel's error (NMSE) is {forecast:.1f} dB as forecast, and {held}."]
+
+
+def _about_scoring(report: Report) -> list[str]:
+    air, subbands, lines = report["air"], report["trace"]["subbands"], []
+    if report["scored_tones"] > subbands:
+        lines.append(
+            f"Rates are scored on {report['scored_tones']} tones; the controller is given "
+            f"{air['tones']} value(s) for each of {subbands} subband(s)."
+        )
+    others = [method for method in report["settings"]["methods"] if method != "pricing"]
+    if air["tones"] > 1 and others:
+        lines.append(f"Only the middle one is used by {', '.join(others)}.")
+    if report["grouped"]:
+        rates = [f"{method['sum_rate']:.2f} for {method['method']}" for method in report["methods"]]
+        lines.append(
+            f"Scored on the groups of tones instead, the sum rate is {', '.join(rates)} and "
+            f"{report['rzf_sum_rate']:.2f} for RZF."
+        )
+    if air["max_rate"]:
+        lines.append(f"A layer carries at most {air['max_rate']:g} bit/s/Hz.")
+    if air["phase_drift"]:
+        lines.append(f"Each station's phase wanders by {air['phase_drift']:g} degrees rms.")
+    return lines
+
+
 def _about_stale_subbands(method: Report, slot_us: float, threads: int) -> list[str]:
     kept = (
         f"{method['method']} kept earlier beams on {method['stale_subband_share']:.0%} of subbands."
@@ -106,13 +168,13 @@ def _about_stale_subbands(method: Report, slot_us: float, threads: int) -> list[
 
 
 def methods_table(report: Report) -> Table:
-    baseline = report["rzf_sum_rate"]
+    baseline = report["rzf_delivered_sum_rate"]
     rows = [
         [
             method["method"],
-            f"{method['sum_rate']:.2f}",
-            f"{method['sum_rate'] / baseline:.3f}" if baseline else "",
-            f"{method['fairness']:.2f}",
+            f"{method['delivered_sum_rate']:.2f}",
+            f"{method['delivered_sum_rate'] / baseline:.3f}" if baseline else "",
+            f"{method['delivered_fairness']:.2f}",
             *(f"{method['latency_us'][name]:.0f}" for name in ("p50", "p99", "max")),
             f"{method['deadline_misses']} ({method['deadline_misses'] / report['slots']:.2%})",
         ]
@@ -120,7 +182,7 @@ def methods_table(report: Report) -> Table:
     ]
     rows.append(["RZF, untimed", f"{baseline:.2f}", "1.000", *[""] * 5])
     columns = ("method", "sum rate", "of RZF", "fairness", "p50", "p99", "max", "late slots")
-    return Table("Rate in bit/s/Hz, latency in us", columns, rows)
+    return Table("Delivered rate in bit/s/Hz, latency in us", columns, rows)
 
 
 def usage_tables(report: Report) -> list[Table]:
@@ -144,7 +206,7 @@ def usage_tables(report: Report) -> list[Table]:
 def users_table(report: Report) -> Table:
     methods = report["methods"]
     rows = [
-        [name, *(f"{method['user_rates'][user]:.2f}" for method in methods)]
+        [name, *(f"{method['delivered_user_rates'][user]:.2f}" for method in methods)]
         for user, name in enumerate(report["trace"]["user_names"])
     ]
     return Table("Throughput in bit/s/Hz", ["user", *(m["method"] for m in methods)], rows)
@@ -168,7 +230,26 @@ def profile_tables(report: Report) -> list[Table]:
     ]
     columns = ("deadline, us", "sum rate", "of no deadline", "late", "stale", "held")
     tables = [Table("Time per slot in us, by phase", ("phase", *_PERCENTILES), phases)]
-    return tables + [Table("Deadline sweep", columns, sweep)] * bool(sweep)
+    tables += [Table("Deadline sweep", columns, sweep)] * bool(sweep)
+    return tables + [_mobility_table(report, s) for s in MOBILITY_SWEEPS if report[s.field]]
+
+
+def _mobility_table(report: Report, sweep: MobilitySweep) -> Table:
+    rows = []
+    for point in report[sweep.field]:
+        rate, baseline = point["delivered_sum_rate"], point["rzf_delivered_sum_rate"]
+        errors = point["forecast_nmse_db"], point["holding_nmse_db"]
+        rows.append(
+            [
+                f"{point[sweep.key]:.4g}",
+                f"{rate:.2f}",
+                f"{baseline:.2f}",
+                f"{rate / baseline:.3f}" if baseline else "",
+                *("" if error is None else f"{error:.1f}" for error in errors),
+            ]
+        )
+    columns = (sweep.unit, "sum rate", "RZF", "of RZF", "forecast, dB", "holding, dB")
+    return Table(f"Delivered rate and channel error against {sweep.name}", columns, rows)
 
 
 def verdict(report: Report) -> str:

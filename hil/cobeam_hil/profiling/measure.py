@@ -4,10 +4,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
+from cobeam_hil.profiling import mobility
 from cobeam_hil.profiling.phases import PhaseRecorder
 from cobeam_hil.replay.engine import Report, replay, slot_count
 from cobeam_hil.replay.settings import Settings
-from cobeam_hil.traces.trace import Trace, copy_with
+from cobeam_hil.traces.trace import Trace
 
 # A slot length is held with fewer misses than this, and at least this share of the unhurried rate.
 HELD_MISSES, HELD_RATE = 0.01, 0.99
@@ -16,10 +17,13 @@ _UNHURRIED_ITERATIONS = 100
 _TAIL = (0, 25, 50, 75, 90, 95, 98, 99, 99.5, 99.8, 99.9, 99.95, 99.99, 100)
 
 
-def work(trace: Trace, settings: Settings, deadlines: Sequence[float]) -> int:
+def work(
+    trace: Trace, settings: Settings, deadlines: Sequence[float], points: Sequence[mobility.Point]
+) -> int:
     """How many slots `profile` plays."""
     slots = slot_count(trace, settings)
-    return slots + (len(deadlines) + bool(deadlines)) * min(slots, _SWEEP_SLOTS)
+    swept = sum(slot_count(point.trace, point.settings) for point in points)
+    return slots + (len(deadlines) + bool(deadlines)) * min(slots, _SWEEP_SLOTS) + swept
 
 
 def profile(
@@ -28,10 +32,11 @@ def profile(
     deadlines: Sequence[float],
     advance: Callable[[int], bool] = lambda slots: True,
     clock: Any = None,
+    points: Sequence[mobility.Point] = (),
 ) -> tuple[Report, PhaseRecorder]:
     if len(settings.methods) != 1:
         raise ValueError(f"method must be one for a profile, got {', '.join(settings.methods)}")
-    recorder = PhaseRecorder()
+    recorder = PhaseRecorder(settings.air_for(trace).is_forecast)
     report = replay(trace, replace(settings, profile=True), [recorder], advance, clock)
     total = recorder.histograms["total"]
     report["phases_us"] = {name: h.summary() for name, h in recorder.histograms.items()}
@@ -39,6 +44,7 @@ def profile(
     report |= {"sweep": [], "unhurried_sum_rate": None, "shortest_slot_us": None}
     if deadlines and not report["interrupted"]:
         _sweep(report, trace, settings, sorted(deadlines), advance, clock)
+    mobility.sweep(report, points, advance)
     return report, recorder
 
 
@@ -56,7 +62,7 @@ def _sweep(
     )
     for deadline in (None, *deadlines):
         chosen = short if deadline else replace(short, iterations=_UNHURRIED_ITERATIONS)
-        result = replay(copy_with(trace, slot=deadline or 1e-9), chosen, (), advance, clock)
+        result = replay(trace, replace(chosen, pace=deadline or 1e-9), (), advance, clock)
         if result["interrupted"]:
             report["interrupted"] = True
             return

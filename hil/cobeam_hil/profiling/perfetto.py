@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from cobeam_hil.profiling.phases import PHASES, PhaseRecorder
+from cobeam_hil.profiling.phases import PhaseRecorder
 from cobeam_hil.replay.engine import Report
 from cobeam_hil.replay.run import STATUS_NAMES
 
@@ -29,7 +29,7 @@ def trace_events(report: Report, recorder: PhaseRecorder) -> dict[str, Any]:
             "iterations": timeline["iterations"][slot],
         }
         add(f"slot: {STATUS_NAMES[code]}", at, free - at, **details)
-        for phase in PHASES[1:]:
+        for phase in recorder.phases[1:]:
             if (length := timeline[phase][slot]) > 0:
                 add(phase, at, length)
                 at += length

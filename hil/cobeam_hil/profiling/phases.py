@@ -8,15 +8,17 @@ from cobeam.realtime.slot_loop import KERNELS, Records
 from cobeam_hil.replay.run import Batch
 
 # `prices` is all that the driver does between kernels: prices, scoring, and WMMSE's updates.
-PHASES = ("wake_up", *KERNELS, "prices", "output")
+PHASES = ("wake_up", "observe", "forecast", *KERNELS, "prices", "output")
+_OF_THE_TRACKER = ("observe", "forecast", "forecasting")
 TIMELINE_SLOTS = 20_000
 
 
 class PhaseRecorder:
     """Keeps a histogram of each phase, and the first slots whole for the timeline."""
 
-    def __init__(self) -> None:
-        self.histograms = {name: LatencyHistogram() for name in (*PHASES, "compute", "total")}
+    def __init__(self, has_tracker: bool) -> None:
+        self.phases = [name for name in PHASES if has_tracker or name not in _OF_THE_TRACKER]
+        self.histograms = {name: LatencyHistogram() for name in (*self.phases, "compute", "total")}
         self.timeline: dict[str, list[int]] = {
             name: [] for name in (*self.histograms, "status", "iterations")
         }
@@ -39,11 +41,11 @@ class PhaseRecorder:
         shares = sampled / np.maximum(sampled.sum(axis=1, keepdims=True), 1)
         kernels = (shares * records["forming"][:, None]).astype(np.int64)
         compute = records["finished"] - records["woke"]
-        return {
+        whole = {name: records[name] for name in ("observe", "forecast", "output")}
+        return whole | {
             "wake_up": records["woke"],
             **dict(zip(KERNELS, kernels.T, strict=True)),
-            "prices": compute - kernels.sum(axis=1) - records["output"],
-            "output": records["output"],
+            "prices": compute - kernels.sum(axis=1) - sum(whole.values()),
             "compute": compute,
             "total": records["finished"],
         }

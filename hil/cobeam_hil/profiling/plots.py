@@ -3,12 +3,13 @@
 import io
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from cobeam.extras import need
-from cobeam_hil.common.wording import printable
+from cobeam_hil.common.wording import MOBILITY_SWEEPS, ORIGINS, MobilitySweep, printable
 from cobeam_hil.profiling.phases import PhaseRecorder
 from cobeam_hil.replay.engine import Report
 
@@ -36,15 +37,60 @@ def plots(report: Report, recorder: PhaseRecorder) -> Iterator[tuple[str, bytes]
     }
     if not report["sweep"]:
         del drawings["Rate against deadline"]
-    for title, draw in drawings.items():
-        with require_matplotlib().rc_context(_STYLE), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph .* missing")
-            figures = need("matplotlib.figure", "report", "the HTML report")
-            figure = figures.Figure((5.6, 3.1), layout="constrained")
-            draw(figure.subplots())
-            picture = io.BytesIO()
-            figure.savefig(picture, format="svg", dpi=150, metadata={"Date": None})
-        yield title, picture.getvalue()
+    for title, draw in (_mobility_drawings(report) | drawings).items():
+        yield title, _picture([draw], "svg")
+
+
+def mobility_picture(report: Report, file_format: str) -> bytes:
+    """The rate against speed and against the sounding period, side by side."""
+    trace = report["trace"]
+    title = (
+        f"{trace['source']}: {ORIGINS[trace['origin']]}; {trace['antennas']} antennas, "
+        f"{trace['users']} users, {trace['subbands']} subbands"
+    )
+    return _picture(list(_mobility_drawings(report).values()), file_format, printable(title))
+
+
+def _picture(drawings: list[Callable[[Any], None]], file_format: str, title: str = "") -> bytes:
+    with require_matplotlib().rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figures = need("matplotlib.figure", "report", "the HTML report")
+        figure = figures.Figure((2.8 + 2.8 * len(drawings), 3.1), layout="constrained")
+        row = figure.subplots(1, len(drawings), squeeze=False)[0]
+        for draw, axes in zip(drawings, row, strict=True):
+            draw(axes)
+        if title:
+            figure.suptitle(title, size=9)
+        picture = io.BytesIO()
+        metadata = {"Date": None} if file_format == "svg" else None
+        figure.savefig(picture, format=file_format, dpi=150, metadata=metadata)
+    return picture.getvalue()
+
+
+def _mobility_drawings(report: Report) -> dict[str, Callable[[Any], None]]:
+    return {
+        f"Rate against {sweep.name}": partial(_mobility, report, sweep)
+        for sweep in MOBILITY_SWEEPS
+        if report[sweep.field]
+    }
+
+
+def _mobility(report: Report, sweep: MobilitySweep, axes: Any) -> None:
+    points = report[sweep.field]
+    ours = [point["delivered_sum_rate"] for point in points]
+    rzf = [point["rzf_delivered_sum_rate"] for point in points]
+    places = range(len(points))  # evenly spaced, since a speed may be 0
+    axes.plot(places, ours, "o-", color=_BLUE, label=f"cobeam {report['method']}")
+    axes.plot(places, rzf, "s--", color=_GREY, label="RZF on the latest sounding")
+    for place, rate, baseline in zip(places, ours, rzf, strict=True):
+        if baseline:
+            gain = f"{rate / baseline:.2f}\N{MULTIPLICATION SIGN}"
+            axes.annotate(gain, (place, rate), (0, 6), textcoords="offset points", ha="center")
+    axes.set_xticks(places, [f"{point[sweep.key]:.4g}" for point in points])
+    axes.set(xlabel=f"{sweep.name}, {sweep.unit}", ylabel="delivered sum rate, bit/s/Hz")
+    axes.set_ylim(bottom=0, top=1.15 * max(*ours, *rzf, 1e-9))
+    axes.margins(x=0.08)
+    axes.legend(frameon=False, loc="lower left")
 
 
 def _deadline(axes: Any, report: Report) -> None:
@@ -94,7 +140,7 @@ def _bars(axes: Any, names: list[str], values: list[float], label: str | None = 
 
 
 def _users(axes: Any, report: Report) -> None:
-    _bars(axes, report["trace"]["user_names"], report["user_rates"])
+    _bars(axes, report["trace"]["user_names"], report["delivered_user_rates"])
     axes.set(xlabel="user", ylabel="mean rate, bit/s/Hz")
 
 

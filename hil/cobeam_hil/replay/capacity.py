@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from cobeam import Controller, Network
+from cobeam import Network
 from cobeam.arrays import ComplexArray
 from cobeam.problem import MAX_THREADS, shape_of
-from cobeam.realtime.slot_loop import SlotLoop
+from cobeam.realtime.slot_loop import Records, SlotLoop
+from cobeam_hil.replay.controllers import Tracking, new_controller, tones_for
+from cobeam_hil.traces.air import IDEAL, Air
 
 _SHORTEST_NR_SLOT = 125e-6  # the others are its doublings
 _ROOM = 1.15  # times an iteration's usual time, that a slot needs to hold it reliably
@@ -22,22 +24,34 @@ def capacity(
     slot: float,
     threads: int,
     streams: int | None,
+    air: Air = IDEAL,
+    tracking: Tracking | None = None,
 ) -> dict[str, Any]:
     """Times whole iterations on these channels, and finds a slot and a thread count that hold one.
 
-    The count is None if none on this host does.
+    The count is None if none on this host does. With `tracking`, the iterations are on its
+    forecasts, and its mean time to observe is added.
     """
-    shape = shape_of(channels.shape[1:], streams)
+    shape = shape_of(channels.shape[1:], streams, air.tones)
     channels = channels[:_TIMED_SLOTS]
-    precoders = np.ones((len(channels), *shape.precoder), channels.dtype)
+    if tones_for(method, air, tracking is not None) == 1:
+        channels = channels[:, air.tones // 2 :: air.tones]
+    dtype = np.complex64 if tracking else channels.dtype
+    precoders = np.ones((len(channels), *shape.precoder), dtype)
+
+    def play(loop: SlotLoop, slots: int) -> Records:
+        if tracking is None:
+            return loop.run(channels[:slots], precoders[:slots])
+        return loop.run_sounded(tracking.tracker, tracking.slots, [[]] * slots, precoders[:slots])
 
     def seconds_on(count: int) -> float:
-        sizes = {"rx": shape.rx, "streams": shape.streams, "max_iterations": 1}
-        controller = Controller(network, shape.users, shape.subbands, None, method, count, **sizes)  # type: ignore[arg-type]
+        limits = {"deadline": None, "threads": count, "max_iterations": 1}
+        controller = new_controller(network, shape, method, air, tracking is not None, **limits)
         loop = SlotLoop(controller, 1e-9)
-        loop.run(channels[:1], precoders[:1])  # the cold start
-        records = loop.run(channels, precoders)
-        return float(np.median(records["finished"] - records["woke"])) * 1e-9
+        play(loop, 1)  # the cold start
+        records = play(loop, len(channels))
+        observing = tracking.observing / tracking.slots if tracking else 0
+        return float(np.median(records["finished"] - records["woke"]) + observing) * 1e-9
 
     taken = seconds_on(threads)
     doublings = max(np.ceil(np.log2(_ROOM * taken / _SHORTEST_NR_SLOT)), 0)

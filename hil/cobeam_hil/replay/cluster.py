@@ -24,8 +24,9 @@ from cobeam.edge.peers import LiveServer, PeerLink
 from cobeam.edge.protocol import Bytes
 from cobeam.extras import need
 from cobeam.problem import shape_of
+from cobeam_hil.traces.air import IDEAL
 from cobeam_hil.traces.summary import summarise
-from cobeam_hil.traces.trace import Trace, network_of, read_looped
+from cobeam_hil.traces.trace import Trace, labels_of, network_of, read_looped
 
 REPORT_VERSION = 1
 # Each distributed method, and the one that does the same on one server.
@@ -68,6 +69,11 @@ def checked_options(trace: Trace, method: str, servers: int) -> dict[str, Any]:
     """Refuses what a rank would, before any is launched."""
     from cobeam.beamforming.methods import set_up
 
+    if labels_of(trace).air != IDEAL:
+        raise ValueError(
+            f"{trace.provenance.source} comes with soundings, tones or limits, which a cluster "
+            "does not simulate; drop them with --ideal"
+        )
     options = (
         {} if choice("method", method, METHODS) == "primal-decomposition" else {"servers": servers}
     )

@@ -1,12 +1,11 @@
 """Feeds a trace to each method in batches. Reading and scoring happen between batches."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import asdict, replace
 from typing import Any
-
-import numpy as np
 
 from cobeam import INSTRUCTION_SET
 from cobeam.arrays import ComplexArray
@@ -15,8 +14,11 @@ from cobeam.edge.connection import Connection
 from cobeam.realtime.slot_loop import EmptyLoop, pinned
 from cobeam_hil.common.wording import NOTABLY_STALE
 from cobeam_hil.replay.capacity import capacity
+from cobeam_hil.replay.feed import Feed
 from cobeam_hil.replay.run import Batch, Run
+from cobeam_hil.replay.scorer import Scorer
 from cobeam_hil.replay.settings import Settings
+from cobeam_hil.replay.sounder import Knowledge
 from cobeam_hil.traces.summary import summarise
 from cobeam_hil.traces.trace import (
     DEFAULT_SLOT,
@@ -45,51 +47,51 @@ def replay(
     clock: Any = None,
 ) -> Report:
     """`advance` is told of each batch, and ends the replay by returning false."""
+    feed = Feed(trace, settings.air_for(trace), settings)
     if settings.connect is None:
-        return _replay(trace, settings, observers, advance, clock, None)
+        return _replay(trace, feed, settings, observers, advance, clock, None)
     with closing(Connection(settings.connect, settings.keys, spin=settings.spin)) as connection:
-        return _replay(trace, settings, observers, advance, clock, connection)
+        return _replay(trace, feed, settings, observers, advance, clock, connection)
 
 
 def _replay(
     trace: Trace,
+    feed: Feed,
     settings: Settings,
     observers: Sequence[Callable[[Batch], None]],
     advance: Callable[[int], bool],
     clock: Any,
     connection: Connection | None,
 ) -> Report:
-    network, slot = network_of(trace), trace.slot or DEFAULT_SLOT
+    network, slot, air = network_of(trace), settings.pace or trace.slot or DEFAULT_SLOT, feed.air
     total, done = slot_count(trace, settings), 0
     runs = [
-        Run(name, network, trace.shape, slot, settings, total, clock, connection)
+        Run(name, trace, slot, settings, air, feed.new_tracker(), clock, connection)
         for name in settings.methods
     ]
-    baseline = None
+    baselines = []
     if settings.baseline:
-        ideal = replace(settings, iterations=1, threads=1, profile=False, encoding=None)
-        baseline = Run("rzf", network, trace.shape, 1e-9, ideal, total)
-    size = min(slots_per_chunk(trace) // len(runs), math.ceil(_BATCH_SECONDS / slot), 4096)
+        untimed = replace(settings, iterations=1, threads=1, profile=False, encoding=None)
+        baselines.append(Run("rzf", trace, 1e-9, untimed, air))
+    scorer = Scorer(trace, air, settings.streams, settings.seed)
+    size = min(slots_per_chunk(feed.trace) // len(runs), math.ceil(_BATCH_SECONDS / slot), 4096)
     # Fair weights depend on the rates just delivered, so those are scored after every slot.
     step = 1 if settings.fair_window else max(size, 1)
     size = max(size, step)
-    random = np.random.default_rng([settings.seed, 1])
     # With an injected clock the host plays no part, and without a deadline it loses no slot.
     probes_host = settings.baseline and clock is None and settings.iterations is None
     empty = EmptyLoop(slot, spin=settings.spin)
     with pinned(settings.cpu):
         while done < total:
             stop = min(done + size, total)
-            channels = read_looped(trace, done, stop)
-            estimates = _estimates(trace, channels, done, settings, random)
+            channels = read_looped(feed.trace, done, stop)
+            known = feed.advance(done, channels)
             for at in range(0, len(channels), step):
                 part = slice(at, at + step)
-                for run in runs:
-                    batch = run.advance(estimates[part], channels[part])
-                    for observe in observers:
-                        observe(batch)
-                if baseline:
-                    baseline.advance(estimates[part], channels[part])
+                own = channels[part] if feed.trace is trace else None
+                batches = _play([*runs, *baselines], scorer, done + at, known.during(part), own)
+                for batch, observe in itertools.product(batches[: len(runs)], observers):
+                    observe(batch)
             if probes_host and empty.slots * slot < _HOST_SECONDS:
                 empty.run(len(channels))
             done = stop
@@ -101,17 +103,25 @@ def _replay(
     if done > len(trace):
         provenance = provenance.noting(f"the trace's {len(trace)} slots are looped")
     summaries = [run.summary() for run in runs]
-    for summary in summaries if probes_host and connection is None else ():
-        method = look_up(summary["method"])
-        if summary["stale_subband_share"] > NOTABLY_STALE and not method.python:
-            name = method.selection.then if method.selection else summary["method"]
-            summary |= capacity(network, channels, name, slot, settings.threads, settings.streams)
+    for run, summary in zip(runs, summaries, strict=True):
+        method = look_up(run.method) if probes_host and connection is None else None
+        if method and not method.python and summary["stale_subband_share"] > NOTABLY_STALE:
+            name = method.selection.then if method.selection else run.method
+            summary |= capacity(
+                network, channels, name, slot, settings.threads, settings.streams, air, run.tracking
+            )
+    rzf = baselines[0].summary() if baselines else {}
     return {
         "format_version": REPORT_VERSION,
         "slots": done,
         "slot_us": slot * 1e6,
         **summaries[0],
-        "rzf_sum_rate": baseline.summary()["sum_rate"] if baseline else None,
+        "rzf_sum_rate": rzf.get("sum_rate"),
+        "rzf_delivered_sum_rate": rzf.get("delivered_sum_rate"),
+        "scored_tones": scorer.every_tone.shape[0],
+        "grouped": scorer.is_grouped,
+        "air": asdict(air) | {"forecast": air.is_forecast},
+        "sounding": feed.summary(),
         "host_slots": empty.slots,
         "host_misses": empty.misses,
         "methods": summaries,
@@ -122,24 +132,17 @@ def _replay(
     }
 
 
-def _estimates(
-    trace: Trace,
-    channels: ComplexArray,
+def _play(
+    runs: Sequence[Run],
+    scorer: Scorer,
     first: int,
-    settings: Settings,
-    random: np.random.Generator,
-) -> ComplexArray:
-    """What the controller is told: the channel of some slots ago, plus Gaussian error."""
-    estimates = channels
-    if settings.csi_delay:
-        # Until the first report has aged that much, it is the only one.
-        wanted = np.maximum(first + np.arange(len(channels)) - settings.csi_delay, 0)
-        estimates = read_looped(trace, wanted[0], wanted[-1] + 1)[wanted - wanted[0]]
-    if settings.csi_error:
-        reals = estimates.view(estimates.real.dtype)
-        error = random.standard_normal(reals.shape, reals.dtype).view(estimates.dtype)
-        with np.errstate(invalid="ignore"):
-            strength = (np.abs(estimates) ** 2).mean(axis=1, keepdims=True)
-            error *= np.sqrt(strength * (settings.csi_error / 2))
-            estimates = np.add(error, estimates, out=error)
-    return estimates
+    known: Knowledge,
+    channels: ComplexArray | None,
+) -> list[Batch]:
+    """Each run computes against the clock. Then all are scored, on one reading of the channel."""
+    sent = [run.transmit(known) for run in runs]
+    scores = scorer.score(first, [own.precoders for own in sent], channels)
+    for run, own in zip(runs, sent, strict=True):
+        if own.unrounded is not own.precoders:
+            run.count_unrounded(*scorer.score(first, [own.unrounded], channels))
+    return [run.count(own, rates) for run, own, rates in zip(runs, sent, scores, strict=True)]

@@ -33,7 +33,8 @@ def slot_table(path: Path, trace: Trace) -> Iterator[Observer]:
         users = [f"{name}_{i}" for i, name in enumerate(users)]
     with replacing(path) as temporary, temporary.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
-        writer.writerow([*_COLUMNS, *_COLUMNS_AFTER, *users, "format_version", *usage.NAMES])
+        last = ("format_version", *usage.NAMES, "delivered_sum_rate")
+        writer.writerow([*_COLUMNS, *_COLUMNS_AFTER, *users, *last])
 
         def observe(batch: Batch) -> None:
             for i, (record, rates) in enumerate(zip(batch.records, batch.rates, strict=True)):
@@ -41,7 +42,7 @@ def slot_table(path: Path, trace: Trace) -> Iterator[Observer]:
                 counts = int(batch.missed[i]), record["iterations"], record["stale_subbands"]
                 times = record["woke"] / 1e3, record["finished"] / 1e3
                 row = (batch.first + i, batch.method, status, *counts, *times, rates.sum(), *rates)
-                writer.writerow([*row, CSV_VERSION, *batch.usage[i]])
+                writer.writerow([*row, CSV_VERSION, *batch.usage[i], batch.delivered[i].sum()])
 
         yield observe
 

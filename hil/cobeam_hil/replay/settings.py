@@ -1,12 +1,15 @@
 """How a replay runs."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 from cobeam import Network
 from cobeam.arrays import count
 from cobeam.beamforming.methods import SELECTING, look_up
 from cobeam.edge import Encoder
 from cobeam_hil.replay.radio import Faults
+from cobeam_hil.traces.air import Air
+from cobeam_hil.traces.trace import Trace, labels_of
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,6 +27,10 @@ class Settings:
     """Slots between measuring a channel and transmitting on it."""
     csi_error: float = 0.0
     """Power of the estimation error relative to the channel's."""
+    air: dict[str, Any] = field(default_factory=dict)
+    """Fields of `Air`, such as those of the sounding, that replace the trace's own."""
+    pace: float | None = None
+    """Seconds that the clock gives a slot, if not the trace's. The channel moves as before."""
     fair_window: int | None = None
     """Slots over which proportional-fair weights remember; None for equal weights."""
     streams: int | None = None
@@ -62,6 +69,21 @@ class Settings:
                 count(name, getattr(self, name))
         count("csi_delay", self.csi_delay, least=0)
         count("seed", self.seed, least=0, most=2**63)
+
+    def air_for(self, trace: Trace) -> Air:
+        """The trace's own with these settings' changes, if the other settings can go with it."""
+        air = replace(labels_of(trace).air, **self.air)
+        if air.is_sounded and (self.csi_delay or self.csi_error):
+            raise ValueError(
+                "csi-delay and csi-error do not apply to soundings: use --sounding-delay and "
+                "--sounding-noise, or drop a scenario's soundings with --ideal"
+            )
+        if self.connect and (air.is_forecast or air.tones > 1):
+            raise ValueError(
+                "a service takes one tone a subband and does not forecast: with --connect, "
+                "give --tones 1 --no-forecast, or --ideal"
+            )
+        return air
 
     def encoder(self, network: Network, slot: float) -> Encoder | None:
         return (

@@ -5,9 +5,9 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from cobeam.arrays import count, quantity
+from cobeam.problem import MAX_TONES
 from cobeam_hil.common import units
 
-MAX_TONES = 16
 _MOST_TIMING_DRIFT = 1e-5  # seconds; past every cyclic prefix of NR
 
 

@@ -1,0 +1,82 @@
+"""The delivered rate against the users' speed and against the sounding period."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from cobeam_hil.common import units
+from cobeam_hil.replay.engine import Report, replay, slot_count
+from cobeam_hil.replay.settings import Settings
+from cobeam_hil.sources.source import Source
+from cobeam_hil.traces.trace import DEFAULT_SLOT, Trace
+
+_SPEEDS, _PERIODS = "3km/h,15km/h,30km/h,60km/h,120km/h", "1ms,2.5ms,5ms,10ms,20ms"
+_ERRORS = ("forecast_nmse_db", "holding_nmse_db")
+_RATES = ("delivered_sum_rate", "rzf_delivered_sum_rate")
+_SLOTS = 600
+_ITERATIONS = 2  # in a slot, which has no deadline
+
+
+class Point(NamedTuple):
+    """One replay of a sweep. Its `speed` is None in the sweep of the period."""
+
+    trace: Trace
+    settings: Settings
+    speed: float | None = None
+
+
+def plan(
+    source: Source, trace: Trace, settings: Settings, speeds: str | None, periods: str | None
+) -> list[Point]:
+    """From lists as typed. None stands for the default ones, where `trace` has soundings.
+
+    It refuses now what a replay would refuse later. Periods that round alike are played once.
+    """
+    is_sounded = settings.air_for(trace).is_sounded
+    if speeds is None:
+        speeds = _SPEEDS if is_sounded and source.has_speed() else ""
+    elif speeds.strip() and not source.has_speed():
+        raise ValueError("speeds needs a scenario or a file of paths in which something moves")
+    if periods is None:
+        periods = _PERIODS if is_sounded else ""
+
+    def untimed(played: Trace, **air: float) -> Settings:
+        chosen = replace(
+            settings,
+            slots=min(slot_count(played, settings), len(played), _SLOTS),
+            iterations=settings.iterations or _ITERATIONS,
+            pace=1e-9,
+            air=settings.air | air,
+        )
+        chosen.air_for(played)
+        return chosen
+
+    points = []
+    for speed in sorted(_parsed("speeds", speeds, units.metres_a_second)):
+        moving = replace(source, speed=repr(speed)).with_network()
+        points.append(Point(moving, untimed(moving), speed))
+    slot, seconds = trace.slot or DEFAULT_SLOT, _parsed("periods", periods, units.seconds)
+    for slots in sorted({max(round(period / slot), 1) for period in seconds}):
+        points.append(Point(trace, untimed(trace, sounding_period=slots * slot)))
+    return points
+
+
+def _parsed(name: str, typed: str, read: Callable[[str, str], float]) -> set[float]:
+    return {read(name, part) for part in typed.split(",") if part.strip()}
+
+
+def sweep(report: Report, points: Sequence[Point], advance: Callable[[int], bool]) -> None:
+    """Adds `speed_sweep` and `period_sweep` to a profile's report."""
+    report |= {"speed_sweep": [], "period_sweep": []}
+    for trace, settings, speed in () if report["interrupted"] else points:
+        result = replay(trace, settings, (), advance)
+        if result["interrupted"]:
+            report["interrupted"] = True
+            return
+        row = {key: result[key] for key in ("slots", *_RATES)}
+        row |= {key: (result["sounding"] or {}).get(key) for key in _ERRORS}
+        if speed is None:
+            period = settings.air["sounding_period"]
+            report["period_sweep"].append({"period_ms": 1e3 * period} | row)
+        else:
+            report["speed_sweep"].append({"speed_kmh": 3.6 * speed} | row)

@@ -1,0 +1,84 @@
+"""Simulated soundings, and the latest of them for each user."""
+
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+
+from cobeam.arrays import ComplexArray, IntArray
+from cobeam.realtime.slot_loop import Sounding
+from cobeam_hil.traces.air import Air
+from cobeam_hil.traces.tones import SUBBAND_WIDTH, tone_places
+from cobeam_hil.traces.trace import DEFAULT_SLOT, Trace, labels_of, network_of
+
+
+class Knowledge(NamedTuple):
+    """What the stations know in consecutive slots."""
+
+    estimates: ComplexArray
+    """(slots, subbands * tones, users, ...): the latest values, and zero before the first."""
+    arrivals: list[list[Sounding]]
+    """The soundings that arrive at the start of each slot; empty where none are simulated."""
+
+    def during(self, slots: slice) -> "Knowledge":
+        return Knowledge(self.estimates[slots], self.arrivals[slots])
+
+    def middle_tone(self, tones: int) -> "Knowledge":
+        return Knowledge(self.estimates[:, tones // 2 :: tones], [])
+
+
+class Sounder:
+    """Sounds each slot's channel in turn. The result does not depend on how slots are batched."""
+
+    def __init__(self, trace: Trace, air: Air, seed: int) -> None:
+        (subbands, users, *antennas), network = trace.shape, network_of(trace)
+        if air.hops > subbands:
+            raise ValueError(f"hops must be at most the {subbands} subband(s), got {air.hops}")
+        slot = trace.slot or DEFAULT_SLOT
+        self.period = max(round(air.sounding_period / slot), 1)
+        self.delay = round(air.sounding_delay / slot)
+        """Both in slots."""
+        carrier_noise, power = float(network.noise.mean()) * subbands, float(network.power.mean())
+        self.variance = air.sounding_noise * carrier_noise / power if power else 0.0
+        self._air, self._random = air, np.random.default_rng([seed, 3])
+        self._turns = np.arange(users) * self.period // users * air.stagger
+        self._hop_edges = np.arange(air.hops + 1) * subbands // air.hops
+        tones = labels_of(trace).tones
+        places = tone_places(np.full(subbands, air.tones)) - subbands / 2
+        self._frequencies = places * ((tones and tones.width) or SUBBAND_WIDTH)
+        self._latest = np.zeros((subbands * air.tones, users, *antennas), trace.dtype)
+        self._under_way: defaultdict[int, list[Sounding]] = defaultdict(list)
+
+    def advance(self, first: int, channels: ComplexArray) -> Knowledge:
+        """`channels` are the true ones at the sounded tones, from slot `first` on."""
+        known = Knowledge(np.empty_like(channels), [])
+        for row, h in enumerate(channels):
+            slot = first + row
+            if len(users := np.flatnonzero(self._turns == slot % self.period)):
+                self._under_way[slot + self.delay].append(self._sound(slot, h, users))
+            known.arrivals.append(self._under_way.pop(slot, []))
+            for sounding in known.arrivals[-1]:
+                self._hold(sounding)
+            known.estimates[row] = self._latest
+        return known
+
+    def _sound(self, slot: int, channel: ComplexArray, users: IntArray) -> Sounding:
+        air, random, hop = self._air, self._random, slot // self.period % self._air.hops
+        lowest, end = self._hop_edges[hop : hop + 2].tolist()
+        rows = slice(lowest * air.tones, end * air.tones)
+        h = channel[rows, users]
+        # Each draw is made whether or not it is used, so that one option leaves the others alone.
+        jumps = random.random(len(users)) * air.phase_jumps
+        lateness = random.standard_normal(len(users)) * air.timing_drift
+        noise = random.standard_normal((*h.shape, 2), np.float32).view(np.complex64)[..., 0]
+        turn = np.exp(2j * np.pi * (jumps - self._frequencies[rows, None] * lateness))
+        with np.errstate(invalid="ignore", over="ignore"):  # what is not finite stays so
+            h = h * turn.reshape(*turn.shape, *[1] * (h.ndim - 2))
+            sounded = np.ascontiguousarray(h + noise * np.sqrt(self.variance / 2), np.complex64)
+        return Sounding(slot, sounded, users.tolist(), lowest)
+
+    def _hold(self, sounding: Sounding) -> None:
+        start = sounding.first_subband * self._air.tones
+        for user, h in zip(sounding.users, sounding.h.swapaxes(0, 1), strict=True):
+            if np.isfinite(h).all():
+                self._latest[start : start + len(h), user] = h
