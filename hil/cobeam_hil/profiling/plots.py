@@ -85,11 +85,11 @@ def _mobility(report: Report, sweep: MobilitySweep, axes: Any) -> None:
     for place, rate, baseline in zip(places, ours, rzf, strict=True):
         if baseline:
             gain = f"{rate / baseline:.2f}\N{MULTIPLICATION SIGN}"
-            axes.annotate(gain, (place, rate), (0, 6), textcoords="offset points", ha="center")
+            axes.annotate(gain, (place, rate), (-2, 6), textcoords="offset points")
     axes.set_xticks(places, [f"{point[sweep.key]:.4g}" for point in points])
     axes.set(xlabel=f"{sweep.name}, {sweep.unit}", ylabel="delivered sum rate, bit/s/Hz")
     axes.set_ylim(bottom=0, top=1.15 * max(*ours, *rzf, 1e-9))
-    axes.margins(x=0.08)
+    axes.margins(x=0.12)
     axes.legend(frameon=False, loc="lower left")
 
 

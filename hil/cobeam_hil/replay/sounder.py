@@ -78,7 +78,7 @@ class Sounder:
         return Sounding(slot, sounded, users.tolist(), lowest)
 
     def _hold(self, sounding: Sounding) -> None:
-        start = sounding.first_subband * self._air.tones
-        for user, h in zip(sounding.users, sounding.h.swapaxes(0, 1), strict=True):
+        start, values = (sounding.first_subband or 0) * self._air.tones, np.asarray(sounding.h)
+        for user, h in zip(np.asarray(sounding.users), values.swapaxes(0, 1), strict=True):
             if np.isfinite(h).all():
                 self._latest[start : start + len(h), user] = h
