@@ -107,9 +107,9 @@ class PackFormer final : public BeamFormer {
     if (pack.is_forecast) {
       if (groups_.size() > 1) return;
       const Index sets = std::ssize(*sets_);
-      task.during_gram = pack.out.upcoming(pack.writes_out ? entries : 0).part(s, sets);
-      task.during_inverse = pack.next_channel.part(2 * s, 2 * sets);
-      task.during_product = pack.next_channel.part(2 * s + 1, 2 * sets);
+      task.during_product = pack.out.upcoming(pack.writes_out ? entries : 0).part(s, sets);
+      task.during_gram = pack.next_channel.part(2 * s, 2 * sets);
+      task.during_inverse = pack.next_channel.part(2 * s + 1, 2 * sets);
     } else if (fills_the_pack_) {
       task.during_gram = pack.beams.upcoming(entries);
       task.during_inverse = pack.out.upcoming(entries);

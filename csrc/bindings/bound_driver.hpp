@@ -52,14 +52,17 @@ class BoundDriver {
   /// Makes the error of an array that was forecast part of each `step_checked`.
   void set_error(const Array<double>& error) { channel_error_ = vector_of(error, links_); }
 
-  const double* checked_error(const Array<double>& error) const {
-    if (error.size() != links_) throw py::value_error("expected an error per user and transmitter");
+  const double* checked_error(py::handle given) const {
+    const auto error = py::reinterpret_borrow<Array<double>>(given);
+    if (!py::isinstance<Array<double>>(given) || error.size() != links_)
+      throw py::value_error("expected an error per user and transmitter");
     return error.data();
   }
 
   const ChannelSource* checked_source(const BoundForecast& forecast) const {
     const Problem& problem = forecast.tracker().problem();
-    if (problem.subbands != subbands_ || problem.subbands * problem.channel_entries() != entries_)
+    if (problem.subbands != subbands_ || problem.subbands * problem.channel_entries() != entries_ ||
+        problem.users * problem.transmitters() != links_)
       throw py::value_error("expected a forecast of this shape");
     return &forecast.forecast();
   }

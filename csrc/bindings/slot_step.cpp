@@ -40,16 +40,19 @@ class SlotStep {
                          began);
   }
 
-  /// For a compiled driver and arrays that have been checked. `h` is an array or a compiled
-  /// forecast.
-  py::object step_forecast(py::handle h, const Array<double>& error, py::handle weights,
-                           py::handle precoder, Nanoseconds began) {
-    const double* const variances = compiled_->checked_error(error);
+  /// For a compiled driver and arguments that have been checked. `h` is an array, or a tracker's
+  /// forecast, whose `error` may be None for its own. So may its `precoder`, for a new one.
+  py::object step_forecast(py::handle h, py::handle error, py::handle weights, py::object precoder,
+                           Nanoseconds began) {
+    const double* variances = error.is_none() ? nullptr : compiled_->checked_error(error);
     if (py::isinstance<py::array>(h))
       return step_compiled({data_of(h), arrays.is_double(h)}, nullptr, variances, weights, precoder,
                            began);
-    return step_compiled({}, compiled_->checked_source(h.cast<const BoundForecast&>()), variances,
-                         weights, precoder, began);
+    const auto& bound = h.cast<const BoundForecast&>();
+    if (precoder.is_none()) precoder = arrays.take(false);
+    return step_compiled({}, compiled_->checked_source(bound),
+                         variances ? variances : bound.forecast().error.data(), weights, precoder,
+                         began);
   }
 
   /// For arrays that have been checked.

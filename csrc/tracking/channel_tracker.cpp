@@ -17,8 +17,9 @@ constexpr std::int64_t kLongestGap = 16;
 // So is one whose sounding misses its forecast by this share of its power, if that is also so many
 // times the error that was expected.
 constexpr double kSurpriseShare = 0.7, kSurpriseFactor = 8;
-// Steps of the spectra's fit for each sounding, at first and once the window has filled twice.
-constexpr int kEarlySteps = 3, kSteps = 1;
+// Until a user's window has filled twice, each sounding takes so many steps of the spectra's fit.
+// Then one in so many takes so many, since the covariance is a mean over at least as many windows.
+constexpr int kEarlySteps = 2, kFitEvery = 4, kSteps = 2;
 // A forecast holds for so many periods, and then fades over so many. Neither is under kLeastFade
 // slots.
 constexpr double kHeldPeriods = 3, kFadePeriods = 8, kLeastFade = 16;
@@ -59,12 +60,12 @@ ChannelTracker::ChannelTracker(const Problem& problem, const std::vector<double>
     : problem_(problem),
       store_(problem_),
       groups_(*std::max_element(problem.group.begin(), problem.group.end()) + 1),
-      scales_(problem.users * problem.subbands * kWindow * store_.padded_links(), Pages::kSmall),
-      taps_(store_.taps_size()),
-      error_(store_.padded_links()),
-      factor_(error_.size()),
-      covariance_(2 * kWindowPairs * error_.size()),
-      stored_taps_(store_.taps_size() + SoundingStore::kTapsSlack),
+      scales_(problem.users * problem.subbands * kWindow * store_.padded_links() +
+                  SoundingStore::kSlack,
+              Pages::kSmall),
+      covariance_(2 * kWindowPairs * store_.padded_links()),
+      factor_(store_.padded_links() + SoundingStore::kSlack),
+      filter_(store_.filter_size()),
       products_(groups_.size() * SampledSubbands::kMost * problem.tones),
       ramps_(groups_.size()) {
   for (Index b = 0; b < problem.transmitters(); ++b) groups_[problem.group[b]].push_back(b);
@@ -91,15 +92,13 @@ void ChannelTracker::split_at(Index user, Index subband) noexcept {
               scales({user, subband, parts[subband].end}, 0));
 }
 
-/// out = `taps_` on the stored integers, times a factor for each link.
-void ChannelTracker::to_stored_units(Band band, const Window& window, const double* factor,
-                                     float* out) const noexcept {
-  const Index links = store_.padded_links();
-  for (int row = 0; row < 2 * kTaps; ++row) {
-    const float* scale = scales(band, window.plane(row / 2));
-    for (Index b = 0; b < links; ++b)
-      out[row * links + b] = static_cast<float>(taps_[row * links + b] * factor[b] * scale[b]);
-  }
+/// Multiplies each link's taps by its `factor_`.
+void ChannelTracker::make_filter(Band band, const float* taps,
+                                 std::int32_t* filter) const noexcept {
+  const Window& window = users_[band.user].parts[band.first].window;
+  const float* by_age[kTaps];
+  for (int age = 0; age < kTaps; ++age) by_age[age] = scales(band, window.plane(age));
+  store_.make_filter(taps, by_age, factor_.data(), filter);
 }
 
 /// Finds the ramps that bring the staged sounding closest to its forecast. A link counts by how
@@ -109,18 +108,19 @@ void ChannelTracker::align(Band band, std::int64_t slot, const SampledSubbands& 
   const Window& window = user.parts[band.first].window;
   std::fill(ramps_.begin(), ramps_.end(), PhaseRamp{});
   if (window.count == 0) return;
-  user.model.wiener(window, slot, taps_.data(), error_.data());
+  expected_ = user.model.wiener(window, slot);
   constexpr double kLeastError = 1e-6;  // of a link's power
   // Until the noise is known, a weak link may hold nothing else.
   const double* power = user.model.power();
   const double strongest = *std::max_element(power, power + problem_.transmitters());
-  const double noise = user.model.noise() + (user.fits == 0 ? kFirstDoubt * strongest : 0);
+  const double noise = user.model.noise() + (user.soundings == 0 ? kFirstDoubt * strongest : 0);
   for (Index b = 0; b < problem_.transmitters(); ++b) {
-    const double doubt = error_[b] + noise + kLeastError * user.model.power()[b];
-    factor_[b] = doubt > 0 ? 1 / doubt : 0;
+    const double doubt = expected_.error[b] + noise + kLeastError * user.model.power()[b];
+    // Times the root of a power, so that this and the products stay within single precision.
+    factor_[b] = doubt > 0 ? static_cast<float>(std::sqrt(strongest) / doubt) : 0;
   }
-  to_stored_units(band, window, factor_.data(), stored_taps_.data());
-  store_.correlate(band.user, window, stored_taps_.data(), sampled.all(), products_.data());
+  make_filter(band, expected_.taps, filter_.data());
+  store_.correlate(band.user, window, filter_.data(), sampled.all(), products_.data());
   for (std::size_t g = 0; g < groups_.size(); ++g) {
     PhaseRamp ramp =
         fit_phase_ramp(&products_[g * sampled.count * problem_.tones], sampled, problem_.tones);
@@ -154,7 +154,8 @@ double ChannelTracker::missed_power() const noexcept {
   for (Index b = 0; b < problem_.transmitters(); ++b) {
     Complex weights[kWindow] = {-1};
     for (int age = 1; age < kWindow; ++age)
-      weights[age] = {taps_[(2 * age - 2) * links + b], taps_[(2 * age - 1) * links + b]};
+      weights[age] = {expected_.taps[(2 * age - 2) * links + b],
+                      expected_.taps[(2 * age - 1) * links + b]};
     for (int older = 0; older < kWindow; ++older) {
       const double* row = &covariance_[2 * pair_of(older, 0) * links + b];
       Complex sum;
@@ -169,7 +170,7 @@ double ChannelTracker::missed_power() const noexcept {
 bool ChannelTracker::is_surprising(const User& user) const noexcept {
   const Index links = problem_.transmitters();
   const double sounded = std::accumulate(&covariance_[0], &covariance_[links], 0.0);
-  const double expected = std::accumulate(&error_[0], &error_[0] + links,
+  const double expected = std::accumulate(expected_.error, expected_.error + links,
                                           user.model.noise() * static_cast<double>(links));
   const double missed = missed_power();
   return missed > kSurpriseShare * sounded && missed > kSurpriseFactor * expected;
@@ -182,7 +183,7 @@ void ChannelTracker::start_afresh(User& user) noexcept {
   user.model.start(covariance_.data(), user.has_period ? user.model.period() : kFirstPeriod);
   user.is_known = true;
   user.has_period = false;
-  user.fits = 0;
+  user.soundings = 0;
 }
 
 /// Returns whether the model has a new covariance to learn from.
@@ -192,7 +193,7 @@ bool ChannelTracker::add_to_part(Band band, std::int64_t slot) noexcept {
   const bool returns = window.count > 0 && user.has_period &&
                        (slot - window.slots[0]) / kLongestGap >= user.model.period();
   if (returns) window.count = 0;
-  const SampledSubbands sampled(band, problem_.tones * problem_.rx, user.fits);
+  const SampledSubbands sampled(band, problem_.tones * problem_.rx, user.soundings);
   align(band, slot, sampled);
   window.push(slot);
   store_.keep(band, window.newest_plane, ramps_);
@@ -211,7 +212,7 @@ bool ChannelTracker::add_to_part(Band band, std::int64_t slot) noexcept {
   const std::int64_t period = period_of(window, user.has_period ? user.model.period() : 0);
   if (period != user.model.period()) {
     user.model.start(covariance_.data(), period);
-    user.fits = 0;
+    user.soundings = 0;
   }
   user.has_period = true;
   const Index coefficients = sampled.count * problem_.tones * problem_.rx * problem_.antennas();
@@ -221,8 +222,12 @@ bool ChannelTracker::add_to_part(Band band, std::int64_t slot) noexcept {
   return true;
 }
 
-void ChannelTracker::learn(User& user) noexcept {
-  const bool aliased = user.model.fit(user.fits++ < 2 * kWindow ? kEarlySteps : kSteps);
+void ChannelTracker::learn(Index number) noexcept {
+  User& user = users_[number];
+  const bool early = user.soundings++ < 2 * kWindow;
+  // Users take turns, so that no slot has to fit them all.
+  if (!early && (user.soundings + number / 2) % kFitEvery != 0) return;
+  const bool aliased = user.model.fit(early ? kEarlySteps : kSteps);
   for (std::size_t g = 0; g < groups_.size(); ++g)
     user.pull[g] = aliased ? aliases_.resolve(user.model, groups_[g]) : 0;
 }
@@ -246,7 +251,7 @@ bool ChannelTracker::observe(const Sounding& sounding, Index column) noexcept {
   for (Index f = sounding.first; f < sounding.end; f = user.parts[f].end)
     if (is_news(user.parts[f]))
       has_covariance = add_to_part({k, f, user.parts[f].end}, sounding.slot);
-  if (has_covariance) learn(user);
+  if (has_covariance) learn(k);
   return true;
 }
 
@@ -265,19 +270,20 @@ void ChannelTracker::forecast(std::int64_t slot, Forecast& out) noexcept {
     for (Index f = 0; f < problem_.subbands; f = user.parts[f].end) {
       const Window& window = user.parts[f].window;
       const Band band{k, f, user.parts[f].end};
-      float* const taps = out.set_band(band, window.newest_plane);
+      std::int32_t* const filter = out.set_band(band, window.newest_plane);
       if (window.count == 0) {
-        std::fill_n(taps, store_.taps_size(), 0.0f);
+        std::fill_n(filter, store_.filter_size(), 0);
         continue;
       }
-      user.model.wiener(window, slot, taps_.data(), error_.data());
+      const Wiener wiener = user.model.wiener(window, slot);
       const double left = fading(slot - window.slots[0], user.model.period());
-      std::fill(factor_.begin(), factor_.end(), left);
-      to_stored_units(band, window, factor_.data(), taps);
+      std::fill(factor_.begin(), factor_.end(), static_cast<float>(left));
+      make_filter(band, wiener.taps, filter);
       const auto width = static_cast<double>(band.end - band.first);
       heard += width;
       for (Index b = 0; b < transmitters; ++b)
-        error[b] += width * (user.model.power()[b] * (1 - left * left) + error_[b] * left * left);
+        error[b] +=
+            width * (user.model.power()[b] * (1 - left * left) + wiener.error[b] * left * left);
     }
     for (Index b = 0; b < transmitters && heard > 0; ++b) error[b] /= heard;
   }

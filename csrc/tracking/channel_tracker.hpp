@@ -50,7 +50,7 @@ class ChannelTracker {
     std::vector<Part> parts;   // at the first subband of each
     std::vector<double> pull;  // per sync group: radians to add to the next phase jump
     bool is_known = false, has_period = false;
-    Index fits = 0;  // since its model started
+    Index soundings = 0;  // since its model started
   };
 
   float* scales(Band band, int plane) const noexcept {
@@ -64,9 +64,8 @@ class ChannelTracker {
   bool is_surprising(const User& user) const noexcept;
   void start_afresh(User& user) noexcept;
   bool add_to_part(Band band, std::int64_t slot) noexcept;
-  void learn(User& user) noexcept;
-  void to_stored_units(Band band, const Window& window, const double* factor,
-                       float* out) const noexcept;
+  void learn(Index number) noexcept;
+  void make_filter(Band band, const float* taps, std::int32_t* filter) const noexcept;
 
   const Problem problem_;
   SoundingStore store_;
@@ -76,8 +75,10 @@ class ChannelTracker {
   Buffer<float> scales_;  // (users, first subband of a part, planes, links): what 1 stands for
 
   // Scratch for one part.
-  std::vector<double> taps_, error_, factor_, covariance_;
-  std::vector<float> stored_taps_;
+  Wiener expected_{};  // the forecast of the sounding in hand
+  std::vector<double> covariance_;
+  std::vector<float> factor_;  // per link
+  Buffer<std::int32_t> filter_;
   std::vector<Complex> products_;
   std::vector<PhaseRamp> ramps_;
 };

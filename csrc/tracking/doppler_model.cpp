@@ -56,7 +56,9 @@ DopplerModel::DopplerModel(Index transmitters, double noise)
       spectrum_(kLines * links_, Pages::kSmall),
       power_(links_),
       covariance_(2 * kWindowPairs * links_, Pages::kSmall),
-      factor_(2 * kTaps * kTaps * links_, Pages::kSmall) {}
+      factor_(2 * kTaps * kTaps * links_, Pages::kSmall),
+      taps_((kRemembered + 1) * 2 * kTaps * links_, Pages::kSmall),
+      errors_(kRemembered * links_, Pages::kSmall) {}
 
 void DopplerModel::start(const double* power, std::int64_t period) noexcept {
   using namespace link_lanes;
@@ -206,15 +208,26 @@ void DopplerModel::factorise(const Window& window) noexcept {
     cholesky(factor, window.taps());
   }
   factorised_ = window;
+  horizons_.fill(kNoHorizon);
+}
+
+Wiener DopplerModel::wiener(const Window& window, std::int64_t slot) noexcept {
+  const int size = window.taps();
+  if (factorised_.taps() != size || !window.is_spaced_like(factorised_, size)) factorise(window);
+  const std::int64_t horizon = slot - window.slots[0];
+  const Index entry = horizon & (kRemembered - 1);
+  float* const taps = &taps_[entry * 2 * kTaps * links_];
+  double* const error = &errors_[entry * links_];
+  if (std::exchange(horizons_[entry], horizon) != horizon) solve(window, slot, taps, error);
+  return {taps, error};
 }
 
 /// With R = L L^H the soundings' covariance and c their correlation with the slot, y = L^-1
 /// conj(c), the taps are conj(L^-H y), and the error is r(0) - |y|^2.
-void DopplerModel::wiener(const Window& window, std::int64_t slot, double* taps,
-                          double* error) noexcept {
+void DopplerModel::solve(const Window& window, std::int64_t slot, float* taps,
+                         double* error) noexcept {
   using namespace link_lanes;
   const int size = window.taps();
-  if (factorised_.taps() != size || !window.is_spaced_like(factorised_, size)) factorise(window);
   LagTable lags;
   for (int age = 0; age < size; ++age) lags.add(slot - window.slots[age], period_, -1);
   for (Index link = 0; link < transmitters_; link += N) {

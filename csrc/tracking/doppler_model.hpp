@@ -17,6 +17,12 @@ namespace cobeam {
 /// path sets the zero and may lie at either edge of the true spectrum.
 inline constexpr Index kLinesPerCycle = 48, kLines = 2 * kLinesPerCycle;
 
+/// A Wiener filter on a window.
+struct Wiener {
+  const float* taps;    // (kTaps, re/im, links), by age
+  const double* error;  // the variance of each link's error
+};
+
 /// Arrays per link are padded to kLinkPadding, and are the last axis of the others. After
 /// construction, no member allocates.
 class DopplerModel {
@@ -45,11 +51,15 @@ class DopplerModel {
   /// Leaves these links the share kept[line] of each folded line, and moves the rest a cycle down.
   void unfold(std::span<const Index> links, const double* kept) noexcept;
 
-  /// The taps (kTaps, re/im, links) on the window that best give the channel in `slot`, and the
-  /// variance of their error.
-  void wiener(const Window& window, std::int64_t slot, double* taps, double* error) noexcept;
+  /// The filter that best gives the channel in `slot`. It is valid until the next call.
+  Wiener wiener(const Window& window, std::int64_t slot) noexcept;
 
  private:
+  // Regular soundings ask for the same few filters in every period, so those are remembered.
+  static constexpr Index kRemembered = 32;
+  static constexpr std::int64_t kNoHorizon = std::numeric_limits<std::int64_t>::min();
+
+  void solve(const Window& window, std::int64_t slot, float* taps, double* error) noexcept;
   double step_spectra(const struct LagTable& lags, Index first_line, Index link) noexcept;
   void factorise(const Window& window) noexcept;
   void add_up_power() noexcept;
@@ -67,6 +77,10 @@ class DopplerModel {
 
   Buffer<double> factor_;  // Cholesky factors of the taps' covariance, spaced like `factorised_`
   Window factorised_;
+  // Filters for that spacing, by the slots since the newest sounding.
+  std::array<std::int64_t, kRemembered> horizons_;
+  Buffer<float> taps_;
+  Buffer<double> errors_;
 };
 
 }  // namespace cobeam

@@ -1,4 +1,4 @@
-// The channel that is expected in one slot, held as taps on the stored soundings.
+// The channel that is expected in one slot, held as filters on the stored soundings.
 #pragma once
 
 #include "model/channel_source.hpp"
@@ -14,26 +14,23 @@ class Forecast final : public ChannelSource {
       : error(problem.users * problem.transmitters()),
         problem_(problem),
         store_(store),
-        parts_(problem.subbands * problem.users),
-        taps_(problem.subbands * problem.users * store.taps_size() + SoundingStore::kTapsSlack,
-              Pages::kSmall) {}
+        of_cell_(problem.subbands * problem.users),
+        filters_(problem.subbands * problem.users * store.filter_size(), Pages::kSmall) {}
 
-  /// Returns the taps of a band whose subbands share a window, to be filled in.
-  float* set_band(Band band, int newest_plane) noexcept {
+  /// Returns the filter of a band whose subbands share a window, to be filled in.
+  std::int32_t* set_band(Band band, int newest_plane) noexcept {
+    const Index users = problem_.users;
+    std::int32_t* const filter = &filters_[(band.first * users + band.user) * store_.filter_size()];
     for (Index f = band.first; f < band.end; ++f)
-      parts_[f * problem_.users + band.user] = {static_cast<std::uint16_t>(band.first),
-                                                static_cast<std::uint16_t>(newest_plane)};
-    return taps_of(band.first, band.user);
+      of_cell_[f * users + band.user] = {filter, newest_plane};
+    return filter;
   }
 
   void read(Index first, Index count, AntennaRun wanted, std::complex<float>* out,
             Upcoming upcoming) const noexcept override {
-    Prefetch ahead(upcoming);
-    for (Index f = first; f < first + count; ++f, out += problem_.channel_entries())
-      for (Index k = 0; k < problem_.users; ++k) {
-        const Part part = parts_[f * problem_.users + k];
-        store_.combine(f, k, part.newest_plane, taps_of(part.first, k), wanted, out, ahead);
-      }
+    for (Index i = 0; i < count; ++i, out += problem_.channel_entries())
+      store_.combine(first + i, &of_cell_[(first + i) * problem_.users], wanted, out,
+                     upcoming.part(i, count));
   }
 
   Upcoming memory_of(Index first, Index count) const noexcept override {
@@ -43,18 +40,10 @@ class Forecast final : public ChannelSource {
   std::vector<double> error;  // (users, transmitters): the variance of each entry's error
 
  private:
-  struct Part {
-    std::uint16_t first, newest_plane;
-  };
-
-  float* taps_of(Index first, Index user) const noexcept {
-    return &taps_[(first * problem_.users + user) * store_.taps_size()];
-  }
-
   const Problem& problem_;
   const SoundingStore& store_;
-  std::vector<Part> parts_;  // (subbands, users)
-  Buffer<float> taps_;       // at the first subband of each part
+  std::vector<SoundingStore::UserFilter> of_cell_;  // (subbands, users)
+  Buffer<std::int32_t> filters_;  // the same, but only the first subband of a band has one
 };
 
 }  // namespace cobeam

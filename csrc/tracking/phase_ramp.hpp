@@ -8,7 +8,7 @@ namespace cobeam {
 /// The subbands of a band on which a sounding is examined: all of a narrow one, and otherwise pairs
 /// of neighbours, `stride` apart. Neighbours tell a slope beyond doubt, and pairs tell it exactly.
 struct SampledSubbands {
-  static constexpr Index kMost = 32;
+  static constexpr Index kMost = 16;
 
   /// `rows` is the user's tones x rx, and `turn` shifts the pairs from one sounding to the next.
   SampledSubbands(Band band, Index rows, Index turn) noexcept;

@@ -9,6 +9,7 @@
 #include "kernels/complex.hpp"
 #include "model/problem.hpp"
 #include "runtime/buffer.hpp"
+#include "tracking/link_tables.hpp"
 #include "tracking/window.hpp"
 
 namespace cobeam {
@@ -24,7 +25,6 @@ struct Band {
   Index user, first, end;
 };
 
-/// *Taps* are floats of shape (kTaps, re/im, padded transmitters), by age, on the stored integers.
 /// After construction, no member allocates.
 class SoundingStore {
  public:
@@ -32,9 +32,15 @@ class SoundingStore {
   explicit SoundingStore(const Problem& problem);
 
   Index padded_links() const noexcept { return links_; }
-  Index taps_size() const noexcept { return 2 * kTaps * links_; }
-  /// Floats that must be readable after the end of any taps.
-  static constexpr Index kTapsSlack = 16;
+
+  /// A *filter* is taps in the form that the kernels read. It takes this many words, and starts on
+  /// a cache line.
+  Index filter_size() const noexcept { return filter_size_; }
+  /// From taps (kTaps, re/im, padded transmitters) by age, each times its sounding's scale[age][]
+  /// and a factor[] for the link. The arrays are followed by kSlack further numbers.
+  void make_filter(const float* taps, const float* const (&scales)[kTaps], const float* factor,
+                   std::int32_t* filter) const noexcept;
+  static constexpr Index kSlack = 16;
 
   /// Takes one user's new sounding in, from (subbands, tones, `columns` users, rx, antennas). False
   /// if it is not finite, or all zero. It is then *staged*, until the next.
@@ -42,9 +48,9 @@ class SoundingStore {
   /// Per transmitter, what 1 stands for in the integers of the staged sounding.
   std::span<const double> staged_scale() const noexcept { return scale_; }
 
-  /// sums[group][i][tone] = the sum of staged * conj(taps on the window) over the group's antennas,
-  /// on subbands[i].
-  void correlate(Index user, const Window& window, const float* taps,
+  /// sums[group][i][tone] = the sum of staged * conj(the filtered window) over the group's
+  /// antennas, on subbands[i].
+  void correlate(Index user, const Window& window, const std::int32_t* filter,
                  std::span<const Index> subbands, Complex* sums) noexcept;
 
   /// Stores a band of the staged sounding, with each sync group's ramp taken out.
@@ -55,10 +61,15 @@ class SoundingStore {
   void covariance(Index user, const Window& window, std::span<const Index> subbands,
                   double* out) const noexcept;
 
-  /// Applies the taps to one user's soundings of one subband, which `out` points to, and takes a
-  /// few steps of `upcoming`. Threads may do this at once.
-  void combine(Index subband, Index user, int newest_plane, const float* taps, AntennaRun wanted,
-               std::complex<float>* out, Prefetch& upcoming) const noexcept;
+  struct UserFilter {
+    const std::int32_t* filter;
+    int newest_plane;
+  };
+
+  /// Writes one subband's channel from a filter for each user, while fetching `upcoming`. Threads
+  /// may do this at once.
+  void combine(Index subband, const UserFilter* filters, AntennaRun wanted,
+               std::complex<float>* out, Upcoming upcoming) const noexcept;
 
   Upcoming memory_of(Index first, Index count) const noexcept {
     return {row(first, 0, 0, 0), count * problem_.users * kWindow * rows_ * width_ * 4};
@@ -73,6 +84,11 @@ class SoundingStore {
     return &staged_[(subband * rows_ + within) * 2 * width_];
   }
   bool find_scales() noexcept;
+  void find_planes(Index subband, Index user, int newest_plane,
+                   const std::int32_t* (&planes)[kTaps]) const noexcept;
+  template <int Rows>
+  void combine_rows(Index subband, Index user, Index within, UserFilter filter, AntennaRun wanted,
+                    std::complex<float>* out, Prefetch& upcoming) const noexcept;
   template <int Age>
   void add_covariance(Index user, const Window& window, std::span<const Index> subbands,
                       double* out) const noexcept;
@@ -81,8 +97,8 @@ class SoundingStore {
   const Index rows_;           // of one user on one subband: tones x rx
   const Index width_, links_;  // antennas and transmitters, both padded
   const Index groups_;
-  // Per antenna: its transmitter, and the same counted from the first of its vector.
-  Buffer<std::int32_t> transmitter_, lane_;
+  const LinkTables tables_;
+  const Index filter_size_;
   Buffer<std::int32_t> words_;            // (subbands, users, planes, rows, antennas)
   Buffer<float> staged_;                  // (subbands, rows, vectors, re/im, lanes)
   Buffer<std::int32_t> peak_;             // per antenna, the bits of the largest staged magnitude

@@ -1,6 +1,6 @@
 """A channel that is known only up to an error."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,22 +24,13 @@ class Forecast:
     """
 
     def __init__(self, h: ArrayLike, error: ArrayLike) -> None:
-        self._content: ComplexArray | tuple[_core.Forecast, Shape] = native_complex(
-            as_array("h", h)
-        )
+        self._h = native_complex(as_array("h", h))
         self._error = np.ascontiguousarray(non_negative("error", error))
 
     @property
     def h(self) -> ComplexArray:
-        """The expected channel. A tracker's forecast forms it on first use."""
-        content = self._content
-        if not isinstance(content, tuple):
-            return content
-        taps, shape = content
-        h = np.empty(shape.channel, np.complex64)
-        taps.form_channel(h)
-        self._content = h
-        return h
+        """The expected channel."""
+        return self._h
 
     @property
     def error(self) -> RealArray:
@@ -50,20 +41,41 @@ class Forecast:
         return Forecast, (self.h, self.error)
 
 
-def of_taps(taps: _core.Forecast, shape: Shape) -> Forecast:
-    """A forecast whose channel has not been formed yet."""
-    forecast = Forecast.__new__(Forecast)
-    vars(forecast).update(_content=(taps, shape), _error=taps.error().reshape(shape.users, -1))
-    return forecast
+class Layout(NamedTuple):
+    """What must agree between a tracker and a controller that reads its soundings."""
+
+    channel: tuple[int, ...]
+    tones: int
+    transmitters: int
 
 
-def taps_of(forecast: Forecast, shape: Shape) -> _core.Forecast | None:
-    """What a driver of this shape can read in place of the channel, unless that has been formed."""
-    content = forecast._content  # noqa: SLF001
-    if not isinstance(content, tuple):
-        return None
-    taps, own = content
-    return taps if own.tones == shape.tones and own.channel == shape.channel else None
+def layout_of(net: Network, shape: Shape) -> Layout:
+    return Layout(shape.channel, shape.tones, len(net.antennas))
+
+
+class FilterForecast(Forecast):
+    """A tracker's forecast. Until its channel is asked for, it is only filters on the soundings."""
+
+    given_error: RealArray | None = None
+    """The array that `error` has given out, which its holder may have changed."""
+
+    def __init__(self, filters: _core.Forecast, layout: Layout) -> None:
+        self.filters: _core.Forecast | None = filters
+        self.layout = layout
+
+    @property
+    def h(self) -> ComplexArray:
+        if (filters := self.filters) is not None:
+            h = np.empty(self.layout.channel, np.complex64)
+            filters.form_channel(h)
+            self._h, self._error, self.filters = h, self.error, None
+        return self._h
+
+    @property
+    def error(self) -> RealArray:
+        if self.given_error is None and (filters := self.filters) is not None:
+            self.given_error = self._error = filters.error().reshape(-1, self.layout.transmitters)
+        return self._error
 
 
 def checked_error(forecast: Forecast, net: Network, users: int) -> RealArray:

@@ -135,9 +135,9 @@ class SlotStep(Generic[_Solution]):
     def step_forecast(
         self,
         h: ComplexArray | Forecast,
-        error: RealArray,
+        error: RealArray | None,
         weights: RealArray | None,
-        precoder: ComplexArray,
+        precoder: ComplexArray | None,
         began: int,
         /,
     ) -> _Solution: ...

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from cobeam import _core
 from cobeam.arrays import (
@@ -20,7 +20,7 @@ from cobeam.arrays import (
 )
 from cobeam.beamforming.methods import driver_arguments, look_up, rate_cap, uses_middle_tone
 from cobeam.driver import Driver, RestartableDriver
-from cobeam.forecast import Forecast, checked_error, taps_of
+from cobeam.forecast import FilterForecast, Forecast, checked_error, layout_of
 from cobeam.network import Network
 from cobeam.problem import (
     MAX_ITERATIONS,
@@ -147,6 +147,9 @@ class Controller:
         self._driver.set_limits(*self._limits)
         self._shape, self._orphaned = shape, False
         self._channel_shape = shape.channel
+        # The forecasts whose filters the driver can apply itself. Streams need an axis of `rx`.
+        settled = shape.rx or self._streams in (None, 1)
+        self._readable = layout_of(self._net, shape) if self._on_air and settled else None
         # With every key in place, a solution's copy of it never has to grow.
         fields = dict.fromkeys(_SLOT_FIELDS) | {"_antennas": self._net.antennas}
         self._slot = _core.SlotStep(
@@ -210,19 +213,19 @@ class Controller:
     def _step_forecast(
         self, forecast: Forecast, weights: RealArray | None, out: object, began: int
     ) -> Solution:
+        if (
+            type(forecast) is FilterForecast
+            and forecast.layout == self._readable
+            and (filters := forecast.filters) is not None
+        ):
+            self._rx_is_open = False
+            precoder = None if out is None else _checked_out(out, None, self._shape.precoder)
+            return self._slot.step_forecast(filters, forecast.given_error, weights, precoder, began)
         error = checked_error(forecast, self._net, self._shape.users)
-        taps = taps_of(forecast, self._shape) if self._on_air else None
-        if taps is None or (self._rx_is_open and self._streams):
-            channel, precoder = self._checked_arrays(forecast.h, out)
-            if not self._on_air:
-                return self._slot.step(channel, weights, precoder, began)
-            return self._slot.step_forecast(channel, error, weights, precoder, began)
-        self._rx_is_open = False
-        if out is None:
-            precoder = self._slot.new_precoder(False)
-        else:
-            precoder = _checked_out(out, error, self._shape.precoder)
-        return self._slot.step_forecast(taps, error, weights, precoder, began)
+        channel, precoder = self._checked_arrays(forecast.h, out)
+        if not self._on_air:
+            return self._slot.step(channel, weights, precoder, began)
+        return self._slot.step_forecast(channel, error, weights, precoder, began)
 
     def _note_fork(self) -> None:
         """Threads and the planning loop stay with the parent, so the child must set up its own."""
@@ -287,7 +290,7 @@ def claim(busy: threading.Lock) -> None:
         raise RuntimeError(_IN_USE)
 
 
-def _checked_out(out: object, channel: NDArray[Any], shape: tuple[int, ...]) -> ComplexArray:
+def _checked_out(out: object, channel: ComplexArray | None, shape: tuple[int, ...]) -> ComplexArray:
     if not isinstance(out, np.ndarray):
         raise ValueError(f"out must be a NumPy array, got {type(out).__name__}")
     if out.shape != shape or out.dtype not in _TYPES:
@@ -297,7 +300,7 @@ def _checked_out(out: object, channel: NDArray[Any], shape: tuple[int, ...]) -> 
         )
     if not out.flags.carray:
         raise ValueError("out must be C-contiguous, aligned and writeable")
-    if np.may_share_memory(out, channel):
+    if channel is not None and np.may_share_memory(out, channel):
         raise ValueError("out must not overlap h")
     return out
 

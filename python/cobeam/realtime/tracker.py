@@ -11,12 +11,13 @@ from numpy.typing import ArrayLike
 
 from cobeam import _core
 from cobeam.arrays import ComplexArray, RealArray, as_array, count, native_complex, one_or_each
-from cobeam.forecast import Forecast, of_taps
+from cobeam.forecast import FilterForecast, Forecast, layout_of
 from cobeam.network import Network
 from cobeam.problem import Shape, antenna_count, checked_shape, describe
 from cobeam.realtime import forks
 
 _LARGEST_SLOT = 2**61
+_MOST_UNCHECKED = 64  # forecasts, before those that have been dropped are cleared away
 
 
 class Sounding(NamedTuple):
@@ -57,6 +58,7 @@ class ChannelTracker:
         if sounding_noise is not None:
             noise = one_or_each("sounding_noise", sounding_noise, users, "users").tolist()
         self._compiled = _core.Tracker(describe(net, self._shape), noise)
+        self._layout = layout_of(net, self._shape)
         self._everybody = list(range(users))
         # Each forecast that may still read the stored soundings, and who has been sounded since.
         self._lent: list[tuple[weakref.ref[Forecast], set[int]]] = []
@@ -95,10 +97,10 @@ class ChannelTracker:
 
         Where a user has never been sounded, its channel is zero.
         """
-        slot = count("slot", slot, -_LARGEST_SLOT, _LARGEST_SLOT)
         with self._lock:
-            forecast = of_taps(self._compiled.forecast(slot), self._shape)
-            self._lent = [entry for entry in self._lent if entry[0]() is not None]
+            forecast = FilterForecast(self._compiled.forecast(_checked_slot(slot)), self._layout)
+            if len(self._lent) >= _MOST_UNCHECKED:
+                self._protect_forecasts([])
             self._lent.append((weakref.ref(forecast), set()))
         return forecast
 
@@ -151,16 +153,16 @@ class ChannelTracker:
     ) -> tuple[int, ComplexArray, list[int], int, int]:
         """The slot, the array, the users, and the first and the end of the subbands."""
         shape, numbers = self._shape, self._checked_users(users)
-        slot = count("slot", slot, -_LARGEST_SLOT, _LARGEST_SLOT)
+        slot = _checked_slot(slot)
         if h is None and not numbers:
             return slot, np.empty(0, np.complex64), numbers, 0, shape.subbands
-        array = as_array("h", h)
+        array = h if type(h) is np.ndarray and h.dtype.kind == "c" else as_array("h", h)
         given = (1, *array.shape) if array.ndim == 2 else array.shape
         first, subbands = 0, shape.subbands
         if first_subband is not None:
             first = count("first_subband", first_subband, 0, shape.subbands - 1)
             subbands = min(max(given[0] // shape.tones if given else 0, 1), subbands - first)
-        expected = (subbands * shape.tones, len(numbers), *shape.channel[2:])
+        expected = (subbands * shape.tones, len(numbers), *self._layout.channel[2:])
         if given != expected:
             axes = f"subbands * tones, users, {'rx, ' if shape.rx else ''}antennas"
             hint = "; for part of the band, pass first_subband" if given[1:] == expected[1:] else ""
@@ -169,6 +171,11 @@ class ChannelTracker:
                 + (hint if first_subband is None else f", from subband {first} of {shape.subbands}")
             )
         return slot, native_complex(array), numbers, first, first + subbands
+
+
+def _checked_slot(slot: int) -> int:
+    plain = type(slot) is int and -_LARGEST_SLOT <= slot <= _LARGEST_SLOT
+    return slot if plain else count("slot", slot, -_LARGEST_SLOT, _LARGEST_SLOT)
 
 
 @contextmanager
