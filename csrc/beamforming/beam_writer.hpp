@@ -60,7 +60,7 @@ class BeamWriter {
       write_panels<P::kTilePanels>(g, x, panel, target, ahead);
     if (paired < end) write_panels<1>(g, x, paired, target, ahead);
 
-    for (Index bin = 0; by_subband && bin < bins; ++bin)
+    for (Index bin = 0; by_subband && P::kSubbands > 1 && bin < bins; ++bin)
       subband_power_[bin] = P::sum_over_users(energy_[bin]);
     const T most = sizeof(T) == 4 ? 1e30 : beams.is_double ? 1e300 : 1e60;
     bool storable = true;
@@ -76,6 +76,8 @@ class BeamWriter {
     }
     const T* power = reinterpret_cast<const T*>(power_.data());
     if (!storable) return false;
+    for (Index bin = 0; by_subband && P::kSubbands == 1 && bin < bins; ++bin)
+      subband_power_[bin] = power[bin] - V{};
     Index bin = 0;
     using Loads = Vector<double, kWideBytes / 8>;
     for (; bin + kLanes<Loads> <= tables.bins_in_order; bin += kLanes<Loads>)

@@ -41,13 +41,29 @@ class ErrorPricing {
   /// price(panel) gives the interference prices.
   template <class Price>
   const V* relief(const ServingSet& set, Price price) noexcept {
-    for (const Index b : set.transmitters) {
-      V cost{};
-      for (Index panel = 0; panel < panels_; ++panel)
+    const auto cost_at = [&](Index b) {
+      V cost = price(0) * error_[b * panels_];
+      for (Index panel = 1; panel < panels_; ++panel)
         cost += price(panel) * error_[b * panels_ + panel];
-      const V rise = P::sum_over_users(cost) * inverse_price_[b];
-      relief_[b] = inverse_root(1 + at_most(rise, splat<V>(kLargest)));
-    }
+      return cost * inverse_price_[b];
+    };
+    const auto relief_for = [](V rise) {
+      return inverse_root(1 + at_most(rise, splat<V>(kLargest)));
+    };
+    const Index count = std::ssize(set.transmitters);
+    Index done = 0;
+    // With one subband, as many transmitters as there are lanes can share a root.
+    if constexpr (P::kSubbands == 1)
+      for (; done + U <= count; done += U) {
+        V costs[U];
+        COBEAM_UNROLL
+        for (int i = 0; i < U; ++i) costs[i] = cost_at(set.transmitters[done + i]);
+        const V all = relief_for(sum_each(costs));
+        for (int i = 0; i < U; ++i) relief_[set.transmitters[done + i]] = P::of_user(all, i);
+      }
+    for (; done < count; ++done)
+      relief_[set.transmitters[done]] =
+          relief_for(P::sum_over_users(cost_at(set.transmitters[done])));
     return relief_.data();
   }
 

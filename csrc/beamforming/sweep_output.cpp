@@ -10,7 +10,8 @@ namespace {
 // Blocks that were held back may differ from the early ones by this factor in power. That costs
 // about 0.01 bit/s/Hz a user at most, and usually a hundredth of it.
 constexpr double kMostBoost = 1.4;
-// With no time to write any block again, they may differ by this much.
+// With no time to write any block again, they may differ by this much. So they may on a forecast,
+// whose loads jump with each sounding, and whose rates depend little on power.
 constexpr double kMostHurriedBoost = 4;
 
 }  // namespace
@@ -63,7 +64,7 @@ double Sweep::balance_early_output(double scale) noexcept {
     const Index held = held_end_ - held_first_;
     const bool has_time = deadline_.allows(
         formed_at_, costs_.to_end(renewed_ - 1, 0, renewed_, held_end_ - renewed_, held));
-    if (std::max(boost, 1 / boost) <= (has_time ? kMostBoost : kMostHurriedBoost)) {
+    if (std::max(boost, 1 / boost) <= (has_time && !slot_.error ? kMostBoost : kMostHurriedBoost)) {
       for (Index position = held_first_; position < held_end_; ++position)
         candidate_.boost[block_at(position)] = boost;
       return expected_scale_;

@@ -75,8 +75,8 @@ COBEAM_INLINE void find_pivots(ByPanel<Split<V>> b, Index panels, Index home, In
 
 /// Applies the pivots to the first `count` rows of one square of B, from row `row` round to the one
 /// before it. `factors` are the pivot rows in the panel of the square's rows, `own` in its
-/// columns'.
-template <class P, class V = typename P::V>
+/// columns'. `ahead` takes steps of so many `Lines`.
+template <class P, int Lines, class V = typename P::V>
 COBEAM_INLINE void update_square(Split<V>* square, Index row, Index count,
                                  const PivotRows<P>& factors, const PivotRows<P>& own,
                                  Prefetch& ahead) noexcept {
@@ -93,7 +93,7 @@ COBEAM_INLINE void update_square(Split<V>* square, Index row, Index count,
     for (int r = 0; r < kRows; ++r) updated[r] = entries[r];
     COBEAM_UNROLL
     for (int q = 0; q < K; ++q) {
-      if (q % 2 == 0) ahead.step<kRegisters >= 32 ? 4 : 1>();
+      if (kRegisters >= 32 || q % 2 == 0) ahead.step<Lines>();
       COBEAM_UNROLL
       for (int r = 0; r < kRows; ++r)
         eliminate<P>(updated[r], factor + 2 * q * kLanes<V> + r * P::kSubbands, divided[q]);
@@ -158,8 +158,13 @@ void invert_near_identity(ByPanel<Split<V>> b, Index size, PanelRange wanted, Pi
                     end = at_home && more_pivots ? panels : row_turn + 1;
         for (Index column_turn = dropped ? turn : 0; column_turn < end; ++column_turn) {
           const Index column = panel_at(column_turn);
-          detail::update_square<P>(b[column] + row * U, start, rows_of(row), pivots[row],
-                                   pivots[column], ahead);
+          // Fetching more than it must at a time would make it wait for memory.
+          if (P::kMultipliesFromMemory && panels == 1)
+            detail::update_square<P, 2>(b[column] + row * U, start, rows_of(row), pivots[row],
+                                        pivots[column], ahead);
+          else
+            detail::update_square<P, 1>(b[column] + row * U, start, rows_of(row), pivots[row],
+                                        pivots[column], ahead);
         }
       }
     }

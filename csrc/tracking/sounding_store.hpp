@@ -1,6 +1,6 @@
 // The recent soundings of all users, and the kernels that pass over them.
 //
-// A forecast reads six soundings in every slot, so they are kept small: a coefficient is a pair of
+// A forecast reads five soundings in every slot, so they are kept small: a coefficient is a pair of
 // 16-bit integers, on a scale of its own for each sounding of each link.
 #pragma once
 

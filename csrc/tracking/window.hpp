@@ -8,8 +8,8 @@
 
 namespace cobeam {
 
-/// Soundings that a forecast weighs. Eight gain under 1% more, and four lose 2%.
-inline constexpr int kTaps = 6;
+/// Soundings that a forecast weighs. Six give up to 1% more rate, for 6% more time.
+inline constexpr int kTaps = 5;
 /// One more is kept, since learning to forecast a sounding takes those before it too.
 inline constexpr int kWindow = kTaps + 1;
 inline constexpr int kWindowPairs = kWindow * (kWindow + 1) / 2;

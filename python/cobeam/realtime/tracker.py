@@ -138,7 +138,7 @@ class ChannelTracker:
     def _checked_users(self, users: ArrayLike | None) -> list[int]:
         if users is None:
             return self._everybody
-        array = as_array("users", users, "biuf")
+        array = users if type(users) is np.ndarray else as_array("users", users, "biuf")
         if array.ndim > 1 or (array.size and array.dtype.kind not in "iu"):
             raise ValueError(f"users must be a list of user numbers, got {users!r}")
         numbers: list[int] = array.reshape(-1).tolist()
