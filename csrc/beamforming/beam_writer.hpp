@@ -17,9 +17,8 @@ class BeamWriter {
   static constexpr int N = kLanes<V>, U = P::kUsers;
 
  public:
-  BeamWriter(const Problem& problem, Index rows, Index most_bins)
+  BeamWriter(const Problem& problem, Index most_bins)
       : problem_(problem),
-        padded_rows_(round_up(rows, kUsersAtOnce<P>)),
         row_reals_(2 * problem.users),
         subband_reals_(2 * problem.precoder_entries()),
         gain_(problem),
@@ -45,17 +44,17 @@ class BeamWriter {
   /// Per bin, the power that it sends on each subband, if `write` was asked for that.
   const V* subband_power() const noexcept { return subband_power_.data(); }
 
-  /// beams = gain * G^H X on the set's antennas and users; out = out_amplitude * beams unless it is
-  /// null. Adds the power of the lanes that count to load[], or returns false if that is too much
-  /// to store.
-  bool write(ByPanel<WithSum<V>> g, ByPanel<Mixture<V>> x, const SetTables& tables, Index live,
-             Precoder beams, T* out, double* load, decltype(V{} < V{}) counts, bool by_subband,
-             Upcoming upcoming) noexcept {
+  /// beams = gain * G^H X over the first `rows`, on the set's antennas and users; out =
+  /// out_amplitude * beams unless it is null. Adds the power of the lanes that count to load[], or
+  /// returns false if that is too much to store.
+  bool write(ByPanel<WithSum<V>> g, ByPanel<Mixture<V>> x, Index rows, const SetTables& tables,
+             Index live, Precoder beams, T* out, double* load, decltype(V{} < V{}) counts,
+             bool by_subband, Upcoming upcoming) noexcept {
     const auto [first, end] = tables.panels<U>();
     const Index bins = std::ssize(tables.transmitter_of_bin);
     const Index paired = first + (end - first) / P::kTilePanels * P::kTilePanels;
     Prefetch ahead(upcoming);
-    const Target target{tables, live, beams, out};
+    const Target target{tables, round_up(rows, kUsersAtOnce<P>), live, beams, out};
     for (Index panel = first; panel < paired; panel += P::kTilePanels)
       write_panels<P::kTilePanels>(g, x, panel, target, ahead);
     if (paired < end) write_panels<1>(g, x, paired, target, ahead);
@@ -89,7 +88,7 @@ class BeamWriter {
  private:
   struct Target {
     const SetTables& tables;
-    Index live;
+    Index rows, live;
     Precoder beams;
     T* out;
   };
@@ -99,13 +98,14 @@ class BeamWriter {
                                       const Target& target, Prefetch& upcoming) noexcept {
     constexpr int kAntennas = kTileVectors / Panels;
     const Index antennas = target.tables.set.antennas;
-    const bool in_fours = sizeof(T) == 4 && target.tables.in_fours && target.live == P::kSubbands &&
+    const bool in_fours = !target.beams.is_double && target.tables.in_fours &&
+                          target.live == P::kSubbands &&
                           std::ssize(target.tables.set.users) == problem_.users &&
                           (panel + Panels) * U <= problem_.users;
     Prefetch ahead = upcoming;
     for (Index first = 0; first < antennas; first += kAntennas) {
       Split<V> tile[kAntennas][Panels];
-      beam_tile<P, Panels>(g, x, padded_rows_, first, panel, ahead, tile);
+      beam_tile<P, Panels>(g, x, target.rows, first, panel, ahead, tile);
       if (in_fours) [[likely]] {
         write_four<Panels>(tile, first, panel, target);
         if constexpr (kAntennas == 8)
@@ -125,7 +125,8 @@ class BeamWriter {
     upcoming = ahead;
   }
 
-  /// The usual case: whole vectors in single precision, for four neighbouring antennas of one bin.
+  /// The usual case: whole vectors, stored in single precision, for four neighbouring antennas of
+  /// one bin.
   template <int Panels>
   COBEAM_INLINE void write_four(const Split<V> (*tile)[Panels], Index first, Index panel,
                                 const Target& target) noexcept {
@@ -133,7 +134,7 @@ class BeamWriter {
     const Index row = row_reals_, subband = subband_reals_, start = m * row + 2 * panel * U;
     const V gain = P::broadcast(gain_.of(m));
     V halves[4][Panels][2], energy = energy_[bin];
-    T* to = static_cast<T*>(target.beams.data) + start;
+    float* to = static_cast<float*>(target.beams.data) + start;
     T* out = target.out;
     COBEAM_UNROLL
     for (int a = 0; a < 4; ++a, to += row) {
@@ -189,7 +190,7 @@ class BeamWriter {
   }
 
   const Problem& problem_;
-  const Index padded_rows_, row_reals_, subband_reals_;
+  const Index row_reals_, subband_reals_;
   AntennaFactors<P> gain_;
   Buffer<T> out_amplitude_;  // per antenna
   Buffer<V> energy_;         // per bin; zero between calls

@@ -54,6 +54,8 @@ class ServingSetSolver {
   static constexpr Limits kSingleLimits{2e3, 2e9}, kDoubleLimits{1e11, 1e26};
   // Beams of equal power leave strong interference, so that rounding shows sooner in their rates.
   static constexpr T kMostBaselineCondition = 2e2;
+  // Where no beam is sent, the inverse only has to be good enough to say that none is worth it.
+  static constexpr T kMostSilentCondition = 1e5;
   static constexpr T kMostStorageError = 2e10;
 
  public:
@@ -66,7 +68,7 @@ class ServingSetSolver {
         rows_(panels_ * U),
         live_rows_(rows_ - user_panels_ * U + users_),
         intake_(problem),
-        writer_(problem, live_rows_, most_bins),
+        writer_(problem, most_bins),
         errors_(problem),
         gram_(panels_ * rows_, Pages::kSmall),
         inverse_(panels_ * rows_, Pages::kSmall),
@@ -140,8 +142,11 @@ class ServingSetSolver {
   /// In single precision a hard subband adds nothing, and its beams must be formed again.
   [[gnu::noinline]] bool apply(const Task& task, T* out, double* load) noexcept {
     const Mask counts = kSingle ? suits_single_ : V{} == V{};
-    if (!writer_.write(intake_.channel(), mixture(), task.tables, task.live, task.beams, out, load,
-                       counts, task.turn.error != nullptr, task.during_product))
+    V energy{};
+    for (Index panel = 0; panel < panels_; panel += tones_) energy += state_[panel].energy;
+    if (!writer_.write(intake_.channel(), mixture(), all_lanes(energy == 0) ? 0 : live_rows_,
+                       task.tables, task.live, task.beams, out, load, counts,
+                       task.turn.error != nullptr, task.during_product))
       return false;
     for (Index panel = 0; panel < user_panels_; ++panel) {
       const auto add = [&](Delivered to, V signal, V interference) {
@@ -337,20 +342,21 @@ class ServingSetSolver {
     for (Index other = rows.first; other < rows.end; ++other) {
       const Split<V>* entries = inverse()[panel] + other * U;
       Mixture<V>* to = mixture()[panel] + other * U;
-      const auto is_home = splat<V>(Mix && other == panel) > 0;
       const V &row_scale = row_scale_[other], &energy = state_[other].energy;
-      COBEAM_UNROLL
-      for (int r = 0; r < U; ++r) {
-        const auto on_diagonal = P::is_user(r) & is_home;
-        const Split<V> entry = entries[r];
-        const V sum = leaked[r % 2] + squared(entry) * P::of_user(energy, r);
-        leaked[r % 2] = on_diagonal ? leaked[r % 2] : sum;
-        if constexpr (Mix) {
-          const V scale = column_scale * P::of_user(row_scale, r);
-          const V re = (on_diagonal ? diagonal : entry.re) * scale;
-          to[r] = {re, entry.im * scale - re, entry.im * scale + re};
+      with_constant(Mix && other == panel, [&](auto at_home) COBEAM_INLINE_LAMBDA {
+        COBEAM_UNROLL
+        for (int r = 0; r < U; ++r) {
+          const Mask on_diagonal = at_home ? P::is_user(r) : Mask{};
+          const Split<V> entry = entries[r];
+          const V sum = leaked[r % 2] + squared(entry) * P::of_user(energy, r);
+          leaked[r % 2] = on_diagonal ? leaked[r % 2] : sum;
+          if constexpr (Mix) {
+            const V scale = column_scale * P::of_user(row_scale, r);
+            const V re = (on_diagonal ? diagonal : entry.re) * scale;
+            to[r] = {re, entry.im * scale - re, entry.im * scale + re};
+          }
         }
-      }
+      });
     }
     user.interference =
         (leaked[0] + leaked[1]) * (user.unit * user.unit * user.inverse_root * user.inverse_root);
@@ -370,7 +376,9 @@ class ServingSetSolver {
     terms_ = P::sum_over_users(terms);
     condition_ = condition;
     exposure_ = exposure;
-    const T most_condition = rule.water_fills() ? kSingleLimits.condition : kMostBaselineCondition;
+    const V most_condition = !rule.water_fills() ? splat<V>(kMostBaselineCondition)
+                             : terms_ > 0        ? splat<V>(kSingleLimits.condition)
+                                                 : splat<V>(kMostSilentCondition);
     const auto within = (condition < most_condition) & (terms_ * exposure < kSingleLimits.error);
     suits_single_ = P::sum_over_users(within ? V{} : splat<V>(1)) == 0;
   }

@@ -20,6 +20,7 @@ template <class P>
 class ToneMixer {
   using T = typename P::Real;
   using V = typename P::V;
+  using Mask = decltype(V{} < V{});
   static constexpr int U = P::kUsers;
 
  public:
@@ -88,25 +89,25 @@ class ToneMixer {
 
   /// A served user panel's columns of the mixture R E M' diag(E a).
   void mix(Index panel, const V* row_scale, Mixture<V>* to) noexcept {
-    const Index first = panel * tones_;
+    const Index first = panel * tones_, last = first + tones_ - 1;
     const V column_scale = rows_[first].column_scale, kept = 1 + rows_[first].excess;
     for (Index other = 0; other < panels_; ++other, to += U) {
-      Split<V>* const sums = amplitudes_.data();
       const Split<V>* entries = inverse_[first] + other * U;
-      for (Index d = 1; d < tones_; ++d, entries = sums) {
-        const Split<V> c = coefficients_[first + d], *further = inverse_[first + d] + other * U;
-        COBEAM_UNROLL
-        for (int r = 0; r < U; ++r) sums[r] = entries[r] + further[r] * c;
-      }
-      const auto is_home = splat<V>(other >= first && other < first + tones_) > 0;
+      for (Index d = first + 1; d < last; ++d, entries = amplitudes_.data())
+        for (int r = 0; r < U; ++r)
+          amplitudes_[r] = multiply_add(entries[r], inverse_[d][other * U + r], coefficients_[d]);
+      const Split<V> c = coefficients_[last], *further = inverse_[last] + other * U;
       const V own = other == first ? -kept : V{};
-      COBEAM_UNROLL
-      for (int r = 0; r < U; ++r) {
-        const auto is_own = P::is_user(r) & is_home;
-        const V scale = -column_scale * P::of_user(row_scale[other], r);
-        const V re = (is_own ? own : sums[r].re) * scale, im = is_own ? V{} : sums[r].im * scale;
-        to[r] = {re, im - re, im + re};
-      }
+      with_constant(other >= first && other <= last, [&](auto at_home) COBEAM_INLINE_LAMBDA {
+        COBEAM_UNROLL
+        for (int r = 0; r < U; ++r) {
+          const Mask is_own = at_home ? P::is_user(r) : Mask{};
+          const Split<V> sum = multiply_add(entries[r], further[r], c);
+          const V scale = -column_scale * P::of_user(row_scale[other], r);
+          const V re = (is_own ? own : sum.re) * scale, im = is_own ? V{} : sum.im;
+          to[r] = {re, im * scale - re, im * scale + re};
+        }
+      });
     }
   }
 
@@ -139,43 +140,54 @@ class ToneMixer {
  private:
   /// The amplitudes that one user panel's beams leak onto a panel of rows. M is Hermitian, so its
   /// rows give their conjugates, with the users who receive them in the lanes.
-  void leak(Index sender, Index row, bool at_home, Split<V>* amplitudes) noexcept {
-    const Index first = sender * tones_;
+  void leak(Index sender, Index row, bool is_own, Split<V>* amplitudes) noexcept {
+    const Index first = sender * tones_, last = first + tones_ - 1;
+    const auto add_row = [&](Split<V> sum, Index d, int r) COBEAM_INLINE_LAMBDA {
+      const Split<V>& c = coefficients_[d];
+      return multiply_add(sum, inverse_[row][d * U + r],
+                          conjugate(Split<V>{P::of_user(c.re, r), P::of_user(c.im, r)}));
+    };
     const Split<V>* entries = inverse_[row] + first * U;
-    for (Index d = 1; d < tones_; ++d, entries = amplitudes) {
-      const Split<V>&c = coefficients_[first + d], *further = inverse_[row] + (first + d) * U;
-      COBEAM_UNROLL
-      for (int r = 0; r < U; ++r)
-        amplitudes[r] =
-            entries[r] + further[r] * Split<V>{P::of_user(c.re, r), -P::of_user(c.im, r)};
-    }
-    const auto is_home = splat<V>(at_home) > 0;
+    for (Index d = first + 1; d < last; ++d, entries = amplitudes)
+      for (int r = 0; r < U; ++r) amplitudes[r] = add_row(entries[r], d, r);
     const V row_scale = rows_[row].unit * rows_[row].inverse_root;
-    V power{};
-    COBEAM_UNROLL
-    for (int r = 0; r < U; ++r) {
-      const V scale = row_scale * P::of_user(rows_[first].column_scale, r);
-      amplitudes[r] = scaled(amplitudes[r], (P::is_user(r) & is_home) ? V{} : scale);
-      power += squared(amplitudes[r]);
-    }
-    rows_[row].interference += power;
+    V power[2] = {};  // two sums, so that neither is waited for
+    with_constant(is_own, [&](auto at_home) COBEAM_INLINE_LAMBDA {
+      COBEAM_UNROLL
+      for (int r = 0; r < U; ++r) {
+        const V scale = row_scale * P::of_user(rows_[first].column_scale, r);
+        const Split<V> z =
+            scaled(add_row(entries[r], last, r), (at_home ? P::is_user(r) : Mask{}) ? V{} : scale);
+        amplitudes[r] = z;
+        power[0] += z.re * z.re;
+        power[1] += z.im * z.im;
+      }
+    });
+    rows_[row].interference += power[0] + power[1];
   }
 
   /// Takes (rows, Beams) amplitudes back to the tones, and adds up their powers. They are used up.
   template <int Beams>
   void add_tone_powers(Split<V>* amplitudes, Index first, V Received::* sum) noexcept {
-    for (Index d = tones_ - 1; d >= 0; --d) {
+    for (Index d = tones_ - 1; d > 1; --d) {
       const V gain = splat<V>(static_cast<T>(tones_) * deviation_scale_[d]);
-      const V rest = gain / static_cast<T>(std::max<Index>(d, 1));
-      V power{};
-      COBEAM_UNROLL
+      const V rest = gain / static_cast<T>(d);
       for (int r = 0; r < Beams; ++r) {
         const Split<V> mean = amplitudes[r], deviation = amplitudes[d * Beams + r];
-        power += squared(mean + scaled(deviation, gain));
+        received_[first + d].*sum += squared(mean + scaled(deviation, gain));
         amplitudes[r] = mean - scaled(deviation, rest);
       }
-      received_[first + d].*sum += power;
     }
+    const V gain = splat<V>(static_cast<T>(tones_) * deviation_scale_[1]);
+    V lower{}, upper{};
+    COBEAM_UNROLL
+    for (int r = 0; r < Beams; ++r) {
+      const Split<V> mean = amplitudes[r], deviation = scaled(amplitudes[Beams + r], gain);
+      lower += squared(mean - deviation);
+      upper += squared(mean + deviation);
+    }
+    received_[first].*sum += lower;
+    received_[first + 1].*sum += upper;
   }
 
   const Index tones_, panels_;

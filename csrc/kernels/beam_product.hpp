@@ -34,13 +34,13 @@ COBEAM_INLINE void beam_tile(ByPanel<WithSum<V>> g, ByPanel<Mixture<V>> x, Index
   // The three products, by the plane of G that they read; each reads X's plane of the same number.
   constexpr int kPlaneOfG[3] = {2, 1, 0};
   V sums[3][kAntennas][Panels] = {};
-  const auto multiply = [&](int first, int end) __attribute__((always_inline)) {
+  const auto multiply = [&](int first, int end) COBEAM_INLINE_LAMBDA {
     const V* mixture = &x[panel]->re;
     const auto* channel = P::entry_of(g[0][antenna].re, 0);
     const Index next_panel = 3 * N * g.stride - N;
     for (std::size_t user = 0; user < static_cast<std::size_t>(users);) {
       channel = opaque(channel);
-      if (first == 0) upcoming.step<kRegisters >= 32 ? 4 : kAtOnce / 2>();
+      if (first == 0) upcoming.step<kRegisters >= 32 ? 4 : kAtOnce / Panels>();
       COBEAM_UNROLL
       for (int u = 0; u < kAtOnce; ++u, mixture += 3) {
         COBEAM_UNROLL
@@ -62,7 +62,7 @@ COBEAM_INLINE void beam_tile(ByPanel<WithSum<V>> g, ByPanel<Mixture<V>> x, Index
       channel += kAtOnce * P::kSubbands + (user % P::kUsers == 0 ? next_panel : 0);
     }
   };
-  const auto for_each_vector = [](auto visit) __attribute__((always_inline)) {
+  const auto for_each_vector = [](auto visit) COBEAM_INLINE_LAMBDA {
     COBEAM_UNROLL
     for (int i = 0; i < kTileVectors; ++i) visit(i / Panels, i % Panels);
   };
@@ -103,13 +103,13 @@ COBEAM_INLINE void interleave(Split<V> z, V (&halves)[2]) noexcept {
 }
 
 /// Stores those two vectors, with each subband's users `stride` reals after the one before's.
-template <class P, class V = typename P::V>
-COBEAM_INLINE void store_by_subband(typename P::Real* to, Index stride, V first,
-                                    V second) noexcept {
+template <class P, class Stored, class V = typename P::V>
+COBEAM_INLINE void store_by_subband(Stored* to, Index stride, V first, V second) noexcept {
   if constexpr (P::kSubbands <= 2) {
     store(to, first);
     store(to + (P::kSubbands == 1 ? kLanes<V> : stride), second);
   } else {
+    static_assert(std::is_same_v<Stored, typename P::Real>);
     const V halves[2] = {first, second};
     constexpr std::size_t kBytes = sizeof halves / P::kSubbands;
     COBEAM_UNROLL

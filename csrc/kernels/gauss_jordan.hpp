@@ -62,12 +62,12 @@ COBEAM_INLINE void find_pivots(ByPanel<Split<V>> b, Index panels, Index home, In
   const Index row = home * P::kUsers + first;
   PivotRows<P>& own = pivots[home];
   V reciprocals[kPivots<P>];
-  const auto divide = [&](int q) __attribute__((always_inline)) {
+  const auto divide = [&](int q) COBEAM_INLINE_LAMBDA {
     V value = 1 + P::of_user(own.row[q].re, first + q);
     if constexpr (sizeof(typename P::Real) == 8) value = at_least(value, splat<V>(least_pivot));
     return reciprocals[q] = 1 / value;
   };
-  const auto recall = [&](int q) __attribute__((always_inline)) { return reciprocals[q]; };
+  const auto recall = [&](int q) COBEAM_INLINE_LAMBDA { return reciprocals[q]; };
   find_pivot_rows<P>(b[home] + row, own, first, divide, own);
   for (Index panel = 0; panel < panels; ++panel)
     if (panel != home) find_pivot_rows<P>(b[panel] + row, own, first, recall, pivots[panel]);
@@ -159,7 +159,7 @@ void invert_near_identity(ByPanel<Split<V>> b, Index size, PanelRange wanted, Pi
         for (Index column_turn = dropped ? turn : 0; column_turn < end; ++column_turn) {
           const Index column = panel_at(column_turn);
           // Fetching more than it must at a time would make it wait for memory.
-          if (P::kMultipliesFromMemory && panels == 1)
+          if (panels == 1)
             detail::update_square<P, 2>(b[column] + row * U, start, rows_of(row), pivots[row],
                                         pivots[column], ahead);
           else

@@ -26,7 +26,7 @@ template <class P, int Panels, class V = typename P::V>
   Prefetch ahead = upcoming;
   const typename P::Real* rows = P::entry_of(g[left]->re, user);
   const WithSum<V>* columns = g[right];
-  const auto add_antenna = [&]() __attribute__((always_inline)) {
+  const auto add_antenna = [&]() COBEAM_INLINE_LAMBDA {
     V difference[Panels], sum[Panels];
     COBEAM_UNROLL
     for (int c = 0; c < Panels; ++c) {
@@ -51,7 +51,7 @@ template <class P, int Panels, class V = typename P::V>
   };
   Index left_over = antennas;
   for (; left_over >= kAntennasAtOnce; left_over -= kAntennasAtOnce, rows = opaque(rows)) {
-    ahead.step<P::kTilePanels == 1 ? 2 * kAntennasAtOnce : 2>();
+    ahead.step<P::kTilePanels == 1 ? 2 * kAntennasAtOnce : 4 / Panels>();
     COBEAM_UNROLL
     for (int a = 0; a < kAntennasAtOnce; ++a) add_antenna();
   }
@@ -106,16 +106,16 @@ void unfold_gram(ByPanel<V> z, Index panels, const V* scale, const V* diagonal,
       for (int r = 0; r < U; ++r) mirrored[r] = z[row][column * U + r];
       transpose(mirrored);
       const V half = scale[column] * typename P::Real(0.5);
-      const auto off_diagonal = V{} == splat<V>(row == column ? 1 : 0);
       const V* direct = z[column] + row * U;
       Split<V>* to = out[column] + row * U;
       COBEAM_UNROLL
       for (int r = 0; r < U; ++r) {
         const V factor = half * P::of_user(scale[row], r), entry = direct[r];
-        const V re = (entry + mirrored[r]) * factor;
-        to[r] = {(P::is_user(r) & ~off_diagonal) ? diagonal[row] : re,
-                 (entry - mirrored[r]) * factor};
+        to[r] = {(entry + mirrored[r]) * factor, (entry - mirrored[r]) * factor};
       }
+      if (row != column) continue;
+      COBEAM_UNROLL
+      for (int r = 0; r < U; ++r) to[r].re = P::is_user(r) ? diagonal[row] : to[r].re;
     }
 }
 

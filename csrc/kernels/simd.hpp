@@ -10,6 +10,7 @@
 #include <utility>
 
 #define COBEAM_INLINE [[gnu::always_inline]] inline
+#define COBEAM_INLINE_LAMBDA __attribute__((always_inline))
 #define COBEAM_UNROLL _Pragma("GCC unroll 16")
 
 // Overridable, so that any host can run the lane logic of a wider instruction set.
@@ -120,6 +121,12 @@ COBEAM_INLINE V multiply_add(V sum, const Scalar<V>* factor, V x) noexcept {
   return Sign > 0 ? sum + *factor * x : sum - *factor * x;
 }
 
+/// Calls visit with a constant of the same value, so that each case is compiled apart.
+template <class Visit>
+COBEAM_INLINE void with_constant(bool value, Visit visit) noexcept {
+  value ? visit(std::true_type{}) : visit(std::false_type{});
+}
+
 /// The larger of the two; a NaN in `x` survives.
 template <class V>
 COBEAM_INLINE V at_least(V x, V floor) noexcept {
@@ -173,6 +180,12 @@ COBEAM_INLINE Split<V> operator-(Split<V> a, Split<V> b) noexcept {
 template <class V>
 COBEAM_INLINE Split<V> operator*(Split<V> a, Split<V> b) noexcept {
   return {a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
+}
+
+/// sum + a b
+template <class V>
+COBEAM_INLINE Split<V> multiply_add(Split<V> sum, Split<V> a, Split<V> b) noexcept {
+  return {sum.re + a.re * b.re - a.im * b.im, sum.im + a.re * b.im + a.im * b.re};
 }
 
 template <class V>
