@@ -158,7 +158,7 @@ void Sweep::begin(bool first, const Deadline& deadline, double expected_scale) n
     candidate_.amplitudes.set(problem_, groups_, {&expected_scale_, 1}, options_.headroom());
   std::fill(candidate_.boost.begin(), candidate_.boost.end(), 1.0);
   std::fill(measured_.begin(), measured_.end(), misses_coherence_ || receivers_);
-  previous_ = delivered_;
+  previous_.copy_means(delivered_);
   formed_at_ = now();
 }
 
@@ -166,7 +166,7 @@ void Sweep::end() noexcept {
   if (timed_) costs_.finish.record(static_cast<double>(now() - formed_at_));
 }
 
-void Sweep::abandon() noexcept { std::swap(delivered_, previous_); }
+void Sweep::abandon() noexcept { delivered_.copy_means(previous_); }
 
 double Sweep::highest_load(Index group) const noexcept {
   double highest = 0;

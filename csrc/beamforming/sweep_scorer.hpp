@@ -20,6 +20,12 @@ class Deliveries {
     return {signal, signal + cells_, planes_ > 1 ? 2 * cells_ : 0};
   }
 
+  /// Copies the means over the tones, which are all that prices depend on.
+  void copy_means(const Deliveries& from) noexcept {
+    for (Index at = 0; at < std::ssize(values_); at += 2 * planes_ * cells_)
+      std::copy_n(&from.values_[at], 2 * cells_, &values_[at]);
+  }
+
  private:
   Index cells_, planes_;
   std::vector<double> values_;

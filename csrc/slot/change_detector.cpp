@@ -7,6 +7,8 @@ namespace {
 
 // Weights have changed once the ratio between two users' has moved by this factor.
 constexpr double kWeightChange = 2;
+// A forecast also shrinks with its age and grows with each sounding, by up to about this factor.
+constexpr double kForecastSwing = 16;
 constexpr int kSettlingSlots = 3;
 // Gains come from the first subbands: as many as hold this many entries, and at least one.
 constexpr Index kSampledEntries = 512;
@@ -46,10 +48,10 @@ void ChangeDetector::measure_gains(const Slot& slot) noexcept {
   });
 }
 
-bool ChangeDetector::gains_have_changed() const noexcept {
+bool ChangeDetector::gains_have_changed(double factor) const noexcept {
   for (Index k = 0; k < users_; ++k) {
     const double before = gain_watch_.noted[k];
-    if (gains_[k] > gain_change_ * before || gain_change_ * gains_[k] < before) return true;
+    if (gains_[k] > factor * before || factor * gains_[k] < before) return true;
   }
   return false;
 }
@@ -75,7 +77,8 @@ bool ChangeDetector::has_settled(const Slot& slot) noexcept {
   }
   // Each is watched on its own, so that ceaseless fading does not hide a change of weights.
   const bool weights = weight_watch_.has_settled(slot.weights, weights_have_changed(slot.weights));
-  return gain_watch_.has_settled(gains_, gains_have_changed()) || weights;
+  const double factor = gain_change_ * (slot.error ? kForecastSwing : 1);
+  return gain_watch_.has_settled(gains_, gains_have_changed(factor)) || weights;
 }
 
 }  // namespace cobeam

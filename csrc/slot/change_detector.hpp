@@ -30,7 +30,7 @@ class ChangeDetector {
   };
 
   void measure_gains(const Slot& slot) noexcept;
-  bool gains_have_changed() const noexcept;
+  bool gains_have_changed(double factor) const noexcept;
   bool weights_have_changed(std::span<const double> weights) const noexcept;
 
   const Index users_, row_reals_, sampled_subbands_, sampled_tones_;
