@@ -109,7 +109,7 @@ class PackFormer final : public BeamFormer {
       const Index sets = std::ssize(*sets_);
       task.during_product = pack.out.upcoming(pack.writes_out ? entries : 0).part(s, sets);
       const Upcoming soundings = pack.next_channel.part(s, sets);
-      const Index early = soundings.bytes * 9 / 16;  // in step with the two kernels' loops
+      const Index early = soundings.bytes / 2;  // in step with the two kernels' loops
       task.during_gram = {soundings.data, early};
       task.during_inverse = {static_cast<const char*>(soundings.data) + early,
                              soundings.bytes - early};

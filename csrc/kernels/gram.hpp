@@ -2,6 +2,9 @@
 //
 // Re K is symmetric and Im K antisymmetric, so the real matrix Z = Re K + Im K holds both. With
 // G = a + jb it is Z = a (a - b)^T + b (a + b)^T, and K = (Z + Z^T) / 2 + j (Z - Z^T) / 2.
+//
+// Two blocks of Z that mirror each other take three products between them, and not four. With
+// S = (a1 + b1) (a2 + b2)^T, they are Z12 = S - 2 a1 b2^T and Z21^T = S - 2 b1 a2^T.
 #pragma once
 
 #include "kernels/packing.hpp"
@@ -67,6 +70,72 @@ template <class P, int Panels, class V = typename P::V>
   }
 }
 
+/// sums += plane `Left` of some rows of G times plane `Right` of some panels, transposed.
+template <class P, int Left, int Right, int Rows, int Panels, class V = typename P::V>
+COBEAM_INLINE void add_plane_product(const typename P::Real* rows, ByPanel<WithSum<V>> g,
+                                     Index antennas, V (&sums)[Rows][Panels],
+                                     Prefetch& ahead) noexcept {
+  const V* columns = &g[0]->re + Right;
+  rows += Left * kLanes<V>;
+  const auto add_antenna = [&]() COBEAM_INLINE_LAMBDA {
+    V column[Panels];
+    COBEAM_UNROLL
+    for (int c = 0; c < Panels; ++c) column[c] = columns[3 * c * g.stride];
+    COBEAM_UNROLL
+    for (int r = 0; r < Rows; ++r) {
+      const V entry = P::broadcast(rows + r * P::kSubbands);
+      COBEAM_UNROLL
+      for (int c = 0; c < Panels; ++c) add_in_place<P>(sums[r][c], entry, column[c]);
+    }
+    columns += 3;
+    rows += 3 * kLanes<V>;
+  };
+  for (; antennas >= 4; antennas -= 4, rows = opaque(rows)) {
+    ahead.step<P::kTilePanels == 1 ? 4 : 1>();
+    COBEAM_UNROLL
+    for (int a = 0; a < 4; ++a) add_antenna();
+  }
+#pragma GCC unroll 1
+  for (; antennas > 0; --antennas) add_antenna();
+}
+
+/// What `gram_tile` gives, and in the place of its mirror image the transposes of that one's
+/// squares.
+template <class P, class V = typename P::V>
+[[gnu::noinline]] void mirrored_tiles(ByPanel<WithSum<V>> g, Index antennas, Index left, Index user,
+                                      Index right, ByPanel<V> z, Prefetch& upcoming) noexcept {
+  constexpr int kPanels = P::kTilePanels, kRows = kGramRows<P, kPanels>, U = P::kUsers;
+  constexpr int kRe = 0, kIm = 1, kSum = 2;
+  Prefetch ahead = upcoming;
+  const auto* const rows = P::entry_of(g[left]->re, user);
+  const ByPanel<WithSum<V>> columns{g[right], g.stride};
+  V sums[kRows][kPanels] = {};
+  const auto for_each_sum = [&](auto visit) COBEAM_INLINE_LAMBDA {
+    COBEAM_UNROLL
+    for (int i = 0; i < kRows * kPanels; ++i) {
+      const int r = i / kPanels, c = i % kPanels;
+      visit(sums[r][c], z[right + c][left * U + user + r], z[left][(right + c) * U + user + r]);
+    }
+  };
+  add_plane_product<P, kSum, kSum>(rows, columns, antennas, sums, ahead);
+  for_each_sum([](V& sum, V&, V& mirror) { mirror = sum *= -0.5f; });
+  add_plane_product<P, kRe, kIm>(rows, columns, antennas, sums, ahead);
+  for_each_sum([](V& sum, V& direct, V& mirror) { direct = -2 * std::exchange(sum, mirror); });
+  add_plane_product<P, kIm, kRe>(rows, columns, antennas, sums, ahead);
+  for_each_sum([](V& sum, V&, V& mirror) { mirror = -2 * sum; });
+  upcoming = ahead;
+}
+
+template <class P, class V = typename P::V>
+[[gnu::noinline]] void transpose_square(V* square) noexcept {
+  V rows[P::kUsers];
+  COBEAM_UNROLL
+  for (int r = 0; r < P::kUsers; ++r) rows[r] = square[r];
+  transpose(rows);
+  COBEAM_UNROLL
+  for (int r = 0; r < P::kUsers; ++r) square[r] = rows[r];
+}
+
 }  // namespace detail
 
 /// Z of a channel G with `panels` panels of users, while fetching `upcoming`.
@@ -75,11 +144,22 @@ void folded_gram(ByPanel<WithSum<V>> g, Index panels, Index antennas, ByPanel<V>
                  Upcoming upcoming) noexcept {
   constexpr int kWide = detail::kGramRows<P, P::kTilePanels>, kNarrow = detail::kGramRows<P, 1>;
   const Index paired = panels / P::kTilePanels * P::kTilePanels;
+  constexpr Index kLeastToShare = 32;  // antennas; with fewer, three loops cost more than they save
+  const bool shares = antennas >= kLeastToShare;
   Prefetch ahead(upcoming);
   for (Index left = 0; left < panels; ++left) {
-    for (Index right = 0; right < paired; right += P::kTilePanels)
+    for (Index right = 0; right < paired; right += P::kTilePanels) {
+      const bool has_mirror =
+          shares && left < paired && (left < right || left >= right + P::kTilePanels);
+      if (has_mirror && left > right) continue;
       for (Index user = 0; user < P::kUsers; user += kWide)
-        detail::gram_tile<P, P::kTilePanels>(g, antennas, left, user, right, z, ahead);
+        if (has_mirror)
+          detail::mirrored_tiles<P>(g, antennas, left, user, right, z, ahead);
+        else
+          detail::gram_tile<P, P::kTilePanels>(g, antennas, left, user, right, z, ahead);
+      for (Index c = right; has_mirror && c < right + P::kTilePanels; ++c)
+        detail::transpose_square<P>(z[left] + c * P::kUsers);
+    }
     for (Index user = 0; paired < panels && user < P::kUsers; user += kNarrow)
       detail::gram_tile<P, 1>(g, antennas, left, user, paired, z, ahead);
   }
