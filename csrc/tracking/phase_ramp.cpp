@@ -5,9 +5,6 @@
 namespace cobeam {
 namespace {
 
-// A ramp counts if it explains this many times more than it leaves unexplained.
-constexpr double kSignificance = 5;
-
 /// Calls visit(subband within the band, tone, the product with the ramp taken out).
 template <class Visit>
 void for_each_residual(const Complex* products, const SampledSubbands& sampled, Index tones,
@@ -99,14 +96,15 @@ PhaseRamp fit_phase_ramp(const Complex* products, const SampledSubbands& sampled
   across.correct(ramp.across, ramp.phase);
   within.correct(ramp.within, ramp.phase);
 
-  // A slope that is not there would blur the Doppler spectra, so it must stand out from the misfit.
+  // A slope that is not there would blur the Doppler spectra, so it must explain more than it
+  // leaves unexplained.
   double fitted = 0, misfit = 0;
   for_each_residual(products, sampled, tones, ramp, [&](Index, Index, Complex z) {
     fitted += z.real();
     misfit += std::sqrt(squared(z)) - z.real();
   });
   const double gain = fitted - std::sqrt(squared(flat));
-  return gain > kSignificance * misfit ? ramp : PhaseRamp{std::arg(flat), 0, 0};
+  return gain > misfit ? ramp : PhaseRamp{std::arg(flat), 0, 0};
 }
 
 }  // namespace cobeam

@@ -163,7 +163,7 @@ def test_other_methods_take_the_middle_tone_and_say_so(method):
 
 
 def test_power_beyond_the_cap_goes_to_those_who_can_use_it():
-    """On orthogonal channels the strong users need (2^cap - 1) / gain, and the weak get the rest."""
+    """On orthogonal channels strong users need (2^cap - 1) / gain, and the weak get the rest."""
     gains = np.array([1e4, 1e3, 8.0, 4.0])
     net, h = Network([4], 1, 1), np.diag(np.sqrt(gains))
     level = (1 - (63 / gains[:2]).sum() + (1 / gains[2:]).sum()) / 2

@@ -5,12 +5,13 @@ from cobeam import Network
 from cobeam_hil.bench import SECTIONS, _run
 from cobeam_hil.bench.figure import Plan
 from cobeam_hil.bench.peers import gradient_ascent, rzf_peers
-from support import cli_json, gaussian, true_power
+from support import DATA, cli_json, data, gaussian, true_power
 
 
 @pytest.mark.parametrize("name", SECTIONS)
 def test_every_section_runs(name):
-    values = [figure.value for figure in _run(name, Plan(quick=True))]
+    plan = Plan(quick=True, data=DATA if name == "on-air" and data("judge/air.py") else None)
+    values = [figure.value for figure in _run(name, plan)]
     assert values and np.isfinite(values).all()
 
 

@@ -1,4 +1,4 @@
-"""The rate that users get from late and noisy soundings, as the reference data's judge scores it."""
+"""The rate that users get from late and noisy soundings, by the reference data's judge."""
 
 import dataclasses
 import importlib
@@ -79,7 +79,7 @@ def _controllers(
 
 
 def _play(air: Any, radio: Any, period: int, plan: Plan) -> _Rates:
-    """Scores the last part of a run that is as long as the rays hold, at every age of a sounding."""
+    """Scores the last part of a run no longer than the rays hold, at every age of a sounding."""
     net = cobeam.Network(air.ANTENNAS, air.POWER, radio.noise)
     size = radio.users, radio.subbands, radio.tones
     tracker, (forecasting, holding) = cobeam.ChannelTracker(net, *size), _controllers(net, *size)

@@ -17,6 +17,8 @@ def measure(plan: Plan) -> Iterator[Figure]:
         yield from _reference_cases(plan.data)
     random = np.random.default_rng(0)
     for scenario in SCENARIOS:
+        if scenario == "street":  # on one tone of one slot, it is another `cell-free`
+            continue
         shares = []
         for seed in range(plan.size(20, 1)):
             subbands = plan.size(16, 1) if scenario == "cell-free" else None

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from cobeam import ChannelTracker
-from cobeam.arrays import ComplexArray
+from cobeam.arrays import ComplexArray, IntArray
 from cobeam.problem import shape_of
 from cobeam_hil.replay.settings import Settings
 from cobeam_hil.replay.sounder import Knowledge, Sounder
@@ -28,7 +28,8 @@ class Feed:
         self._sounder = Sounder(trace, air, settings.seed) if air.is_sounded else None
         # A tracker is deterministic, so one more gives the forecasts without delaying any slot.
         self._tracker = self.new_tracker()
-        self._holding, self._forecast = (EstimateError(self._shape.users) for _ in range(2))
+        groups = np.repeat(self._network.groups, self._network.antennas)
+        self._holding, self._forecast = (EstimateError(self._shape.users, groups) for _ in range(2))
 
     def new_tracker(self) -> ChannelTracker | None:
         """One for these soundings, if they are to be forecast."""
@@ -87,11 +88,13 @@ class Feed:
 class EstimateError:
     """Each user's squared error over its channel's power, averaged over the users.
 
-    No precoder needs a user's common phase on a tone, so the one that fits best is taken out:
-    the least |h - exp(j phi) g|^2 is |h|^2 + |g|^2 - 2 |g^H h|.
+    No precoder needs a user's common phase on a tone and sync group, so the one that fits best is
+    taken out: the least |h - exp(j phi) g|^2 is |h|^2 + |g|^2 - 2 |g^H h|.
     """
 
-    def __init__(self, users: int) -> None:
+    def __init__(self, users: int, groups: IntArray) -> None:
+        """`groups` has each antenna's sync group."""
+        self._members = groups[:, None] == np.unique(groups)
         self._error, self._power = np.zeros(users), np.zeros(users)
 
     def add(self, channel: ComplexArray, estimate: ComplexArray, held: ComplexArray) -> None:
@@ -101,7 +104,9 @@ class EstimateError:
         flat = (*channel.shape[:2], -1)
         h, g = channel.reshape(flat).astype(complex), estimate.reshape(flat).astype(complex)
         heard, power = held.reshape(flat).any(axis=-1), np.vecdot(h, h).real
-        error = power + np.vecdot(g, g).real - 2 * np.abs(np.vecdot(g, h))
+        by_antenna = (g.conj() * h).reshape(*flat, len(self._members)).sum(axis=2)
+        agreement = np.abs(by_antenna @ self._members).sum(axis=-1)
+        error = power + np.vecdot(g, g).real - 2 * agreement
         self._error += (error * heard).sum(axis=0)
         self._power += (power * heard).sum(axis=0)
 

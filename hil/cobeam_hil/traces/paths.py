@@ -24,7 +24,7 @@ from cobeam_hil.traces.trace import (
     Trace,
 )
 
-DEFAULT_SUBBANDS = 6  # few enough for one AVX2 core to track and renew in every slot of 500 us
+DEFAULT_SUBBANDS = 4  # few enough for one AVX2 core to track and renew in every slot of 500 us
 SCORED_TONES = 6  # in a subband
 CARRIER_NOISE = 10**-11.5  # watts: 100 MHz at a noise figure of 9 dB
 LIGHT_SPEED, CARRIER_FREQUENCY = 299_792_458, 3.5e9
