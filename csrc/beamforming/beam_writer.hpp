@@ -63,15 +63,23 @@ class BeamWriter {
       subband_power_[bin] = P::sum_over_users(energy_[bin]);
     const T most = sizeof(T) == 4 ? 1e30 : beams.is_double ? 1e300 : 1e60;
     bool storable = true;
-    for (Index bin = 0; bin < bins; bin += N) {
+    Index summed = 0;
+    for (; bins - summed > N / 4; summed += N) {
       V rows[N];
       COBEAM_UNROLL
       for (int l = 0; l < N; ++l) {
-        rows[l] = counts ? energy_[bin + l] : V{};
-        energy_[bin + l] = V{};
+        rows[l] = counts ? energy_[summed + l] : V{};
+        energy_[summed + l] = V{};
       }
-      power_[bin / N] = sum_each(rows);
-      storable &= all_lanes(power_[bin / N] < most);
+      power_[summed / N] = sum_each(rows);
+      storable &= all_lanes(power_[summed / N] < most);
+    }
+    // So few bins are quicker one at a time.
+    for (; summed < bins; ++summed) {
+      const V energy = std::exchange(energy_[summed], V{});
+      const T sum = Packing<T, N, 1>::sum_over_users(counts ? energy : V{})[0];
+      power_[summed / N][summed % N] = sum;
+      storable &= sum < most;
     }
     const T* power = reinterpret_cast<const T*>(power_.data());
     if (!storable) return false;

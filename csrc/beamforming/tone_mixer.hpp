@@ -125,7 +125,8 @@ class ToneMixer {
       add_tone_powers<U>(amplitudes_.data(), first, &Received::interference);
     }
     if (!served.holds(panel)) return;
-    const V on_mean = square_root(rows_[first].signal * own_[first].re);
+    const V signal = rows_[first].signal;
+    const V on_mean = signal > 0 ? square_root(signal * own_[first].re) : V{};
     amplitudes_[0] = {on_mean, V{}};
     for (Index d = 1; d < tones_; ++d)
       amplitudes_[d] = {on_mean > 0 ? own_[first + d].re * on_mean : V{},

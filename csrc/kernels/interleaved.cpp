@@ -103,15 +103,18 @@ void copy_scaled(const From* from, Index count, double factor, To* to,
 }
 
 template <class T>
-double sum_of_squares(const T* reals, Index count) noexcept {
+double sum_of_squares(const T* reals, Index count, Index rows, Index stride) noexcept {
   using V = Vector<double, kWideBytes / 8>;
   V sums{};
-  Index i = 0;
-  for (; i + kLanes<V> <= count; i += kLanes<V>) sums += load<V>(reals + i) * load<V>(reals + i);
-  double sum = sum_lanes(sums);
+  double rest = 0;
+  for (Index row = 0; row < rows; ++row) {
+    const T* x = reals + row * stride;
+    Index i = 0;
+    for (; i + kLanes<V> <= count; i += kLanes<V>) sums += load<V>(x + i) * load<V>(x + i);
 #pragma GCC unroll 1
-  for (; i < count; ++i) sum += static_cast<double>(reals[i]) * reals[i];
-  return sum;
+    for (; i < count; ++i) rest += static_cast<double>(x[i]) * x[i];
+  }
+  return sum_lanes(sums) + rest;
 }
 
 template <class T>
@@ -132,8 +135,8 @@ template void copy_scaled(const float*, Index, double, float*, std::span<Prefetc
 template void copy_scaled(const float*, Index, double, double*, std::span<Prefetch>) noexcept;
 template void copy_scaled(const double*, Index, double, float*, std::span<Prefetch>) noexcept;
 template void copy_scaled(const double*, Index, double, double*, std::span<Prefetch>) noexcept;
-template double sum_of_squares(const float*, Index) noexcept;
-template double sum_of_squares(const double*, Index) noexcept;
+template double sum_of_squares(const float*, Index, Index, Index) noexcept;
+template double sum_of_squares(const double*, Index, Index, Index) noexcept;
 template bool all_within(const float*, Index, double) noexcept;
 template bool all_within(const double*, Index, double) noexcept;
 

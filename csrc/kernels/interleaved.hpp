@@ -32,8 +32,9 @@ template <class From, class To>
 void copy_scaled(const From* from, Index count, double factor, To* to,
                  std::span<Prefetch> ahead = {}) noexcept;
 
+/// Over `rows` runs of `count` reals, which start `stride` apart.
 template <class T>
-double sum_of_squares(const T* reals, Index count) noexcept;
+double sum_of_squares(const T* reals, Index count, Index rows = 1, Index stride = 0) noexcept;
 
 /// Whether `count` reals are all within `limit` of zero, which a NaN is not.
 template <class T>

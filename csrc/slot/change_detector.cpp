@@ -40,11 +40,9 @@ bool ChangeDetector::Watch::has_settled(std::span<const double> values, bool cha
 
 void ChangeDetector::measure_gains(const Slot& slot) noexcept {
   reader_.read(slot, 0, sampled_subbands_).reals([&](const auto* reals) {
-    for (Index k = 0; k < users_; ++k) {
-      gains_[k] = 0;
-      for (Index f = 0; f < sampled_tones_ && slot.weights[k] > 0; ++f)
-        gains_[k] += sum_of_squares(reals + (f * users_ + k) * row_reals_, row_reals_);
-    }
+    for (Index k = 0; k < users_; ++k)
+      gains_[k] = sum_of_squares(reals + k * row_reals_, row_reals_,
+                                 slot.weights[k] > 0 ? sampled_tones_ : 0, users_ * row_reals_);
   });
 }
 
