@@ -18,7 +18,8 @@ find_package(Threads REQUIRED)
 # the rest is built once.
 set(LANE_SOURCES
   csrc/beamforming/beam_former.cpp csrc/kernels/interleaved.cpp csrc/probes/probes.cpp
-  csrc/tracking/alias_resolver.cpp csrc/tracking/doppler_model.cpp csrc/tracking/sounding_store.cpp)
+  csrc/tracking/alias_resolver.cpp csrc/tracking/doppler_model.cpp
+  csrc/tracking/sounding_filter.cpp csrc/tracking/sounding_store.cpp)
 set(SWEEP_SOURCES
   csrc/beamforming/power_allocation.cpp csrc/beamforming/pricing.cpp csrc/beamforming/receivers.cpp
   csrc/beamforming/sweep_forming.cpp csrc/beamforming/sweep_output.cpp

@@ -67,7 +67,7 @@ class PackFormer final : public BeamFormer {
       if constexpr (Subbands > 0) {
         if (in_single_range_ && !pack.all_hard[s]) {
           single_.plan(task);
-          hard = single_.hard_subbands() & all;
+          hard = single_.rounding().hard_subbands() & all;
           const bool writes_out =
               pack.writes_out && fills_the_pack_ && !pack.out.is_double && !hard;
           float* out = writes_out ? static_cast<float*>(pack.out.data) : nullptr;
@@ -150,7 +150,7 @@ class PackFormer final : public BeamFormer {
       task.h = pack.h.from(f * problem_.channel_entries());
       task.beams = pack.beams.from(f * problem_.precoder_entries());
       double_.plan(task);
-      const Needs needs = double_.needs();
+      const Needs needs = double_.rounding().needs();
       formed.finite = needs != Needs::kFiniteInput && double_.apply(task, nullptr, load);
       formed.scored &= needs <= (Subbands > 0 ? Needs::kDoubleArithmetic : Needs::kDouble);
       hard |= (needs != Needs::kSingle) << f;

@@ -12,15 +12,13 @@
 #include "beamforming/beam_writer.hpp"
 #include "beamforming/channel_intake.hpp"
 #include "beamforming/error_pricing.hpp"
+#include "beamforming/rounding_guard.hpp"
 #include "beamforming/tone_mixer.hpp"
 #include "kernels/gauss_jordan.hpp"
 #include "kernels/gram.hpp"
 #include "kernels/water_filling.hpp"
 
 namespace cobeam {
-
-/// What it takes for a set's beams to deliver what the formulas above say.
-enum class Needs { kSingle, kDoubleArithmetic, kDouble, kMore, kFiniteInput };
 
 /// The subbands and users to work on. Arrays start at the first subband.
 struct Task {
@@ -46,17 +44,6 @@ class ServingSetSolver {
   // Rounding can leave a singular Gram matrix slightly indefinite, by more than the I that is
   // added.
   static constexpr T kLoading = kSingle ? 0 : 16 * std::numeric_limits<T>::epsilon();
-  // The most that each precision may show in `estimate_rounding`. The errors leave stray power 50
-  // dB below interference plus noise, and a condition beyond these leaves the inverse few digits.
-  struct Limits {
-    T condition, error;
-  };
-  static constexpr Limits kSingleLimits{2e3, 2e9}, kDoubleLimits{1e11, 1e26};
-  // Beams of equal power leave strong interference, so that rounding shows sooner in their rates.
-  static constexpr T kMostBaselineCondition = 2e2;
-  // Where no beam is sent, the inverse only has to be good enough to say that none is worth it.
-  static constexpr T kMostSilentCondition = 1e5;
-  static constexpr T kMostStorageError = 2e10;
 
  public:
   ServingSetSolver(const Problem& problem, const CellLayout& layout, Index most_bins)
@@ -77,7 +64,8 @@ class ServingSetSolver {
         state_(panels_),
         row_scale_(panels_),
         loading_(panels_),
-        tone_mixer_(tones_, user_panels_, state_.data(), inverse()) {}
+        tone_mixer_(tones_, user_panels_, state_.data(), inverse()),
+        rounding_({state_.data(), static_cast<std::size_t>(panels_)}) {}
 
   /// Must precede the packs of a turn. `gain` is D^-1/2, per transmitter.
   void prepare(const GroupTurn& turn, const Group& group, const double* gain) noexcept {
@@ -110,38 +98,18 @@ class ServingSetSolver {
       for (Index panel = 0; panel < panels_; ++panel)
         served.holds(panel) ? mix<true>({0, panels_}, panel) : mix<false>(served, panel);
     }
-    estimate_rounding(task.turn.rule);
+    rounding_.estimate(task.turn.rule.water_fills());
     task.laps.mark(&cobeam_profile::water_filling);
   }
 
-  /// A bit for each subband of the planned pack on which single precision is not enough.
-  unsigned hard_subbands() const noexcept {
-    unsigned hard = 0;
-    for (int f = 0; f < P::kSubbands; ++f) hard |= (suits_single_[f] == 0) << f;
-    return hard;
-  }
-
-  /// For the planned pack as a whole.
-  Needs needs() const noexcept {
-    if (hard_subbands() == 0) return Needs::kSingle;
-    if (!all_lanes(terms_ <= std::numeric_limits<T>::max())) return Needs::kFiniteInput;
-    V power{};
-    for (Index panel = 0; panel < panels_; ++panel)
-      power += state_[panel].kept * state_[panel].own * state_[panel].amplitude *
-               state_[panel].amplitude;
-    if (!all_lanes((condition_ < kDoubleLimits.condition) &
-                   (terms_ * exposure_ < kDoubleLimits.error)))
-      return Needs::kMore;
-    // Rounding the beams to single precision afterwards strays by power * exposure * epsilon^2.
-    const bool storable = all_lanes(P::sum_over_users(power) * exposure_ < kMostStorageError);
-    return storable ? Needs::kDoubleArithmetic : Needs::kDouble;
-  }
+  /// Of the planned pack.
+  const RoundingGuard<P>& rounding() const noexcept { return rounding_; }
 
   /// Writes the planned beams, and adds their power to load[] and what they deliver to the turn's
   /// totals. Returns false, having added nothing, if they are too strong for this precision.
   /// In single precision a hard subband adds nothing, and its beams must be formed again.
   [[gnu::noinline]] bool apply(const Task& task, T* out, double* load) noexcept {
-    const Mask counts = kSingle ? suits_single_ : V{} == V{};
+    const Mask counts = kSingle ? rounding_.suits_single() : V{} == V{};
     V energy{};
     for (Index panel = 0; panel < panels_; panel += tones_) energy += state_[panel].energy;
     if (!writer_.write(intake_.channel(), mixture(), all_lanes(energy == 0) ? 0 : live_rows_,
@@ -362,27 +330,6 @@ class ServingSetSolver {
         (leaked[0] + leaked[1]) * (user.unit * user.unit * user.inverse_root * user.inverse_root);
   }
 
-  /// The stray power that rounding sends a user, over its interference plus noise, is about
-  /// epsilon^2 times its `exposure` times the energy of the `terms` that the product sums.
-  void estimate_rounding(const Rule& rule) noexcept {
-    V terms{}, condition{}, exposure{};
-    for (Index panel = 0; panel < panels_; ++panel) {
-      const RowState<V>& user = state_[panel];
-      const V priced = user.price * user.strength, kept = user.kept * user.amplitude;
-      terms += (user.interference * user.price + kept * kept) * priced;
-      condition = at_least(user.condition, condition);
-      exposure = at_least(user.strength / (1 + user.interference), exposure);
-    }
-    terms_ = P::sum_over_users(terms);
-    condition_ = condition;
-    exposure_ = exposure;
-    const V most_condition = !rule.water_fills() ? splat<V>(kMostBaselineCondition)
-                             : terms_ > 0        ? splat<V>(kSingleLimits.condition)
-                                                 : splat<V>(kMostSilentCondition);
-    const auto within = (condition < most_condition) & (terms_ * exposure < kSingleLimits.error);
-    suits_single_ = P::sum_over_users(within ? V{} : splat<V>(1)) == 0;
-  }
-
   const CellLayout layout_;
   const Index users_, tones_, user_panels_;
   const Index panels_, rows_, live_rows_;  // of G; the last leaves out the padding at its end
@@ -397,8 +344,7 @@ class ServingSetSolver {
   Buffer<V> row_scale_;  // R E, per panel
   Buffer<V> loading_;    // what is added to the unit diagonal
   ToneMixer<P> tone_mixer_;
-  V terms_{}, condition_{}, exposure_{};
-  Mask suits_single_{};
+  RoundingGuard<P> rounding_;
 };
 
 }  // namespace cobeam

@@ -6,18 +6,26 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cobeam import _core
-from cobeam.arrays import ComplexArray, RealArray
+from cobeam.arrays import ComplexArray, RealArray, count
 from cobeam.network import Network
 from cobeam.problem import checked_pair, describe
 
 
-def rates(net: Network, h: ArrayLike, precoder: ArrayLike) -> RealArray:
+def rates(
+    net: Network, h: ArrayLike, precoder: ArrayLike, *, tones: int | None = None
+) -> RealArray:
     """Each user's bit/s/Hz under `precoder`, averaged over the rows of `h`.
 
-    `h` may have several rows for each subband of the precoder: its tones, side by side. The
-    precoder is scored as it is, whatever the network's budgets and serving mask.
+    `h` may have several rows for each subband of the precoder: its tones, side by side. If `tones`
+    is given, their number must be that. The precoder is scored as it is, whatever the
+    network's budgets and serving mask.
     """
     channel, beams, shape = checked_pair(net, h, precoder)
+    if tones is not None and count("tones", tones) != shape.tones:
+        raise ValueError(
+            f"h must have {tones} rows for each of the precoder's {shape.subbands} subbands, "
+            f"got {len(channel)}"
+        )
     unlimited = dataclasses.replace(net, power=np.ones(len(net.antennas)), serving=None)
     return mean_rates(describe(unlimited, shape), channel, beams)
 

@@ -90,7 +90,9 @@ def test_protecting_every_tone_beats_the_middle_one(kind, rx):
     middle = cobeam.solve(net, h[1::2], starts=1).precoder
     assert_feasible(net, both.precoder)
     np.testing.assert_allclose(both.rates, expected_rates(net, h, both.precoder), rtol=1e-9)
-    np.testing.assert_allclose(cobeam.rates(net, h, middle), expected_rates(net, h, middle))
+    np.testing.assert_allclose(
+        cobeam.rates(net, h, middle, tones=2), expected_rates(net, h, middle)
+    )
     assert both.objective > 1.1 * expected_rates(net, h, middle).sum()
 
 
@@ -198,6 +200,7 @@ def test_the_cap_raises_the_capped_rate(kind, rx):
         (lambda net, h: cobeam.solve(net, Forecast(h, np.ones(3))), r"shape \(3, 4\)"),
         (lambda net, h: Forecast(h, -np.ones((3, 4))), "error must be finite and not negative"),
         (lambda net, h: Controller(net, 3, 6, tones=2).step(h), r"subbands \* tones"),
+        (lambda net, h: cobeam.rates(net, h, np.ones((2, 24, 3)), tones=2), "2 rows for each"),
         (lambda net, h: cobeam.rates(net, h, np.ones((4, 24, 3))), "precoder must have shape"),
     ],
 )
