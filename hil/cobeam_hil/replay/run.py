@@ -138,7 +138,7 @@ class Run:
             tracking.slots += len(records)
             tracking.observing += int(records["observe"].sum())
             return records
-        if tones_for(self.method, self._air, is_forecast=False) == 1:
+        if self._air.tones > 1 and tones_for(self.method, self._air, is_forecast=False) == 1:
             known = known.middle_tone(self._air.tones)
         return self.loop.run(known.estimates, precoders, weights)
 
