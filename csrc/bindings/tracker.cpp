@@ -6,8 +6,6 @@
 namespace cobeam::bindings {
 namespace {
 
-using namespace py::literals;
-
 /// `users` must outlive the result, as must `h`.
 Sounding checked_sounding(const Problem& problem, std::int64_t slot, const py::array& h,
                           const std::vector<Index>& users, Index first, Index end) {

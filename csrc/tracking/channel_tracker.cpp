@@ -17,9 +17,9 @@ constexpr std::int64_t kLongestGap = 16;
 // So is one whose sounding misses its forecast by this share of its power, if that is also so many
 // times the error that was expected.
 constexpr double kSurpriseShare = 0.7, kSurpriseFactor = 8;
-// Until a user's window has filled twice, each sounding takes so many steps of the spectra's fit.
-// Then one in so many takes so many, since the covariance is a mean over at least as many windows.
-constexpr int kEarlySteps = 2, kFitEvery = 4, kSteps = 2;
+// Until a user's window has filled twice, each sounding is followed by a fit of the spectra. Then
+// one in so many is, since the covariance is a mean over at least as many windows.
+constexpr int kFitEvery = 4, kStepsOfAFit = 2;
 // A forecast holds for so many periods, and then fades over so many. Neither is under kLeastFade
 // slots.
 constexpr double kHeldPeriods = 3, kFadePeriods = 8, kLeastFade = 16;
@@ -227,7 +227,7 @@ void ChannelTracker::learn(Index number) noexcept {
   const bool early = user.soundings++ < 2 * kWindow;
   // Users take turns, so that no slot has to fit them all.
   if (!early && (user.soundings + number / 2) % kFitEvery != 0) return;
-  const bool aliased = user.model.fit(early ? kEarlySteps : kSteps);
+  const bool aliased = user.model.fit(kStepsOfAFit);
   for (std::size_t g = 0; g < groups_.size(); ++g)
     user.pull[g] = aliased ? aliases_.resolve(user.model, groups_[g]) : 0;
 }
