@@ -108,11 +108,8 @@ class PackFormer final : public BeamFormer {
       if (groups_.size() > 1) return;
       const Index sets = std::ssize(*sets_);
       task.during_product = pack.out.upcoming(pack.writes_out ? entries : 0).part(s, sets);
-      const Upcoming soundings = pack.next_channel.part(s, sets);
-      const Index early = soundings.bytes / 2;  // in step with the two kernels' loops
-      task.during_gram = {soundings.data, early};
-      task.during_inverse = {static_cast<const char*>(soundings.data) + early,
-                             soundings.bytes - early};
+      task.during_gram = pack.next_channel.part(2 * s, 2 * sets);
+      task.during_inverse = pack.next_channel.part(2 * s + 1, 2 * sets);
     } else if (fills_the_pack_) {
       task.during_gram = pack.beams.upcoming(entries);
       task.during_inverse = pack.out.upcoming(entries);

@@ -93,6 +93,7 @@ class Pricing final : public Method {
   Iteration iterate(const Slot& slot, bool first, const Deadline& deadline) noexcept override {
     if (!first) return pass(false, warm_, deadline);
     sweep_.take(slot);
+    if (slot.newcomers) return pass_with_newcomers(slot, deadline);
     const Iteration result = warm_ ? resume(slot, deadline) : pass(true, false, deadline);
     // Where one group serves everybody well, there is no other local optimum to look for.
     if (result.outcome != Outcome::kUnusable && changes_.has_settled(slot))
@@ -143,6 +144,47 @@ class Pricing final : public Method {
     if (kUnrelated * result.objective < before) return pass(true, false, deadline);
     if (result.objective > kUnrelated * before) warm_ = false;
     return result;
+  }
+
+  /// A slot whose users a scheduler chose. The power prices keep their proportions, and those who
+  /// stay keep their interference prices. So no change of users is a reason to start afresh.
+  Iteration pass_with_newcomers(const Slot& slot, const Deadline& deadline) noexcept {
+    if (warm_) {
+      for (Index k = 0; k < users_; ++k)
+        if (slot.newcomers[k] > 0) guess_deliveries(k, slot.newcomers[k]);
+      add_up();
+      warm_ = power_prices_.scale_to(price_totals().sum);
+    }
+    const Iteration result = pass(true, warm_, deadline);
+    return result.outcome == Outcome::kUnusable ? pass(true, false, deadline) : result;
+  }
+
+  /// Makes it seem that a user had this SINR, with only its errors as interference.
+  void guess_deliveries(Index user, double sinr) noexcept {
+    const std::vector<Group>& groups = sweep_.groups();
+    const Index transmitters = sweep_.problem().transmitters();
+    const auto from_errors = [&](Index g) {
+      double heard = 0;
+      for (const Index b : groups[g].transmitters)
+        heard += sweep_.error() ? sweep_.error()[user * transmitters + b] * sweep_.load()[b] : 0;
+      return heard / static_cast<double>(layout_.subbands);
+    };
+    double disturbance = 1, serving = 0;
+    for (Index g = 0; g < groups_; ++g) {
+      disturbance += level_[g] * from_errors(g);
+      serving += groups[g].serves[user];
+    }
+    for (Index g = 0; g < groups_; ++g) {
+      const double signal = groups[g].serves[user] ? sinr * disturbance / serving / level_[g] : 0;
+      const double interference = from_errors(g);
+      for (Index t = -1; t < (layout_.tones > 1 ? layout_.tones : 0); ++t) {
+        const Delivered to = t < 0 ? sweep_.delivered()[g] : sweep_.delivered()[g].on_tone(t);
+        for (Index f = 0; f < layout_.subbands; ++f) {
+          to.signal[layout_.cell(f, user)] = signal;
+          to.interference[layout_.cell(f, user)] = interference;
+        }
+      }
+    }
   }
 
   /// Visits each group in turn, with the prices that the groups before it left.

@@ -42,6 +42,8 @@ Sweep::Sweep(const Problem& network, const Options& options, Design design)
       answer_(network),
       needs_exact_(blocks_),
       departures_known_(blocks_),
+      arrival_(problem_.users),
+      keeps_beams_(problem_.users),
       weights_(problem_.users),
       cell_weights_(layout_.pack_cells()),
       error_(problem_.users * problem_.transmitters()),
@@ -92,6 +94,12 @@ void Sweep::take(const Slot& slot) noexcept {
   for (Index k = 0; k < network_.users; ++k)
     std::fill_n(&left_out_[k * network_.streams], network_.streams, slot.leaves_out(k));
   if (slot.error) set_error();
+  if (slot.newcomers) seat_newcomers();
+}
+
+void Sweep::seat_newcomers() noexcept {
+  for (Index i = 0; i < problem_.users; ++i)
+    if (slot_.newcomers[i / network_.streams] > 0) arrival_[i] = ++departures_;
 }
 
 /// A receive filter has unit norm, so a stream has the error of its user.
@@ -175,8 +183,12 @@ double Sweep::highest_load(Index group) const noexcept {
 }
 
 void Sweep::drop_departed_users(Index block) noexcept {
-  if (std::exchange(departures_known_[block], departures_) != departures_)
-    store_.silence(block, weights_);
+  const std::uint32_t known = std::exchange(departures_known_[block], departures_);
+  if (known == departures_) return;
+  // Differences, since the counts may wrap.
+  for (Index i = 0; i < problem_.users; ++i)
+    keeps_beams_[i] = departures_ - arrival_[i] < departures_ - known ? 0 : weights_[i];
+  store_.silence(block, keeps_beams_);
 }
 
 void Sweep::silence(std::span<const double> weights) noexcept {

@@ -111,6 +111,7 @@ class Sweep {
   }
   void set_weights(std::span<const double> weights) noexcept;
   void set_error() noexcept;
+  void seat_newcomers() noexcept;
   void drop_departed_users(Index block) noexcept;
 
   // sweep_forming.cpp
@@ -162,7 +163,9 @@ class Sweep {
   // those beams know of.
   std::vector<std::uint8_t> needs_exact_;
   std::vector<std::uint32_t> departures_known_;
-  std::uint32_t departures_ = 0;  // slots in which a user's weight fell to 0
+  std::uint32_t departures_ = 0;  // slots in which a user's weight fell to 0, or it was replaced
+  std::vector<std::uint32_t> arrival_;  // per user: that count when it took its place
+  std::vector<double> keeps_beams_;     // scratch, per user
 
   // The slot, and the sweep under way.
   Slot slot_;

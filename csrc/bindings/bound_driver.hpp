@@ -31,14 +31,19 @@ class BoundDriver {
   cobeam_report step(Channel h, const double* weights, Precoder out, Nanoseconds due,
                      bool wants_rates, const ChannelSource* source = nullptr,
                      const double* error = nullptr) {
-    const cobeam_request request{h.data, out.data, h.is_double, out.is_double, weights,
-                                 due,    nullptr,  wants_rates, source,        error};
+    const cobeam_request request{h.data,  out.data,    h.is_double, out.is_double, weights, due,
+                                 nullptr, wants_rates, source,      error,         nullptr};
     PyThreadState* const thread = PyEval_SaveThread();
     const cobeam_report report = driver.step(request);
     PyEval_RestoreThread(thread);
+    rethrow();
+    return report;
+  }
+
+  /// Raises what a signal or the clock raised during the last step.
+  void rethrow() {
     signals_.rethrow();
     if (error_) throw *std::exchange(error_, std::nullopt);
-    return report;
   }
 
   cobeam_report step_checked(const py::array& h, const std::optional<Array<double>>& weights,
@@ -59,11 +64,17 @@ class BoundDriver {
     return error.data();
   }
 
+  /// Refuses forecasts of so many users of that problem, unless they fit this driver.
+  void check_shape(const Problem& problem, Index users) const {
+    if (problem.subbands != subbands_ || users != users_ ||
+        problem.subbands * problem.channel_entries() / problem.users * users != entries_ ||
+        users * problem.transmitters() != links_)
+      throw py::value_error("expected a forecast of this shape");
+  }
+
   const ChannelSource* checked_source(const BoundForecast& forecast) const {
     const Problem& problem = forecast.tracker().problem();
-    if (problem.subbands != subbands_ || problem.subbands * problem.channel_entries() != entries_ ||
-        problem.users * problem.transmitters() != links_)
-      throw py::value_error("expected a forecast of this shape");
+    check_shape(problem, problem.users);
     return &forecast.forecast();
   }
 

@@ -11,8 +11,10 @@ struct SharedTracker {
   SharedTracker(const Problem& problem, const std::vector<double>& noise)
       : tracker(problem, noise) {
     // A loop that keeps its last forecast in a variable holds two at a time.
-    for (int i = 0; i < 2; ++i) spare.push_back(tracker.make_forecast());
+    for (int i = 0; i < 2; ++i) add_spare();
   }
+
+  void add_spare() { spare.push_back(tracker.make_forecast(tracker.problem().users)); }
 
   ChannelTracker tracker;
   std::vector<std::unique_ptr<Forecast>> spare;
@@ -21,7 +23,7 @@ struct SharedTracker {
 class BoundForecast {
  public:
   explicit BoundForecast(std::shared_ptr<SharedTracker> owner) : owner_(std::move(owner)) {
-    if (owner_->spare.empty()) owner_->spare.push_back(owner_->tracker.make_forecast());
+    if (owner_->spare.empty()) owner_->add_spare();
     forecast_ = std::move(owner_->spare.back());
     owner_->spare.pop_back();
   }

@@ -29,9 +29,12 @@ struct Slot {
   std::span<const std::uint8_t> left_out = {};
   /// Otherwise the rates of subbands that keep their beams are estimates, which saves time.
   bool wants_rates = true;
-  // Only `pricing` is given these two.
+  // Only `pricing` is given these three.
   const ChannelSource* source = nullptr;  // gives the channel in place of `h`
   const double* error = nullptr;  // (users, transmitters): the variance of each entry's error
+  /// From a scheduler, per user: the SINR to expect for one who has just taken another's place, and
+  /// 0 for the rest.
+  const double* newcomers = nullptr;
 
   bool leaves_out(Index user) const noexcept { return !left_out.empty() && left_out[user]; }
   /// Whether `count` subbands from `first` on are finite for all who are not left out.

@@ -60,6 +60,7 @@ ChannelTracker::ChannelTracker(const Problem& problem, const std::vector<double>
     : problem_(problem),
       store_(problem_),
       groups_(*std::max_element(problem.group.begin(), problem.group.end()) + 1),
+      everybody_(problem.users),
       scales_(problem.users * problem.subbands * kWindow * store_.padded_links() +
                   SoundingStore::kSlack,
               Pages::kSmall),
@@ -68,6 +69,7 @@ ChannelTracker::ChannelTracker(const Problem& problem, const std::vector<double>
       filter_(store_.filter_size()),
       products_(groups_.size() * SampledSubbands::kMost * problem.tones),
       ramps_(groups_.size()) {
+  std::iota(everybody_.begin(), everybody_.end(), 0);
   for (Index b = 0; b < problem.transmitters(); ++b) groups_[problem.group[b]].push_back(b);
   for (Index k = 0; k < problem.users; ++k)
     users_.push_back({DopplerModel(problem.transmitters(), noise.empty() ? -1 : noise[k]),
@@ -255,37 +257,56 @@ bool ChannelTracker::observe(const Sounding& sounding, Index column) noexcept {
   return true;
 }
 
-std::unique_ptr<Forecast> ChannelTracker::make_forecast() const {
-  return std::make_unique<Forecast>(problem_, store_);
+double ChannelTracker::age(Index user, std::int64_t slot) const noexcept {
+  const std::vector<Part>& parts = users_[user].parts;
+  double least = kInfinity;
+  for (Index f = 0; f < problem_.subbands; f = parts[f].end)
+    if (parts[f].window.count > 0)
+      least = std::min(least, std::abs(static_cast<double>(slot - parts[f].window.slots[0])));
+  return least / static_cast<double>(users_[user].model.period());
 }
 
-void ChannelTracker::forecast(std::int64_t slot, Forecast& out) noexcept {
-  const FlushDenormals flush;
+std::unique_ptr<Forecast> ChannelTracker::make_forecast(Index columns) const {
+  return std::make_unique<Forecast>(problem_, store_, columns);
+}
+
+void ChannelTracker::forecast_user(std::int64_t slot, Index number, double gain, Index column,
+                                   Forecast& out) noexcept {
   const Index transmitters = problem_.transmitters();
-  std::fill(out.error.begin(), out.error.end(), 0.0);
-  for (Index k = 0; k < problem_.users; ++k) {
-    User& user = users_[k];
-    double* const error = &out.error[k * transmitters];
-    double heard = 0;  // subbands
-    for (Index f = 0; f < problem_.subbands; f = user.parts[f].end) {
-      const Window& window = user.parts[f].window;
-      const Band band{k, f, user.parts[f].end};
-      std::int32_t* const filter = out.set_band(band, window.newest_plane);
-      if (window.count == 0) {
-        std::fill_n(filter, store_.filter_size(), 0);
-        continue;
-      }
-      const Wiener wiener = user.model.wiener(window, slot);
-      const double left = fading(slot - window.slots[0], user.model.period());
-      std::fill(factor_.begin(), factor_.end(), static_cast<float>(left));
-      make_filter(band, wiener.taps, filter);
-      const auto width = static_cast<double>(band.end - band.first);
-      heard += width;
-      for (Index b = 0; b < transmitters; ++b)
-        error[b] +=
-            width * (user.model.power()[b] * (1 - left * left) + wiener.error[b] * left * left);
+  User& user = users_[number];
+  double* const error = &out.error[column * transmitters];
+  double heard = 0;  // subbands
+  for (Index f = 0; f < problem_.subbands; f = user.parts[f].end) {
+    const Window& window = user.parts[f].window;
+    const Band band{number, f, user.parts[f].end};
+    std::int32_t* const filter = out.set_band(column, band, window.newest_plane);
+    if (window.count == 0) {
+      std::fill_n(filter, store_.filter_size(), 0);
+      continue;
     }
-    for (Index b = 0; b < transmitters && heard > 0; ++b) error[b] /= heard;
+    const Wiener wiener = user.model.wiener(window, slot);
+    const double left = fading(slot - window.slots[0], user.model.period());
+    std::fill(factor_.begin(), factor_.end(), static_cast<float>(left * gain));
+    make_filter(band, wiener.taps, filter);
+    const auto width = static_cast<double>(band.end - band.first);
+    heard += width;
+    for (Index b = 0; b < transmitters; ++b)
+      error[b] +=
+          width * (user.model.power()[b] * (1 - left * left) + wiener.error[b] * left * left);
+  }
+  for (Index b = 0; b < transmitters && heard > 0; ++b) error[b] *= gain * gain / heard;
+}
+
+void ChannelTracker::forecast(std::int64_t slot, std::span<const Index> users,
+                              std::span<const double> gains, Forecast& out) noexcept {
+  const FlushDenormals flush;
+  std::fill(out.error.begin(), out.error.end(), 0.0);
+  out.set_users(users);
+  for (Index column = 0; column < std::ssize(users); ++column) {
+    if (const Index k = users[column]; k != kNobody)
+      forecast_user(slot, k, gains.empty() ? 1 : gains[k], column, out);
+    else
+      std::fill_n(out.set_band(column, {0, 0, problem_.subbands}, 0), store_.filter_size(), 0);
   }
 }
 

@@ -33,8 +33,17 @@ class ChannelTracker {
   void forget(Index user) noexcept;
 
   /// Memory for `forecast`, which must not outlive the tracker.
-  std::unique_ptr<Forecast> make_forecast() const;
-  void forecast(std::int64_t slot, Forecast& out) noexcept;
+  std::unique_ptr<Forecast> make_forecast(Index columns) const;
+  /// With a column for each user.
+  void forecast(std::int64_t slot, Forecast& out) noexcept { forecast(slot, everybody_, {}, out); }
+  /// With a column for each of `users`, of whom any may be kNobody. A user's channel is multiplied
+  /// by gains[user], unless that is empty.
+  void forecast(std::int64_t slot, std::span<const Index> users, std::span<const double> gains,
+                Forecast& out) noexcept;
+
+  bool knows(Index user) const noexcept { return users_[user].is_known; }
+  /// For a user who is known: the sounding periods from its latest sounding to that slot.
+  double age(Index user, std::int64_t slot) const noexcept;
 
   double noise(Index user) const noexcept { return users_[user].model.noise(); }
 
@@ -64,6 +73,8 @@ class ChannelTracker {
   bool is_surprising(const User& user) const noexcept;
   void start_afresh(User& user) noexcept;
   bool add_to_part(Band band, std::int64_t slot) noexcept;
+  void forecast_user(std::int64_t slot, Index number, double gain, Index column,
+                     Forecast& out) noexcept;
   void learn(Index number) noexcept;
   void make_filter(Band band, const float* taps, std::int32_t* filter) const noexcept;
 
@@ -72,6 +83,7 @@ class ChannelTracker {
   AliasResolver aliases_;
   std::vector<std::vector<Index>> groups_;  // their transmitters
   std::vector<User> users_;
+  std::vector<Index> everybody_;
   Buffer<float> scales_;  // (users, first subband of a part, planes, links): what 1 stands for
 
   // Scratch for one part.

@@ -6,44 +6,63 @@
 
 namespace cobeam {
 
-/// It stays right until some subband of some user has been sounded twice more.
+inline constexpr Index kNobody = -1;
+
+/// Each of its *columns* holds one of the tracker's users, or zeros. It stays right until some
+/// subband of one of them has been sounded twice more.
 class Forecast final : public ChannelSource {
  public:
-  /// Both must outlive it.
-  Forecast(const Problem& problem, const SoundingStore& store)
-      : error(problem.users * problem.transmitters()),
-        problem_(problem),
+  /// `problem` is the tracker's. It must outlive the forecast, as must `store`.
+  Forecast(const Problem& problem, const SoundingStore& store, Index columns)
+      : error(columns * problem.transmitters()),
         store_(store),
-        of_cell_(problem.subbands * problem.users),
-        filters_(problem.subbands * problem.users * store.filter_size(), Pages::kSmall) {}
+        columns_(columns),
+        entries_(problem.channel_entries() / problem.users * columns),
+        of_cell_(problem.subbands * columns),
+        filters_(problem.subbands * columns * store.filter_size(), Pages::kSmall),
+        pieces_(kMostFetched * columns) {}
+
+  /// Says whose soundings are worth fetching ahead: a user or kNobody for each column.
+  void set_users(std::span<const Index> users) noexcept {
+    heard_ = 0;
+    for (Index later = 0; later < kMostFetched; ++later)
+      for (const Index user : users)
+        if (user != kNobody) pieces_[heard_++] = store_.piece_of(later, user);
+    heard_ /= kMostFetched;
+  }
 
   /// Returns the filter of a band whose subbands share a window, to be filled in.
-  std::int32_t* set_band(Band band, int newest_plane) noexcept {
-    const Index users = problem_.users;
-    std::int32_t* const filter = &filters_[(band.first * users + band.user) * store_.filter_size()];
+  std::int32_t* set_band(Index column, Band band, int newest_plane) noexcept {
+    std::int32_t* const filter = &filters_[(band.first * columns_ + column) * store_.filter_size()];
     for (Index f = band.first; f < band.end; ++f)
-      of_cell_[f * users + band.user] = {filter, newest_plane};
+      of_cell_[f * columns_ + column] = {filter, static_cast<std::int32_t>(band.user),
+                                         newest_plane};
     return filter;
   }
 
   void read(Index first, Index count, AntennaRun wanted, std::complex<float>* out,
             Upcoming upcoming) const noexcept override {
-    for (Index i = 0; i < count; ++i, out += problem_.channel_entries())
-      store_.combine(first + i, &of_cell_[(first + i) * problem_.users], wanted, out,
-                     upcoming.part(i, count));
+    for (Index i = 0; i < count; ++i, out += entries_)
+      store_.combine(first + i, std::span(of_cell_).subspan((first + i) * columns_, columns_),
+                     wanted, out, upcoming.part(i, count));
   }
 
   Upcoming memory_of(Index first, Index count) const noexcept override {
-    return store_.memory_of(first, count);
+    return {store_.memory_of(first), 0,
+            std::span(pieces_).first(std::min(count, kMostFetched) * heard_)};
   }
 
-  std::vector<double> error;  // (users, transmitters): the variance of each entry's error
+  std::vector<double> error;  // (columns, transmitters): the variance of each entry's error
 
  private:
-  const Problem& problem_;
+  static constexpr Index kMostFetched = 4;  // subbands, which is as many as a pack has
+
   const SoundingStore& store_;
-  std::vector<SoundingStore::UserFilter> of_cell_;  // (subbands, users)
+  const Index columns_, entries_;                   // the last of one subband
+  std::vector<SoundingStore::UserFilter> of_cell_;  // (subbands, columns)
   Buffer<std::int32_t> filters_;  // the same, but only the first subband of a band has one
+  std::vector<Piece> pieces_;     // (subbands, the columns that hold a user)
+  Index heard_ = 0;               // how many of those there are
 };
 
 }  // namespace cobeam

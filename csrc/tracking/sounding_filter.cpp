@@ -102,9 +102,10 @@ void SoundingStore::correlate(Index user, const Window& window, const std::int32
   }
 }
 
+/// `out` starts at this user, who is one of `users`.
 template <int Rows>
-COBEAM_INLINE void SoundingStore::combine_rows(Index subband, Index user, Index within,
-                                               UserFilter filter, AntennaRun wanted,
+COBEAM_INLINE void SoundingStore::combine_rows(Index subband, Index within, UserFilter filter,
+                                               Index users, AntennaRun wanted,
                                                std::complex<float>* out,
                                                Prefetch& upcoming) const noexcept {
   using namespace store_lanes;
@@ -112,13 +113,12 @@ COBEAM_INLINE void SoundingStore::combine_rows(Index subband, Index user, Index 
   const auto* const pages = reinterpret_cast<const FilterPage*>(filter.filter);
   const std::int32_t *planes[kTaps], *const page = tables_.page.data(),
                                             *const place = tables_.place.data();
-  find_planes(subband, user, filter.newest_plane, planes);
+  find_planes(subband, filter.user, filter.newest_plane, planes);
   float* to[Rows];
   COBEAM_UNROLL
   for (int r = 0; r < Rows; ++r) {
     const Index tone = rx == 1 ? within + r : (within + r) / rx;
-    to[r] = reinterpret_cast<float*>(
-        out + ((tone * (problem_.users - 1) + user) * rx + within + r) * antennas);
+    to[r] = reinterpret_cast<float*>(out + (tone * (users - 1) * rx + within + r) * antennas);
   }
   COBEAM_UNROLL
   for (const std::int32_t*& plane : planes) plane = opaque(plane + within * width);
@@ -143,14 +143,16 @@ COBEAM_INLINE void SoundingStore::combine_rows(Index subband, Index user, Index 
   }
 }
 
-void SoundingStore::combine(Index subband, const UserFilter* filters, AntennaRun wanted,
+void SoundingStore::combine(Index subband, std::span<const UserFilter> filters, AntennaRun wanted,
                             std::complex<float>* out, Upcoming upcoming) const noexcept {
   Prefetch ahead(upcoming);
-  for (Index user = 0; user < problem_.users; ++user) {
+  const Index users = std::ssize(filters);
+  for (const UserFilter filter : filters) {
     Index within = 0;
     for (; within + 2 <= rows_; within += 2)
-      combine_rows<2>(subband, user, within, filters[user], wanted, out, ahead);
-    if (within < rows_) combine_rows<1>(subband, user, within, filters[user], wanted, out, ahead);
+      combine_rows<2>(subband, within, filter, users, wanted, out, ahead);
+    if (within < rows_) combine_rows<1>(subband, within, filter, users, wanted, out, ahead);
+    out += problem_.rx * problem_.antennas();
   }
 }
 

@@ -63,16 +63,19 @@ class SoundingStore {
 
   struct UserFilter {
     const std::int32_t* filter;
-    int newest_plane;
+    std::int32_t user, newest_plane;
   };
 
-  /// Writes one subband's channel from a filter for each user, while fetching `upcoming`. Threads
+  /// Writes one subband's channel, with a user for each filter, while fetching `upcoming`. Threads
   /// may do this at once.
-  void combine(Index subband, const UserFilter* filters, AntennaRun wanted,
+  void combine(Index subband, std::span<const UserFilter> filters, AntennaRun wanted,
                std::complex<float>* out, Upcoming upcoming) const noexcept;
 
-  Upcoming memory_of(Index first, Index count) const noexcept {
-    return {row(first, 0, 0, 0), count * problem_.users * kWindow * rows_ * width_ * 4};
+  /// Where a subband starts, and how far from there a user's soundings on it or a later one lie.
+  const void* memory_of(Index subband) const noexcept { return row(subband, 0, 0, 0); }
+  Piece piece_of(Index later_subbands, Index user) const noexcept {
+    const Index bytes = kWindow * rows_ * width_ * 4;
+    return {(later_subbands * problem_.users + user) * bytes, bytes};
   }
 
  private:
@@ -87,7 +90,7 @@ class SoundingStore {
   void find_planes(Index subband, Index user, int newest_plane,
                    const std::int32_t* (&planes)[kTaps]) const noexcept;
   template <int Rows>
-  void combine_rows(Index subband, Index user, Index within, UserFilter filter, AntennaRun wanted,
+  void combine_rows(Index subband, Index within, UserFilter filter, Index users, AntennaRun wanted,
                     std::complex<float>* out, Prefetch& upcoming) const noexcept;
   template <int Age>
   void add_covariance(Index user, const Window& window, std::span<const Index> subbands,

@@ -15,6 +15,7 @@ from cobeam.errors import InfeasibleError
 from cobeam.forecast import Forecast
 from cobeam.network import Network
 from cobeam.realtime.controller import Controller
+from cobeam.realtime.scheduler import Grant, Scheduler
 from cobeam.realtime.tracker import ChannelTracker
 from cobeam.scoring import rates
 from cobeam.solution import Solution, Status
@@ -27,8 +28,10 @@ __all__ = [
     "ChannelTracker",
     "Controller",
     "Forecast",
+    "Grant",
     "InfeasibleError",
     "Network",
+    "Scheduler",
     "Solution",
     "Status",
     "edge",

@@ -69,20 +69,28 @@ def checked_shape(
     rx: int | None = None,
     streams: int | None = None,
     tones: int = 1,
+    *,
+    only_tracked: bool = False,
 ) -> Shape:
-    """By default a user gets as many streams as it, and the network, have antennas."""
+    """By default a user gets as many streams as it, and the network, have antennas.
+
+    A channel that is `only_tracked` needs no matrix of users by users, and so may have more.
+    """
     subbands = count("subbands", subbands, most=MAX_SUBBANDS)
     users = count("users", users, most=MAX_USERS)
     rx = None if rx is None else count("rx", rx, most=MAX_RX)
     rows, name = users * (rx or 1), "users x rx" if rx else "users"
     count(name, rows, most=MAX_USERS)
     tones = count("tones", tones, most=MAX_TONES)
-    if tones > 1:
+    if tones > 1 and not only_tracked:
         count(f"{name} x tones", rows * tones, most=MAX_ROWS)
-    if subbands * tones * rows * max(rows, antennas) > MAX_ENTRIES:
+    width, width_name = (
+        (antennas, "antennas") if only_tracked else (max(rows, antennas), f"max({name}, antennas)")
+    )
+    if subbands * tones * rows * width > MAX_ENTRIES:
         raise ValueError(
-            f"subbands{' x tones' * (tones > 1)} x {name} x max({name}, antennas) must be at most "
-            f"the limit of {MAX_ENTRIES}, got {subbands * tones} x {rows} x {max(rows, antennas)}"
+            f"subbands{' x tones' * (tones > 1)} x {name} x {width_name} must be at most "
+            f"the limit of {MAX_ENTRIES}, got {subbands * tones} x {rows} x {width}"
         )
     streams = min(rx or 1, antennas) if streams is None else count("streams", streams)
     if streams > (rx or 1):
@@ -165,10 +173,12 @@ def checked_precoder(name: str, precoder: ArrayLike, shape: Shape) -> ComplexArr
     return native_complex(array).reshape(shape.precoder)
 
 
-def checked_weights(weights: ArrayLike | None, users: int) -> RealArray | None:
+def checked_weights(
+    weights: ArrayLike | None, users: int, name: str = "weights"
+) -> RealArray | None:
     if weights is None:
         return None
-    array = non_negative("weights", weights)
+    array = non_negative(name, weights)
     if array.shape != (users,):
-        raise ValueError(f"weights must have shape ({users},), one per user, got {array.shape}")
+        raise ValueError(f"{name} must have shape ({users},), one per user, got {array.shape}")
     return array

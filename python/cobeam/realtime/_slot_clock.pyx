@@ -22,6 +22,7 @@ cdef extern from "runtime/stepper.h" nogil:
         int wants_rates
         const void* source
         const double* error
+        const double* newcomers
 
     ctypedef struct cobeam_report:
         int status
@@ -111,7 +112,7 @@ cdef class SlotClock:
         request.out_is_double = is_double
         request.profile = NULL
         request.wants_rates = False
-        request.weights = request.error = NULL
+        request.weights = request.error = request.newcomers = NULL
         request.source = NULL
         if weights is not None:
             request.weights = &weights[0]

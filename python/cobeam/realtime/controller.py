@@ -271,7 +271,8 @@ class Parts(NamedTuple):
 
     driver: Driver
     shape: Shape
-    has_deadline: bool
+    allowed: int | None
+    """The nanoseconds of its deadline."""
     takes_forecasts: bool
     """Otherwise the driver must be given a forecast's channel."""
     busy: threading.Lock
@@ -280,8 +281,8 @@ class Parts(NamedTuple):
 
 def parts_of(controller: Controller) -> Parts:
     driver, shape = controller._driver, controller._shape  # noqa: SLF001
-    has_deadline, on_air = controller._allowed is not None, controller._on_air  # noqa: SLF001
-    return Parts(driver, shape, has_deadline, on_air, controller._busy)  # noqa: SLF001
+    allowed, on_air = controller._allowed, controller._on_air  # noqa: SLF001
+    return Parts(driver, shape, allowed, on_air, controller._busy)  # noqa: SLF001
 
 
 def claim(busy: threading.Lock) -> None:

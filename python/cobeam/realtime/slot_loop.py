@@ -63,9 +63,9 @@ class SlotLoop(Tally):
         wait: Callable[[int], int] | None = None,
     ) -> None:
         super().__init__(period)
-        driver, self._shape, enforce, self._takes_forecasts, self._busy = parts_of(controller)
+        driver, self._shape, allowed, self._takes_forecasts, self._busy = parts_of(controller)
         self._clock = SlotClock(
-            driver, self.period, spin=spin, enforce=enforce, profile=profile, wait=wait
+            driver, self.period, spin=spin, enforce=allowed is not None, profile=profile, wait=wait
         )
 
     def run(

@@ -53,13 +53,14 @@ class ChannelTracker:
         *,
         rx: int | None = None,
     ) -> None:
-        self._shape = checked_shape(subbands, users, antenna_count(net), rx, tones=tones)
+        self._shape = checked_shape(
+            subbands, users, antenna_count(net), rx, tones=tones, only_tracked=True
+        )
         noise: list[float] = []
         if sounding_noise is not None:
             noise = one_or_each("sounding_noise", sounding_noise, users, "users").tolist()
         self._compiled = _core.Tracker(describe(net, self._shape), noise)
         self._layout = layout_of(net, self._shape)
-        self._everybody = list(range(users))
         # Each forecast that may still read the stored soundings, and who has been sounded since.
         self._lent: list[tuple[weakref.ref[Forecast], set[int]]] = []
         self._lock = threading.Lock()
@@ -98,7 +99,7 @@ class ChannelTracker:
         Where a user has never been sounded, its channel is zero.
         """
         with self._lock:
-            forecast = FilterForecast(self._compiled.forecast(_checked_slot(slot)), self._layout)
+            forecast = FilterForecast(self._compiled.forecast(checked_slot(slot)), self._layout)
             if len(self._lent) >= _MOST_UNCHECKED:
                 self._protect_forecasts([])
             self._lent.append((weakref.ref(forecast), set()))
@@ -106,7 +107,7 @@ class ChannelTracker:
 
     def forget(self, users: ArrayLike | None = None) -> None:
         """Drops what is known of these users, or of all, so that others can take their place."""
-        numbers = self._checked_users(users)
+        numbers = checked_users(users, self._shape.users)
         with self._lock:
             for user in numbers:
                 self._compiled.forget(user)
@@ -135,25 +136,12 @@ class ChannelTracker:
     def _note_fork(self) -> None:
         self._lock = threading.Lock()
 
-    def _checked_users(self, users: ArrayLike | None) -> list[int]:
-        if users is None:
-            return self._everybody
-        array = users if type(users) is np.ndarray else as_array("users", users, "biuf")
-        if array.ndim > 1 or (array.size and array.dtype.kind not in "iu"):
-            raise ValueError(f"users must be a list of user numbers, got {users!r}")
-        numbers: list[int] = array.reshape(-1).tolist()
-        if numbers and not 0 <= min(numbers) <= max(numbers) < self._shape.users:
-            raise ValueError(f"users must be from 0 to {self._shape.users - 1}, got {numbers}")
-        if len(set(numbers)) < len(numbers):
-            raise ValueError(f"users must name each user once, got {numbers}")
-        return numbers
-
     def _checked(
         self, slot: int, h: ArrayLike, users: ArrayLike | None, first_subband: int | None
     ) -> tuple[int, ComplexArray, list[int], int, int]:
         """The slot, the array, the users, and the first and the end of the subbands."""
-        shape, numbers = self._shape, self._checked_users(users)
-        slot = _checked_slot(slot)
+        shape, numbers = self._shape, checked_users(users, self._shape.users)
+        slot = checked_slot(slot)
         if h is None and not numbers:
             return slot, np.empty(0, np.complex64), numbers, 0, shape.subbands
         array = h if type(h) is np.ndarray and h.dtype.kind == "c" else as_array("h", h)
@@ -173,9 +161,28 @@ class ChannelTracker:
         return slot, native_complex(array), numbers, first, first + subbands
 
 
-def _checked_slot(slot: int) -> int:
+def checked_users(users: ArrayLike | None, everybody: int) -> list[int]:
+    if users is None:
+        return list(range(everybody))
+    array = users if type(users) is np.ndarray else as_array("users", users, "biuf")
+    if array.ndim > 1 or (array.size and array.dtype.kind not in "iu"):
+        raise ValueError(f"users must be a list of user numbers, got {users!r}")
+    numbers: list[int] = array.reshape(-1).tolist()
+    if numbers and not 0 <= min(numbers) <= max(numbers) < everybody:
+        raise ValueError(f"users must be from 0 to {everybody - 1}, got {numbers}")
+    if len(set(numbers)) < len(numbers):
+        raise ValueError(f"users must name each user once, got {numbers}")
+    return numbers
+
+
+def checked_slot(slot: int) -> int:
     plain = type(slot) is int and -_LARGEST_SLOT <= slot <= _LARGEST_SLOT
     return slot if plain else count("slot", slot, -_LARGEST_SLOT, _LARGEST_SLOT)
+
+
+def compiled_tracker(tracker: ChannelTracker) -> _core.Tracker:
+    """For an owner that never asks the tracker itself for a forecast."""
+    return tracker._compiled  # noqa: SLF001
 
 
 @contextmanager
@@ -189,5 +196,5 @@ def feeding(
     checked = [[tracker._checked(*sounding) for sounding in of_slot] for of_slot in arrivals]  # noqa: SLF001
     with tracker._lock:  # noqa: SLF001
         for _ in range(2):
-            tracker._protect_forecasts(tracker._everybody)  # noqa: SLF001
+            tracker._protect_forecasts(list(range(own.users)))  # noqa: SLF001
         yield _core.Feed(tracker._compiled, first_slot, checked)  # noqa: SLF001

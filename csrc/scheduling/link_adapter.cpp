@@ -1,0 +1,126 @@
+#include "scheduling/link_adapter.hpp"
+
+#include <algorithm>
+
+namespace cobeam {
+namespace {
+
+// A user's step starts at the first, and falls towards the second: by half in so many outcomes.
+constexpr double kFirstStepDb = 3, kLeastStepDb = 0.4, kOutcomesToHalve = 10;
+// A run of like outcomes whose chance is e to the minus this shows that the offset is far off. The
+// step is then doubled.
+constexpr double kImprobableRun = 6;
+// The odds of decoding change by the factor e for each so many dB by which a scheme is off.
+constexpr double kOddsSlopeDb = 1;
+// Of an offset's distance from the usual one: how far that follows it with each outcome.
+constexpr double kUsualPace = 0.01;
+// The top scheme counts as rightly chosen up to this far above its need.
+constexpr double kTopSpanDb = 1;
+// How fast the exposure is learnt, per outcome, and the least that it counts as.
+constexpr double kExposurePace = 0.002, kLeastExposure = 0.4;
+
+}  // namespace
+
+LinkAdapter::LinkAdapter(Index users, const LinkSettings& settings)
+    : settings_(settings),
+      table_(mcs_table(settings.up_to_256_qam)),
+      links_(users),
+      noted_(kRememberedGrants),
+      pending_(kRememberedGrants * settings.layers) {
+  for (const Scheme scheme : table_)
+    need_db_.push_back(shannon_sinr_db(scheme.efficiency()) + kGapDb);
+}
+
+Transmission LinkAdapter::choose(Index user, double sinr_db, double queue,
+                                 Index elements) const noexcept {
+  const auto bits = [&](int mcs) {
+    return transport_block_bits(table_[mcs], settings_.resource_blocks, elements);
+  };
+  const double trusted = sinr_db + offset_db(user);
+  int allowed = static_cast<int>(table_.size()) - 1;
+  while (allowed > 0 && !(need_db_[allowed] <= trusted)) --allowed;
+  int mcs = allowed;
+  while (mcs > 0 && queue < kInfinity && static_cast<double>(bits(mcs - 1)) >= queue) --mcs;
+  return {user, sinr_db, bits(mcs), mcs, allowed};
+}
+
+void LinkAdapter::note(std::int64_t slot, std::span<const Transmission> grant) noexcept {
+  const Index place = grants_ % kRememberedGrants;
+  if (grants_++ >= kRememberedGrants) {
+    const std::int64_t dropped = noted_[place].slot;
+    const bool is_first = first_dropped_ > last_dropped_;
+    first_dropped_ = is_first ? dropped : std::min(first_dropped_, dropped);
+    last_dropped_ = is_first ? dropped : std::max(last_dropped_, dropped);
+  }
+  noted_[place] = {slot, std::ssize(grant)};
+  for (Index i = 0; i < std::ssize(grant); ++i)
+    pending_[place * settings_.layers + i] = {grant[i], false};
+}
+
+/// The number of the latest grant for that slot, or -1.
+std::int64_t LinkAdapter::find(std::int64_t slot) const noexcept {
+  for (std::int64_t number = grants_ - 1; number >= 0 && number >= grants_ - kRememberedGrants;
+       --number)
+    if (noted_[number % kRememberedGrants].slot == slot) return number;
+  return -1;
+}
+
+Index LinkAdapter::granted_users(std::int64_t slot) const noexcept {
+  const std::int64_t number = find(slot);
+  return number < 0 ? -1 : noted_[number % kRememberedGrants].users;
+}
+
+LinkAdapter::Receipt LinkAdapter::acknowledge(std::int64_t slot,
+                                              std::span<const Feedback> feedback) noexcept {
+  const std::int64_t number = find(slot);
+  if (number < 0)
+    return slot >= first_dropped_ && slot <= last_dropped_ ? Receipt::kTooOld
+                                                           : Receipt::kUnknownSlot;
+  const Index place = number % kRememberedGrants;
+  if (std::ssize(feedback) != noted_[place].users) return Receipt::kWrongCount;
+  for (Index i = 0; i < std::ssize(feedback); ++i) {
+    Pending& pending = pending_[place * settings_.layers + i];
+    if (feedback[i] == Feedback::kMissing || std::exchange(pending.is_answered, true)) continue;
+    if (number >= links_[pending.sent.user].first_grant)
+      learn(pending.sent, feedback[i] == Feedback::kDecoded);
+  }
+  return Receipt::kTaken;
+}
+
+void LinkAdapter::forget(Index user) noexcept { links_[user] = {.first_grant = grants_}; }
+
+double LinkAdapter::aim() const noexcept {
+  return std::min(settings_.target_errors / exposure_, (1 + settings_.target_errors) / 2);
+}
+
+double LinkAdapter::chance(const Transmission& sent) const noexcept {
+  const double trusted = sent.sinr_db + offset_db(sent.user), need = need_db_[sent.mcs];
+  const bool is_top = sent.mcs + 1 == std::ssize(table_);
+  const double next = is_top ? need + kTopSpanDb : std::max(need_db_[sent.mcs + 1], need);
+  const double margin = trusted - std::clamp(trusted, need, next);
+  return 1 / (1 + aim() / (1 - aim()) * std::exp(-margin / kOddsSlopeDb));
+}
+
+void LinkAdapter::learn(const Transmission& sent, bool decoded) noexcept {
+  const double expected = chance(sent);
+  if (sent.mcs == sent.allowed_mcs)
+    exposure_ += kExposurePace * ((1 - expected) / aim() - exposure_);
+  exposure_ = std::clamp(exposure_, kLeastExposure, 1.0);
+  Link& link = links_[sent.user];
+  if (!std::exchange(link.has_learnt, true)) {
+    link.offset_db = usual_offset_db_;
+    link.step_db = kFirstStepDb;
+  }
+  link.offset_db += link.step_db * (decoded - expected);
+  usual_offset_db_ += kUsualPace * (link.offset_db - usual_offset_db_);
+
+  const double shrunk = 1 / (1 / link.step_db + 1 / (kFirstStepDb * kOutcomesToHalve));
+  link.step_db = std::max(shrunk, kLeastStepDb);
+  link.run = decoded ? std::max(link.run, 0.0) - std::log(expected)
+                     : std::min(link.run, 0.0) + std::log1p(-expected);
+  if (std::abs(link.run) < kImprobableRun) return;
+  link.step_db = std::min(2 * link.step_db, kFirstStepDb);
+  link.run /= 2;
+}
+
+}  // namespace cobeam

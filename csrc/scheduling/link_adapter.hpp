@@ -1,0 +1,103 @@
+// Chooses each user's scheme, and learns from acknowledgements how far to trust the expected SINR
+// (docs/scheduling.md, "Link adaptation").
+//
+// A user gets the highest scheme whose need is at most its expected SINR plus its offset, all in
+// dB. An acknowledgement moves the offset by
+//   step * (decoded - p),
+// where p is the chance that the offset, as it now is, gives that block. While the same scheme
+// would still be chosen, 1 - p is the *aim*, so that is where the share of lost blocks settles.
+// News that is no surprise any more, as when it is late, moves nothing.
+//
+// Blocks that have SINR to spare at the top scheme are hardly ever lost. So that the share of all
+// blocks meets the target, the aim is the target over the *exposure*: the share that can be lost.
+#pragma once
+
+#include <vector>
+
+#include "scheduling/mcs.hpp"
+
+namespace cobeam {
+
+/// What one user is sent in one slot.
+struct Transmission {
+  Index user;
+  double sinr_db;  // as expected, without the offset
+  std::int64_t block_bits;
+  int mcs;
+  int allowed_mcs;  // the highest for that SINR; `mcs` is lower if that carries the whole queue
+};
+
+struct LinkSettings {
+  Index layers;  // the most users of a grant
+  Index resource_blocks;
+  bool up_to_256_qam;
+  double target_errors;  // the share of blocks
+};
+
+enum class Feedback : std::int8_t { kMissing = -1, kLost = 0, kDecoded = 1 };
+
+/// After construction, no member allocates.
+class LinkAdapter {
+ public:
+  /// Grants whose acknowledgements can still be used.
+  static constexpr Index kRememberedGrants = 512;
+
+  enum class Receipt { kTaken, kTooOld, kUnknownSlot, kWrongCount };
+
+  LinkAdapter(Index users, const LinkSettings& settings);
+
+  Index users() const noexcept { return std::ssize(links_); }
+  Index layers() const noexcept { return settings_.layers; }
+  std::span<const Scheme> table() const noexcept { return table_; }
+  /// The SINR in dB that a scheme needs.
+  double need_db(int mcs) const noexcept { return need_db_[mcs]; }
+  double offset_db(Index user) const noexcept {
+    return links_[user].has_learnt ? links_[user].offset_db : usual_offset_db_;
+  }
+
+  /// With scheme 0 if the SINR is enough for none. `queue` is in bits and may be infinite, and a
+  /// resource block has so many `elements` for data.
+  Transmission choose(Index user, double sinr_db, double queue, Index elements) const noexcept;
+  /// Remembers a slot's grant, of at most `layers` users.
+  void note(std::int64_t slot, std::span<const Transmission> grant) noexcept;
+  /// `feedback` is in the order of that grant. Only the first for each of its users counts.
+  Receipt acknowledge(std::int64_t slot, std::span<const Feedback> feedback) noexcept;
+  /// The users of a remembered grant, or -1.
+  Index granted_users(std::int64_t slot) const noexcept;
+  /// Makes a user a new one, to whom earlier grants do not refer.
+  void forget(Index user) noexcept;
+
+ private:
+  struct Link {
+    bool has_learnt = false;
+    double offset_db = 0, step_db = 0;
+    double run = 0;  // how improbable the latest outcomes are, all being alike; below 0 for losses
+    std::int64_t first_grant = 0;  // that can be this user's
+  };
+  struct Noted {
+    std::int64_t slot;
+    Index users;
+  };
+  struct Pending {
+    Transmission sent;
+    bool is_answered;
+  };
+
+  std::int64_t find(std::int64_t slot) const noexcept;
+  double aim() const noexcept;
+  double chance(const Transmission& sent) const noexcept;
+  void learn(const Transmission& sent, bool decoded) noexcept;
+
+  const LinkSettings settings_;
+  const std::span<const Scheme> table_;
+  std::vector<double> need_db_;
+  std::vector<Link> links_;
+  double exposure_ = 1;
+  double usual_offset_db_ = 0;    // with which a new user starts
+  std::vector<Noted> noted_;      // a ring, by the number of the grant
+  std::vector<Pending> pending_;  // (that ring, layers)
+  std::int64_t grants_ = 0;
+  std::int64_t first_dropped_ = 1, last_dropped_ = 0;  // the slots of grants that left the ring
+};
+
+}  // namespace cobeam
