@@ -5,6 +5,7 @@ import typer
 
 from cobeam_cli import terminal
 from cobeam_cli.options import Json
+from cobeam_cli.written import WritesFile
 from cobeam_hil.bench import SECTIONS, in_a_process, run_section
 from cobeam_hil.bench.figure import Plan, machine
 from cobeam_hil.common import wording
@@ -22,7 +23,9 @@ def bench(
         bool, typer.Option("--quick", help="Small sizes, to see that it runs.")
     ] = False,
     plot: Annotated[
-        Path | None, typer.Option(help="Draw rate against time beside the peers (PNG).")
+        Path | None,
+        typer.Option(help="Draw rate against time beside the peers (PNG)."),
+        WritesFile(),
     ] = None,
     json: Json = False,
     against: Annotated[

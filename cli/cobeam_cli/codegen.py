@@ -17,6 +17,7 @@ from cobeam_cli.options import (
     Zones,
     parsed,
 )
+from cobeam_cli.written import WritesFolder
 from cobeam_codegen.spec import FORMAT_VERSION
 from cobeam_codegen.store import add_to_bundle
 from cobeam_hil.common.atomic import make_folder
@@ -25,7 +26,9 @@ from cobeam_hil.traces.trace import network_of
 
 
 def codegen(
-    out: Annotated[Path, typer.Option("--out", "-o", help="The bundle: a folder to add to.")],
+    out: Annotated[
+        Path, typer.Option("--out", "-o", help="The bundle: a folder to add to."), WritesFolder()
+    ],
     file: FileOptions,
     given: TraceOptions,
     path: Recording = None,

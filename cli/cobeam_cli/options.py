@@ -14,6 +14,7 @@ import typer
 from cobeam import METHODS
 from cobeam.beamforming.methods import SELECTING
 from cobeam.edge.encoder import FORMATS
+from cobeam_cli.written import WritesFile, guard
 from cobeam_hil import SCENARIOS
 from cobeam_hil.common import units
 from cobeam_hil.replay.radio import Faults
@@ -57,8 +58,10 @@ _file, _trace, _network, _run, _select = map(
 
 @dataclass
 class FileOptions:
-    key: Annotated[str | None, _file("The array, or REAL,IMAG; see docs/traces.md.")] = None
-    axes: Annotated[str | None, _file("As in slot,user,antenna; or sionna, quadriga.")] = None
+    key: Annotated[str | None, _file("The array, REAL,IMAG or sender; see docs/traces.md.")] = None
+    axes: Annotated[str | None, _file("As in slot,user,antenna, or a preset such as sionna.")] = (
+        None
+    )
     offsets: Annotated[Path | None, _file("DICHASUS calibration offsets (JSON).")] = None
     rx: Annotated[int | None, _file("Keep this antenna of each user, from 0.")] = None
     origin: Annotated[str | None, _file("State that it is measured or synthetic.")] = None
@@ -106,7 +109,9 @@ class GoalOptions:
     leakage: Annotated[str | None, _slot("Underlay, with this limit, such as -10dBm.")] = None
     commodities: Commodities = None
     zones: Zones = None
-    draw: Annotated[Path | None, _routing("Draw the loads to .png, .svg or .pdf.")] = None
+    draw: Annotated[
+        Path | None, _routing("Draw the loads to .png, .svg or .pdf."), WritesFile()
+    ] = None
 
 
 _air = _in("On the air (street and files of paths have their own defaults)")
@@ -210,7 +215,10 @@ class LinkOptions:
 
 
 def expanded(command: Callable[..., None]) -> Callable[..., None]:
-    """Shows Typer each field of a dataclass parameter as an option of its own."""
+    """Shows Typer each field of a dataclass parameter as an option of its own.
+
+    The command runs only if the outputs that its options name may be written.
+    """
     groups: dict[str, Any] = {}
     parameters: list[inspect.Parameter] = []
     for name, parameter in inspect.signature(command).parameters.items():
@@ -222,9 +230,11 @@ def expanded(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def call(**given: Any) -> None:
-        for name, group in groups.items():
-            given[name] = group(**{f.name: given.pop(f.name) for f in dataclasses.fields(group)})
-        command(**given)
+        with guard(call.__annotations__, given):
+            for name, group in groups.items():
+                fields = dataclasses.fields(group)
+                given[name] = group(**{field.name: given.pop(field.name) for field in fields})
+            command(**given)
 
     flat = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in parameters]
     vars(call)["__signature__"] = inspect.Signature(flat)

@@ -5,6 +5,7 @@ import typer
 
 from cobeam_cli import terminal
 from cobeam_cli.options import AirOptions, FileOptions, Json, Recording, RunOptions, TraceOptions
+from cobeam_cli.written import WritesFile, WritesFolder
 from cobeam_hil.common import units, wording
 from cobeam_hil.profiling import files, measure, mobility
 
@@ -18,7 +19,9 @@ def profile(
     air: AirOptions,
     path: Recording = None,
     out: Annotated[
-        Path, typer.Option("--out", "-o", help="Folder for the HTML, Perfetto and JSON files.")
+        Path,
+        typer.Option("--out", "-o", help="Folder for the HTML, Perfetto and JSON files."),
+        WritesFolder(*files.NAMES),
     ] = Path("cobeam-profile"),
     deadlines: Annotated[
         str, typer.Option(help="Deadlines to sweep, between commas; empty for none.")
@@ -30,13 +33,21 @@ def profile(
         str | None, typer.Option(help="Sounding periods to sweep.", show_default=_IF_SOUNDED)
     ] = None,
     plot: Annotated[
-        Path | None, typer.Option(help="Also draw those two sweeps to .png, .svg or .pdf.")
+        Path | None,
+        typer.Option(help="Also draw those two sweeps to .png, .svg or .pdf."),
+        WritesFile(),
     ] = None,
     json: Json = False,
 ) -> None:
     """Show where a slot's time goes, and which slot length this machine holds."""
     settings = run.settings(given, air)
-    swept = [units.seconds("deadlines", part) for part in deadlines.split(",") if part.strip()]
+    swept = [
+        units.seconds("deadlines", part)
+        for part in units.listed("deadlines", deadlines, "s")
+        if part
+    ]
+    units.listed("speeds", speeds or "", "m/s")
+    units.listed("periods", periods or "", "s")
     source = given.source(path, file)
     trace = source.with_network()
     points = mobility.plan(source, trace, settings, speeds, periods)

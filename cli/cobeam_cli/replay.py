@@ -14,8 +14,8 @@ from cobeam_cli.options import (
     RunOptions,
     TraceOptions,
 )
+from cobeam_cli.written import WritesFile
 from cobeam_hil.common import wording
-from cobeam_hil.common.atomic import refuse_overlap
 from cobeam_hil.replay import engine, outputs
 
 
@@ -26,16 +26,19 @@ def replay(
     air: AirOptions,
     link: LinkOptions,
     path: Recording = None,
-    csv: Annotated[Path | None, typer.Option(help="Write a row per slot and method.")] = None,
-    precoders: Annotated[
-        Path | None, typer.Option(help="Write what was transmitted (.h5 or .npy).")
+    csv: Annotated[
+        Path | None, typer.Option(help="Write a row per slot and method."), WritesFile()
     ] = None,
-    pcap: Annotated[Path | None, typer.Option(help="Write the messages of --encoding.")] = None,
+    precoders: Annotated[
+        Path | None, typer.Option(help="Write what was transmitted (.h5 or .npy)."), WritesFile()
+    ] = None,
+    pcap: Annotated[
+        Path | None, typer.Option(help="Write the messages of --encoding."), WritesFile()
+    ] = None,
     json: Json = False,
 ) -> None:
     """Play channels through the controller in real time; report rate and latency."""
     settings = link.added_to(run.settings(given, air))
-    refuse_overlap(path, csv, precoders, pcap)
     trace = given.source(path, file).with_network()
     with ExitStack() as stack:
         files = [outputs.slot_table(csv, trace)] if csv else []

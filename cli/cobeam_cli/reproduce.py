@@ -5,8 +5,10 @@ from typing import Annotated
 
 import typer
 
-from cobeam_cli import terminal
+from cobeam_cli import signals, terminal
 from cobeam_cli.options import Json
+from cobeam_cli.written import WritesFolder
+from cobeam_hil.sources.protection import check_outputs
 
 
 def reproduce(
@@ -34,13 +36,14 @@ def reproduce(
             terminal.show(f"{known:16} {title}" for known, title in titles.items())
         return
     total = run.look_up(name).draws if draws is None else draws
+    check_outputs(WritesFolder(*run.file_names(name)).files(out))
     if ranks is not None and not mpi.is_launched():
         raise typer.Exit(cluster.launch(ranks, sys.argv[1:]))
     with (
         cluster.together() if mpi.is_launched() else nullcontext() as world,
-        terminal.stoppable(name, total) as advance,
+        terminal.progress(name, total) as advance,
     ):
-        report = run.reproduce(name, seed, total, out, advance, world)
+        report = run.reproduce(name, seed, total, out, advance, world, signals.allow_a_report)
     if report is None:
         return
     if json:

@@ -15,8 +15,8 @@ from cobeam_cli.options import (
     TraceOptions,
     parsed,
 )
+from cobeam_cli.written import WritesFile
 from cobeam_hil.common import units
-from cobeam_hil.common.atomic import refuse_overlap
 from cobeam_hil.problems import choose
 from cobeam_hil.problems.task import Task, check_output, numbers, save
 
@@ -34,7 +34,9 @@ def solve(
     ] = None,
     iterations: Annotated[int | None, typer.Option(help="Most iterations.")] = None,
     time_limit: Annotated[str | None, typer.Option(help="Stop after this, such as 2s.")] = None,
-    out: Annotated[Path | None, typer.Option("--out", "-o", help="Save to .npz or .mat.")] = None,
+    out: Annotated[
+        Path | None, typer.Option("--out", "-o", help="Save to .npz or .mat."), WritesFile()
+    ] = None,
     option: MethodOptions = None,
     bundle: Bundle = None,
     json: Json = False,
@@ -43,7 +45,6 @@ def solve(
 
     Those come from a file, or from --scenario swipt, backhaul or backhaul-radio.
     """
-    refuse_overlap(path, out, goal.draw)
     check_output(out)
     limit = None if time_limit is None else units.seconds("time-limit", time_limit, most=1e6)
     options = {"max_iterations": iterations, "time_limit": limit} | parsed(option, bundle)

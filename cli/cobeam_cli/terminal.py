@@ -1,7 +1,6 @@
 """Printing, progress and Ctrl-C."""
 
 import json
-import signal
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -14,6 +13,7 @@ from rich.console import Console
 from rich.progress import Progress
 from rich.text import Text
 
+from cobeam_cli import signals
 from cobeam_hil.common.wording import Table, printable
 
 INTERRUPTED = 130
@@ -76,21 +76,10 @@ def progress(label: str, total: int) -> Iterator[Callable[[int], None]]:
 @contextmanager
 def stoppable(label: str, total: int) -> Iterator[Callable[[int], bool]]:
     """Progress whose callback turns false at Ctrl-C. A second Ctrl-C interrupts at once."""
-    going = True
-
-    def stop(*_: object) -> None:
-        nonlocal going
-        going = False
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-
-    with progress(label, total) as advance:
+    with progress(label, total) as advance, signals.deferred() as is_going:
 
         def keep_going(steps: int) -> bool:
             advance(steps)
-            return going
+            return is_going()
 
-        before = signal.signal(signal.SIGINT, stop)
-        try:
-            yield keep_going
-        finally:
-            signal.signal(signal.SIGINT, before)
+        yield keep_going

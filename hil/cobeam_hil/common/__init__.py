@@ -1,1 +1,1 @@
-"""What every other package here may use: units, the wording of reports, and atomic writes."""
+"""What every other package here may use: units, the wording of reports, and safe writing."""

@@ -22,6 +22,24 @@ def _split(name: str, value: object, example: str) -> tuple[float, str]:
     return number, match[2]
 
 
+def listed(name: str, text: str, plain_unit: str) -> list[str]:
+    """The values between commas. A number without a unit is in `plain_unit`.
+
+    In 30,30,30dBm the unit reads as if it were everyone's, so such a list is refused.
+    """
+    parts = [part.strip() for part in text.split(",")]
+    matches = [m for part in parts if (m := _QUANTITY.fullmatch(part.translate(_TYPOGRAPHY)))]
+    others = [m[2] for m in matches if m[2] and m[2].lower() != plain_unit.lower()]
+    in_decibels = any(unit.lower() in _DECIBEL_WATTS for unit in others)
+    for match in matches:
+        if others and not match[2] and (in_decibels or float(match[1]) != 0):
+            raise ValueError(
+                f"{name} gives a unit to only some of {text!r}; write {match[1]}{others[0]} or "
+                f"{match[1]}{plain_unit}, and likewise for each value"
+            )
+    return parts
+
+
 def seconds(name: str, value: object, least: float = 1e-9, most: float = 60) -> float:
     number, unit = _split(name, value, "500us or 0.0005")
     if unit.lower() not in _SECONDS or not least <= number / _SECONDS[unit.lower()] <= most:

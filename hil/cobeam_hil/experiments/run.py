@@ -20,34 +20,46 @@ def look_up(name: str) -> Experiment:
     return EXPERIMENTS[choice("the experiment", name, EXPERIMENTS)]
 
 
+def file_names(name: str) -> list[str]:
+    return [f"{name}{suffix}" for suffix in (".png", ".md", ".json")]
+
+
 def reproduce(
     name: str,
     seed: int,
     draws: int,
     folder: Path,
-    advance: Callable[[int], bool],
+    advance: Callable[[int], bool | None],
     ranks: Any = None,
+    may_report: Callable[[], bool] = lambda: True,
 ) -> dict[str, Any] | None:
-    """Draw i has the seed `seed + i`. If `advance` turns false, the draws so far are reported.
+    """Draw i has the seed `seed + i`. If `advance` returns False, the draws so far are reported.
 
+    Ctrl-C abandons the draw in hand. Those before it are reported, if `may_report` agrees.
     `ranks` is an MPI communicator over which to spread them; only its first rank reports.
     """
     experiment, figures = look_up(name), need("matplotlib.figure", "report", "plotting")
     seeds = range(count("seed", seed, least=0), seed + count("draws", draws))
     make_folder(folder)
     drawn = {}
-    for each in seeds if ranks is None else seeds[ranks.rank :: ranks.size]:
-        drawn[each] = experiment.draw(each)
-        if not advance(1):
-            break
+    try:
+        for each in seeds if ranks is None else seeds[ranks.rank :: ranks.size]:
+            drawn[each] = experiment.draw(each)
+            if advance(1) is False:
+                break
+    except KeyboardInterrupt:
+        if (ranks is None and not drawn) or not may_report():
+            raise
     if ranks is not None:
         if (parts := ranks.gather(drawn)) is None:
             return None
         drawn = {each: draw for part in parts for each, draw in part.items()}
+    if not drawn:
+        raise KeyboardInterrupt
     found = [drawn[each] for each in sorted(drawn)]
     panels, claims = experiment.summarise(found)
     verdicts = [None if c.reproduced is None else bool(c.reproduced) for c in claims]
-    files = [folder / f"{name}{suffix}" for suffix in (".png", ".md", ".json")]
+    files = [folder / file for file in file_names(name)]
     report = {
         "format_version": VERSION,
         "name": name,

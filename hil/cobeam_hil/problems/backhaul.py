@@ -15,8 +15,10 @@ _SHOWN = 12  # rows of a table
 
 
 def solve(arguments: dict[str, Any], about: str, task: Task, drawing: Path | None) -> Outcome:
-    if drawing is not None and drawing.suffix.lower() not in (".png", ".svg", ".pdf"):
-        raise ValueError(f"the drawing must end in .png, .svg or .pdf, got {drawing}")
+    if drawing is not None:
+        if drawing.suffix.lower() not in (".png", ".svg", ".pdf"):
+            raise ValueError(f"the drawing must end in .png, .svg or .pdf, got {drawing}")
+        _drawing_tools()
     fixed = ("links", "capacity", "commodities", "net", "h", "stations", "users", "delay")
     if "net" in arguments:
         method, result = "n-maxmin", task.call(routing.max_min_joint, arguments, fixed)
@@ -81,12 +83,13 @@ def _text(result: routing.Routing, fields: dict[str, Any]) -> list[str | Table]:
     ]
 
 
+def _drawing_tools() -> tuple[Any, Any]:
+    return need("networkx", "graphs", "drawing"), need("matplotlib.figure", "report", "drawing")
+
+
 def _draw(result: routing.Routing, path: Path) -> None:
     """Between two nodes it shows the fullest link. Idle wireless links are left out."""
-    networkx, figures = (
-        need("networkx", "graphs", "drawing"),
-        need("matplotlib.figure", "report", "drawing"),
-    )
+    networkx, figures = _drawing_tools()
     graph, loads = networkx.Graph(), result.loads
     wired = len(loads) - len(getattr(result, "wireless", ()))
     for i in np.argsort(loads):

@@ -8,6 +8,8 @@ from cobeam_hil.profiling import page, perfetto, plots
 from cobeam_hil.profiling.phases import PhaseRecorder
 from cobeam_hil.replay.engine import Report
 
+NAMES = ("profile.json", "perfetto.json", "report.html")
+
 
 def prepare(folder: Path) -> None:
     """Fails now, rather than after the work, if the files could not be written."""
@@ -20,8 +22,6 @@ def check_plot(path: Path, has_points: bool) -> None:
         raise ValueError(f"plot must end in .png, .svg or .pdf, got {path}")
     if not has_points:
         raise ValueError("plot needs --speeds or --periods, or a scenario with soundings")
-    if not path.parent.is_dir():
-        raise ValueError(f"cannot write {path}: the folder {path.parent} does not exist")
 
 
 def write_plot(path: Path, report: Report) -> list[Path]:
@@ -34,7 +34,7 @@ def write_plot(path: Path, report: Report) -> list[Path]:
 
 
 def write(folder: Path, report: Report, recorder: PhaseRecorder) -> list[Path]:
-    paths = [folder / name for name in ("profile.json", "perfetto.json", "report.html")]
+    paths = [folder / name for name in NAMES]
     write_text(paths[0], json.dumps(report, indent=1))
     write_text(paths[1], json.dumps(perfetto.trace_events(report, recorder)))
     write_text(paths[2], page.render(report, recorder))

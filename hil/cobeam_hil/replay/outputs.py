@@ -15,6 +15,7 @@ from cobeam_hil.replay import usage
 from cobeam_hil.replay.run import STATUS_NAMES, Batch
 from cobeam_hil.replay.settings import Settings
 from cobeam_hil.traces.formats import native
+from cobeam_hil.traces.formats.numpy_files import refuse_channels
 from cobeam_hil.traces.trace import DEFAULT_SLOT, Trace, labels_of, network_of
 
 CSV_VERSION = PRECODERS_VERSION = 1
@@ -61,6 +62,7 @@ def precoder_file(path: Path, trace: Trace, settings: Settings) -> Iterator[Obse
         return
     if path.suffix.lower() != ".npy" or len(methods) > 1:
         raise ValueError(f"precoders must go to .h5, or to .npy for one method, got {path}")
+    refuse_channels(path, shape)
     with replacing(path) as temporary, temporary.open("wb") as array:
 
         def write_header(slots: int) -> None:

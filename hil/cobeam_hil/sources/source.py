@@ -10,8 +10,9 @@ from cobeam_hil.common import units
 from cobeam_hil.scenarios import SCENARIOS, synthesize
 from cobeam_hil.scenarios.fading import FadingTrace
 from cobeam_hil.traces.air import IDEAL
-from cobeam_hil.traces.calibrate import DEFAULT_SNR, with_snr
-from cobeam_hil.traces.formats import load_trace
+from cobeam_hil.traces.calibrate import DEFAULT_SNR, with_network, with_snr
+from cobeam_hil.traces.formats import load_trace, reader_of, scenario_file
+from cobeam_hil.traces.formats.request import Request, naming_errors
 from cobeam_hil.traces.paths import PathTrace, Sampling, parse_sampling
 from cobeam_hil.traces.reshape import group_tones, offset_users, pick_rx
 from cobeam_hil.traces.trace import Origin, Trace, copy_with, labels_of
@@ -73,11 +74,15 @@ class Source:
                 trace = copy_with(trace, station_names=())
         if self.snr is not None:
             return with_snr(trace, network, self.snr)
+        has_new_budgets = self.power is not None or self.antennas is not None
+        if self.noise is None and has_new_budgets and labels_of(trace).snr is not None:
+            return with_snr(trace, network, labels_of(trace).snr)
         if self.noise is None and known is None:
             note = "the gain is not calibrated: choose the noise with --snr or --noise"
             noted = copy_with(trace, provenance=trace.provenance.noting(note))
             return with_snr(noted, network, DEFAULT_SNR)
-        return copy_with(trace, network=network)
+        is_stated = self.path is not None or self.power is not None or self.noise is not None
+        return with_network(trace, network) if is_stated else copy_with(trace, network=network)
 
     def describes_network(self) -> bool:
         given = (self.antennas, self.power, self.noise, self.snr, self.cooperation, self.serving)
@@ -93,14 +98,20 @@ class Source:
 
     def _recorded(self, path: Path) -> Trace:
         self._refuse("a file", "scenario", "stations")
-        trace = load_trace(path, self.key, self.axes, offsets=self.offsets)
         sampling = self._sampling()
-        if isinstance(trace, PathTrace):
-            trace = trace.sampled(sampling)
-        else:
-            self._refuse("a file of channels", "speed", "bandwidth")
-        if self.rx is not None:
-            trace = pick_rx(trace, self.rx)
+        with naming_errors(path):
+            is_scenario = reader_of(path) == "scenario_file"
+            if is_scenario:
+                request = Request(path, self.key, self.axes, self.offsets)
+                trace = scenario_file.read(request, vars(self))
+        if not is_scenario:
+            trace = load_trace(path, self.key, self.axes, offsets=self.offsets)
+            if isinstance(trace, PathTrace):
+                trace = trace.sampled(sampling)
+            else:
+                self._refuse("a file of channels", "speed", "bandwidth")
+            if self.rx is not None:
+                trace = pick_rx(trace, self.rx)
         if self.subbands is not None:
             trace = group_tones(trace, self.subbands)
         if self.users is not None:
@@ -141,7 +152,7 @@ class Source:
             fields["antennas"] = counts
         for name in ("power", "noise"):
             if (text := getattr(self, name)) is not None:
-                levels = [units.watts(name, part) for part in text.split(",")]
+                levels = [units.watts(name, part) for part in units.listed(name, text, "W")]
                 fields[name] = levels[0] if len(levels) == 1 else levels
         if self.cooperation is not None:
             labels = self.cooperation.split(",")

@@ -115,14 +115,19 @@ def _merged(source: str, links: Sequence[Link]) -> Provenance:
     together = {part.simultaneous for part in parts}
     apart = len({link.user for link in links}) > 1
     warnings: Counter[str] = Counter()
+    uncounted = []
     for part in parts:
         for warning in part.warnings:
             problem, _, times = warning.rpartition(": ")
-            warnings[problem] += int(times)
+            if times.isdecimal():
+                warnings[problem] += int(times)
+            else:
+                uncounted.append(f"in {part.source}, {warning}")
     return Provenance(
         source,
         origin,
         simultaneous=False if False in together else None if apart or None in together else True,
         recorded_clock=all(part.recorded_clock for part in parts),
         notes=tuple(dict.fromkeys(note for part in parts for note in part.notes)),
+        warnings=tuple(dict.fromkeys(uncounted)),
     ).counting(warnings)

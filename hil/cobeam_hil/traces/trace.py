@@ -44,6 +44,10 @@ class Provenance:
     def noting(self, *notes: str) -> Self:
         return replace(self, notes=(*self.notes, *notes))
 
+    def warning(self, *warnings: str) -> Self:
+        """Adds those that it does not have yet."""
+        return replace(self, warnings=tuple(dict.fromkeys((*self.warnings, *warnings))))
+
     def counting(self, problems: Mapping[str, int]) -> Self:
         """Adds a warning for each problem that occurred."""
         found = (f"{problem}: {times}" for problem, times in problems.items() if times)
@@ -75,6 +79,8 @@ class Labels(NamedTuple):
     tones: Tones | None = None
     air: Air = IDEAL
     """How the source says that it is sounded."""
+    snr: object = None
+    """In dB, where the source states its noise by that, so that it holds for other budgets too."""
 
 
 class Trace(ABC):

@@ -1,11 +1,17 @@
 """The linear program, with a variable per link and commodity, on HiGHS."""
 
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cobeam.arrays import RealArray
 from cobeam.routing.topology import Topology
+
+_QUICK_VARIABLES = 2000  # a smaller program is over before anyone presses Ctrl-C
 
 
 class Exact(NamedTuple):
@@ -23,6 +29,23 @@ def incidence(nodes: int, pairs: Any) -> Any:
     return sparse.csr_array(
         (np.tile([1.0, -1.0], len(pairs)), (pairs.ravel(), columns)), (nodes, len(pairs))
     )
+
+
+def _interruptibly(solve: Callable[[], Any]) -> Any:
+    """HiGHS does not look for signals, so another thread waits for it while this one does.
+
+    SciPy has no way to cancel it: after Ctrl-C it runs on, until it ends or the process does.
+    """
+    outcome: Future[Any] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(solve())
+        except Exception as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, name="HiGHS", daemon=True).start()
+    return outcome.result()
 
 
 def linear_program(
@@ -48,7 +71,8 @@ def linear_program(
     conservation = sparse.kron(incidence(nodes, topology.links), sparse.eye_array(width))
     carried = sparse.kron(sparse.eye_array(links), np.ones((1, width)))
     turns = sparse.eye_array(links, shared, k=shared - links) * capacity[links - shared :]
-    found = linprog(
+    solve = partial(
+        linprog,
         np.append(-1.0, np.zeros(links * width + shared)),
         sparse.block_array([[np.zeros((links, 1)), carried, -turns], [None, None, conflicts]]),
         np.concatenate([capacity[: links - shared], np.zeros(shared), np.ones(conflicts.shape[0])]),
@@ -59,6 +83,7 @@ def linear_program(
         method=algorithm,
         options={} if seconds is None else {"time_limit": seconds},
     )
+    found = _interruptibly(solve) if links * width > _QUICK_VARIABLES else solve()
     if not found.success:
         return None
     flows, shares = np.split(found.x[1:].clip(0), [links * width])

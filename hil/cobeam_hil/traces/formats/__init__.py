@@ -4,6 +4,7 @@ import importlib
 import os
 from pathlib import Path
 
+from cobeam_hil.common.inputs import announce
 from cobeam_hil.traces.formats.request import Request, naming_errors
 from cobeam_hil.traces.trace import Trace, TraceError
 
@@ -50,7 +51,7 @@ def load_trace(
     request = Request(Path(path), key, axes, None if offsets is None else Path(offsets))
     with naming_errors(request.path):
         module = reader_of(request.path)
-        if module != "dichasus":
+        if module not in ("dichasus", "scenario_file"):
             request.refuse("offsets")
         trace: Trace = importlib.import_module(f"{__name__}.{module}").read(request)
     return trace
@@ -62,6 +63,7 @@ def reader_of(path: Path) -> str:
         return "folders"
     if not path.is_file():
         raise TraceError("it is not a regular file" if path.exists() else "no such file")
+    announce(path)
     with path.open("rb") as file:
         head = file.read(8)
     if not head:

@@ -51,6 +51,14 @@ def find_channel(
     return label, replace(array, dtype=_complex_type(array.dtype))
 
 
+def may_hold_channel(arrays: dict[str, Stored]) -> bool:
+    """Whether some array is complex, or is a table of numbers that could be made so."""
+    return bool(_pairs(arrays)) or any(
+        array.dtype.kind == "c" or _fields(array) or sum(n > 1 for n in array.shape) > 1
+        for array in arrays.values()
+    )
+
+
 def listing(arrays: dict[str, Stored]) -> str:
     shown = [f"{name} {array.shape} {array.dtype}" for name, array in list(arrays.items())[:20]]
     return ", ".join(shown + ["..."] * (len(arrays) > 20)) or "no arrays"

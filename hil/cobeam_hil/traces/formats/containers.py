@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cobeam.extras import need
+from cobeam_hil.common.inputs import announce
 from cobeam_hil.traces.formats.isolated import call_isolated
 from cobeam_hil.traces.formats.numpy_files import OnDemand, npy_array, npz_arrays
 from cobeam_hil.traces.formats.stored import Region, Stored, mapped
@@ -24,6 +25,7 @@ class Container:
 
 
 def open_container(path: Path) -> Container:
+    announce(path)
     with path.open("rb") as file:
         head = file.read(520)
     if head.startswith(b"\x93NUMPY"):
@@ -108,7 +110,9 @@ def _hdf5(path: Path, matlab: bool) -> Container:
             arrays[name] = _unpacked(_dataset(name, node, matlab), node.attrs)
 
     file.visititems(add)
-    attributes = {name: file.attrs.get(name) for name in ("format", "version", "description")}
+    attributes = {
+        name: file.attrs.get(name) for name in ("format", "version", "description", "made_from")
+    }
     return Container("MAT v7.3" if matlab else "HDF5", arrays, attributes)
 
 

@@ -26,6 +26,8 @@ class Numbers:
         self._delimiter = delimiter
         self._certain: dict[str, str] = {}  # decimal mark -> a cell that shows it
         self._doubtful: dict[str, str] = {}
+        self._certain_in_labels: set[str] = set()
+        self._doubtful_labels: dict[str, str] = {}
         self._first_label: dict[str, tuple[bool, str]] = {}
 
     def real(self, cell: str) -> float:
@@ -55,6 +57,11 @@ class Numbers:
             raise ValueError(f"the {axis} column mixes numbers and text: {first!r} and {cell!r}")
         if cell.isdecimal():
             return str(int(cell))  # exact, for a timestamp in nanoseconds
+        for mark in ".," if numeric else "":
+            if mark in cell and _GROUPED.fullmatch(cell):
+                self._doubtful_labels.setdefault(mark, cell)
+            elif mark in cell:
+                self._certain_in_labels.add(mark)
         return cell if not numeric else str(int(number)) if number.is_integer() else repr(number)
 
     def check_consistent(self) -> None:
@@ -64,8 +71,14 @@ class Numbers:
                 f"it mixes decimal marks or groups thousands, as in {marks['.']!r} and "
                 f"{marks[',']!r}; save it with one decimal mark and no thousands separator"
             )
-        if self._delimiter == "," and "," in marks and not self._certain:
-            raise TraceError(f"{marks[',']!r} is ambiguous; save it without a thousands separator")
+        # Semicolons come with decimal commas, and other delimiters with decimal points.
+        grouping = "." if self._delimiter == ";" else ","
+        cell = self._doubtful.get(grouping) or self._doubtful_labels.get(grouping)
+        if cell and grouping not in self._certain and grouping not in self._certain_in_labels:
+            raise TraceError(
+                f"{cell!r} is ambiguous, since {grouping!r} may group thousands; save it without "
+                "a thousands separator, and with other than three decimals"
+            )
 
     def _plain(self, cell: str) -> str:
         if cell.lower() in _MISSING:

@@ -8,6 +8,7 @@ import numpy as np
 
 from cobeam import Network
 from cobeam.arrays import ComplexArray
+from cobeam_hil.common.inputs import announce
 from cobeam_hil.traces.calibrate import DEFAULT_SNR, with_snr
 from cobeam_hil.traces.compose import Link, compose
 from cobeam_hil.traces.formats import arrays, csi_tool, techtile
@@ -24,13 +25,20 @@ def read(request: Request) -> Trace:
     folder = request.path
     if samples := [*folder.glob(_SAMPLE), *folder.glob(f"samples/{_SAMPLE}")]:
         request.refuse("axes")
+        announce(*samples)
         return _leuven(request, samples)
     if logs := sorted([*folder.glob(_WSR_LOG), *folder.glob(f"*/{_WSR_LOG}")]):
         request.refuse("key", "axes")
+        announce(*logs)
         return _wsr(folder, logs)
     if len(lone := [*folder.glob("*.nc"), *folder.glob(f"{techtile.PAIRED_ROUTE}.npy")]) == 1:
         return arrays.read(replace(request, path=lone[0]))
     raise TraceError(f"this folder has no samples/{_SAMPLE} and no {_WSR_LOG}; name a file in it")
+
+
+def is_published_sample(path: Path) -> bool:
+    """Whether its name is that of an array in one of the measured sets."""
+    return path.match(_SAMPLE) or path.stem == techtile.PAIRED_ROUTE
 
 
 def _leuven(request: Request, samples: list[Path]) -> Trace:

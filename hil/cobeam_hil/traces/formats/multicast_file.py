@@ -6,6 +6,7 @@ from typing import Any
 from cobeam import Network
 from cobeam.swipt import Harvester
 from cobeam_hil.common import units
+from cobeam_hil.common.inputs import OverlapError
 from cobeam_hil.traces.formats.complex_arrays import find_channel
 from cobeam_hil.traces.formats.containers import open_container
 from cobeam_hil.traces.formats.request import naming_errors
@@ -57,6 +58,8 @@ def read(path: Path) -> tuple[dict[str, Any], str]:
         try:
             table = read_toml(path, VERSION)
             arguments = _arguments(path.parent, table)
+        except OverlapError:
+            raise
         except ValueError as error:
             raise TraceError(str(error)) from None
     origin = table.get("origin")

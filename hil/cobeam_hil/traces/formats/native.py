@@ -1,8 +1,9 @@
 """cobeam's own trace format: chunked HDF5 with the network and the provenance."""
 
+import hashlib
 import json
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,7 @@ from cobeam_hil.traces.trace import Provenance, Trace, TraceError, copy_with, la
 
 FORMAT, VERSION = "cobeam-trace", 1
 _WITH_RX = ("slot", "subband", "user", "rx", "antenna")
+_FINGERPRINT_BYTES = 1 << 20
 _UNUSABLE = "slots that are not finite"
 
 
@@ -74,12 +76,36 @@ def append(dataset: Any, slots: Any) -> None:
     dataset[-len(slots) :] = slots
 
 
-def write(
-    trace: Trace, path: Path, slots: int | None = None, advance: Callable[[int], None] | None = None
-) -> int:
-    """Writes the first `slots` slots, or all, and returns how many that was."""
+def is_from(container: Container, sources: Sequence[Path]) -> bool:
+    """Whether it was converted from one of these, so that converting again loses nothing."""
+    if (known := container.attributes.get("made_from")) is not None:
+        return any(_fingerprint(source) == known for source in sources if source.exists())
+    name = json.loads(container.attributes["description"])["provenance"]["source"]
+    return any(source.resolve().name == name for source in sources)
+
+
+def _fingerprint(source: Path) -> str:
+    """A recording is known by its beginning, and a folder or scenario file by its place."""
+    if source.is_dir() or source.suffix.lower() == ".toml":
+        return hashlib.sha256(bytes(source.resolve())).hexdigest()
+    with source.open("rb") as file:
+        return hashlib.sha256(file.read(_FINGERPRINT_BYTES)).hexdigest()
+
+
+def check_output(path: Path) -> None:
     if path.suffix.lower() not in (".h5", ".hdf5"):
         raise ValueError(f"the output must end in .h5 or .hdf5, got {path}")
+
+
+def write(
+    trace: Trace,
+    path: Path,
+    slots: int | None = None,
+    advance: Callable[[int], None] | None = None,
+    made_from: Path | None = None,
+) -> int:
+    """Writes the first `slots` slots, or all, and returns how many that was."""
+    check_output(path)
     h5py = need("h5py", "traces", "writing a trace")
     slots = min(len(trace), slots or len(trace))
     with replacing(path) as temporary, h5py.File(temporary, "w") as file:
@@ -104,4 +130,6 @@ def write(
             "user_names": labels_of(trace).user_names,
         }
         file.attrs.update(format=FORMAT, version=VERSION, description=json.dumps(described))
+        if made_from is not None and made_from.exists():
+            file.attrs["made_from"] = _fingerprint(made_from)
     return slots

@@ -13,6 +13,7 @@ from typing import IO
 
 import numpy as np
 
+from cobeam_hil.traces.formats.request import naming_errors
 from cobeam_hil.traces.formats.stored import Stored, mapped
 from cobeam_hil.traces.trace import TraceError
 
@@ -41,6 +42,23 @@ class OnDemand:
 def npy_array(path: Path) -> Stored:
     with path.open("rb") as header:
         return _array(header, path.stat().st_size, OnDemand.of(path), 0)
+
+
+def refuse_channels(path: Path, precoder: tuple[int, ...]) -> None:
+    """Before precoders of this shape replace a .npy file, which cannot say what it holds.
+
+    Channels have the antennas last and precoders the users, and antennas are the more numerous.
+    """
+    try:
+        with naming_errors(path), path.open("rb") as header:
+            shape = _array(header, path.stat().st_size, OnDemand.of(path), 0).shape
+    except TraceError:
+        return
+    if len(shape) > 3 and shape[1:] != precoder and shape[2] < shape[-1]:
+        raise ValueError(
+            f"{path} seems to hold a recording, of shape {shape}; choose another name, or "
+            "delete it first"
+        )
 
 
 def npz_arrays(path: Path) -> dict[str, Stored]:

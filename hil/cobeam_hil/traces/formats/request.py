@@ -6,7 +6,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from cobeam.extras import MissingExtraError
+from cobeam_hil.common.inputs import OverlapError
 from cobeam_hil.traces.trace import TraceError
+
+
+class UnreadRecordingError(TraceError):
+    """The file is sound, but of a kind that cobeam does not read, or not without being told how."""
 
 
 @dataclass(frozen=True)
@@ -27,12 +32,12 @@ def naming_errors(path: Path) -> Iterator[None]:
     """Turns whatever a format's library raises on a bad file into an error that names the file."""
     try:
         yield
-    except MissingExtraError:
+    except (MissingExtraError, OverlapError):
         raise
     except TraceError as error:
         if str(error).startswith(f"{path}: "):
             raise
-        raise TraceError(f"{path}: {error}") from error.__cause__
+        raise type(error)(f"{path}: {error}") from error.__cause__
     except Exception as error:
         cause = error.strerror if isinstance(error, OSError) and error.strerror else error
         raise TraceError(

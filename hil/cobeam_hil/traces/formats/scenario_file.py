@@ -9,6 +9,7 @@ import numpy as np
 from cobeam import Network
 from cobeam.arrays import count
 from cobeam_hil.common import units
+from cobeam_hil.common.inputs import OverlapError
 from cobeam_hil.traces.air import parse_air
 from cobeam_hil.traces.calibrate import with_snr
 from cobeam_hil.traces.compose import Link, compose
@@ -28,6 +29,7 @@ from cobeam_hil.traces.reshape import group_tones, offset_users, pick_antennas, 
 from cobeam_hil.traces.trace import Origin, Trace, TraceError, copy_with, labels_of
 
 VERSION = 1
+_TOP_LEVEL_FLAGS = ("subbands", "speed", "bandwidth", "slot")
 _KEYS: dict[str, Keys] = {
     "the file": {
         "version": int,
@@ -73,12 +75,37 @@ _KEYS: dict[str, Keys] = {
 }
 
 
-def read(request: Request) -> Trace:
-    request.refuse("key", "axes")
+def read(request: Request, flags: Table | None = None) -> Trace:
+    """`flags` are a command line's options, which take the place of the file's own values."""
+    offsets = request.offsets and str(request.offsets.absolute())
+    given = (flags or {}) | {"key": request.key, "axes": request.axes, "offsets": offsets}
     try:
-        return _build(request.path, _parse(request.path))
+        scenario = _parse(request.path)
+        _override(scenario, {name: value for name, value in given.items() if value is not None})
+        return _build(request.path, scenario)
+    except OverlapError:
+        raise
     except ValueError as error:
         raise TraceError(str(error)) from None
+
+
+def _override(scenario: Table, flags: Table) -> None:
+    recordings = scenario["recording"]
+    scenario |= {name: flags[name] for name in _TOP_LEVEL_FLAGS if name in flags}
+    if "snr" in flags or "noise" in flags:
+        # The caller sets the noise, once it knows the rest of the network.
+        for table in (scenario, *scenario["user"]):
+            table.pop("snr", None)
+            table["noise"] = 1
+    for name in ("key", "axes", "offsets"):
+        if name in flags and len(recordings) > 1:
+            raise ValueError(f"--{name} cannot tell its recordings apart: set {name} in the file")
+    for recording in recordings:
+        recording |= {
+            name: flags[name] for name in ("key", "axes", "offsets", "rx") if name in flags
+        }
+        if "users" in flags and "user" not in recording and not scenario["user"]:
+            recording["users"] = flags["users"]
 
 
 def _parse(path: Path) -> Table:
@@ -172,6 +199,7 @@ def _build(path: Path, scenario: Table) -> Trace:
         station_names=tuple(stations),
         user_names=tuple(users),
         air=replace(labels_of(first).air, **parse_air(scenario)),
+        snr=scenario.get("snr"),
     )
     return with_snr(trace, network, scenario["snr"]) if "snr" in scenario else trace
 
@@ -194,7 +222,7 @@ def _network(
 ) -> Network:
     noise = [user.get("noise", scenario.get("noise")) for user in users.values()]
     if ("snr" in scenario) == (None not in noise) or ("snr" in scenario and any(noise)):
-        raise ValueError("give either snr, or noise for every user")
+        raise ValueError("give either snr, or noise for every user, in the file or by its flag")
     cooperation = scenario.get("cooperation", "coherent")
     if any("group" in station for station in stations.values()):
         if "cooperation" in scenario:

@@ -3,6 +3,7 @@
 import codecs
 from pathlib import Path
 
+from cobeam_hil.common.inputs import announce
 from cobeam_hil.traces.trace import TraceError
 
 _MARKS = (
@@ -15,6 +16,7 @@ _MARKS = (
 
 def encoding_of(path: Path) -> str:
     """By the byte-order mark or the zero bytes of UTF-16; else UTF-8, else Windows-1252."""
+    announce(path)
     with path.open("rb") as file:
         head = file.read(1 << 20)
     for mark, encoding in _MARKS:

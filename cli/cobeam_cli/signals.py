@@ -1,0 +1,105 @@
+"""Ends a command promptly and tidily at Ctrl-C, SIGTERM or SIGHUP.
+
+Python runs a handler only between two of its own steps, and compiled code may take minutes over
+one. So a thread, which sleeps until a signal comes, ends a command that does not end itself.
+"""
+
+import os
+import signal
+import sys
+import threading
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+_GRACE = 1.2  # seconds for a command to end itself
+_LAST_GRACE = 0.4  # seconds more, once the processes that it waits for are gone
+_SHELL_OFFSET = 128  # a shell reports signal n as this plus n
+
+
+class _State:
+    received: int | None = None
+    deferring = False
+    """Whether the command wants to finish its step at the first Ctrl-C."""
+    reporting = False
+    """Whether it has done so, and is writing what it has."""
+
+
+@contextmanager
+def handled() -> Iterator[None]:
+    """Inside, a signal raises KeyboardInterrupt. Whatever follows, the exit status names it."""
+    listening, told = os.pipe()
+    os.set_blocking(told, False)
+    signal.set_wakeup_fd(told, warn_on_full_buffer=False)
+    for number in _SIGNALS:
+        if signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
+            signal.signal(number, _interrupt)
+    threading.Thread(target=_watch, args=(listening,), daemon=True).start()
+    try:
+        yield
+    finally:
+        if _State.received is not None:
+            sys.exit(_SHELL_OFFSET + _State.received)
+
+
+@contextmanager
+def deferred() -> Iterator[Callable[[], bool]]:
+    """Inside, the first Ctrl-C only turns the yielded function false."""
+
+    def is_going() -> bool:
+        _State.reporting = _State.received is not None
+        return not _State.reporting
+
+    _State.deferring = True
+    try:
+        yield is_going
+    finally:
+        _State.deferring = False
+
+
+def allow_a_report() -> bool:
+    """After a KeyboardInterrupt: whether it was Ctrl-C, which leaves time to write a report."""
+    _State.reporting = _State.received == signal.SIGINT
+    return _State.reporting
+
+
+def _interrupt(number: int, frame: object) -> None:
+    is_first, _State.received = _State.received is None, number
+    if not (is_first and _State.deferring and number == signal.SIGINT):
+        _State.reporting = False
+        raise KeyboardInterrupt
+
+
+def _watch(listening: int) -> None:
+    while True:
+        number = os.read(listening, 1)[0]
+        if signal.getsignal(number) is not _interrupt:
+            continue  # the service has handlers of its own
+        time.sleep(_GRACE)
+        if not _State.reporting:
+            break
+    for process in _descendants(os.getpid()):
+        with suppress(ProcessLookupError):
+            os.kill(process, signal.SIGTERM)
+    time.sleep(_LAST_GRACE)
+    if atomic := sys.modules.get("cobeam_hil.common.atomic"):  # an import could wait for a lock
+        atomic.discard_unfinished()
+    if os.isatty(2):
+        os.write(2, b"\x1b[?25h\n")  # a progress bar hides the cursor
+    os._exit(_SHELL_OFFSET + number)
+
+
+def _descendants(ancestor: int) -> list[int]:
+    """Empty on a system without /proc."""
+    children = defaultdict(list)
+    for status in Path("/proc").glob("[0-9]*/stat"):
+        with suppress(OSError, IndexError):
+            parent = int(status.read_bytes().rpartition(b")")[2].split()[1])
+            children[parent].append(int(status.parent.name))
+    found = children[ancestor]
+    for process in found:
+        found += children[process]
+    return found
