@@ -3,7 +3,7 @@ from typing import Annotated
 
 import typer
 
-from cobeam_cli import terminal
+from cobeam_cli import signals, terminal
 from cobeam_cli.options import Json
 from cobeam_cli.written import WritesFile
 from cobeam_hil.bench import SECTIONS, in_a_process, run_section
@@ -42,10 +42,11 @@ def bench(
     if plot is not None:
         from cobeam_hil.bench.plot import draw
 
-        in_a_process(draw, plan, plot)
+        with signals.hidden_from_workers():
+            in_a_process(draw, plan, plot)
     if not json:
         terminal.show(machine())
-    with terminal.progress("bench", len(chosen)) as advance:
+    with terminal.progress("bench", len(chosen)) as advance, signals.hidden_from_workers():
         for name in chosen:
             results[name] = figures = run_section(name, plan)
             advance(1)

@@ -4,7 +4,7 @@ from typing import Annotated
 import typer
 
 from cobeam.arrays import choice, count
-from cobeam_cli import terminal
+from cobeam_cli import signals, terminal
 from cobeam_cli.options import FileOptions, Json, Recording, TraceOptions
 from cobeam_hil.common import units, wording
 
@@ -40,9 +40,9 @@ def cluster(
         == "zeromq"
     ):
         choice("method", method, ["distributed-pricing"])
-        report = clusters.live(
-            trace, servers, 400 if slots is None else slots, units.seconds("period", period), loss
-        )
+        seconds = units.seconds("period", period)
+        with signals.hidden_from_workers():
+            report = clusters.live(trace, servers, 400 if slots is None else slots, seconds, loss)
     elif loss:
         raise ValueError("loss needs the transport zeromq: MPI loses nothing")
     elif mpi.is_launched():

@@ -15,8 +15,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
-_GRACE = 1.2  # seconds for a command to end itself
-_LAST_GRACE = 0.4  # seconds more, once the processes that it waits for are gone
+_GRACE = 1.5  # seconds for a command to end itself
+_CHILDREN_GRACE = 0.5  # and for the processes that it started, and may be waiting for
 _SHELL_OFFSET = 128  # a shell reports signal n as this plus n
 
 
@@ -60,6 +60,22 @@ def deferred() -> Iterator[Callable[[], bool]]:
         _State.deferring = False
 
 
+@contextmanager
+def hidden_from_workers() -> Iterator[None]:
+    """Processes that start inside do not see Ctrl-C, at which each would print a traceback.
+
+    They inherit this thread's mask. The watching thread takes the signal, and ends them.
+    """
+    from multiprocessing import resource_tracker
+
+    resource_tracker.ensure_running()  # its start would lift the mask
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
 def allow_a_report() -> bool:
     """After a KeyboardInterrupt: whether it was Ctrl-C, which leaves time to write a report."""
     _State.reporting = _State.received == signal.SIGINT
@@ -78,18 +94,26 @@ def _watch(listening: int) -> None:
         number = os.read(listening, 1)[0]
         if signal.getsignal(number) is not _interrupt:
             continue  # the service has handlers of its own
-        time.sleep(_GRACE)
+        if number != signal.SIGINT:
+            _tell_descendants(signal.SIGINT)  # as a terminal would, so that they clean up too
+        time.sleep(_CHILDREN_GRACE)
+        if not (_State.deferring or _State.reporting):
+            _tell_descendants(signal.SIGTERM)
+        time.sleep(_GRACE - _CHILDREN_GRACE)
         if not _State.reporting:
             break
-    for process in _descendants(os.getpid()):
-        with suppress(ProcessLookupError):
-            os.kill(process, signal.SIGTERM)
-    time.sleep(_LAST_GRACE)
+    _tell_descendants(signal.SIGTERM)
     if atomic := sys.modules.get("cobeam_hil.common.atomic"):  # an import could wait for a lock
         atomic.discard_unfinished()
     if os.isatty(2):
         os.write(2, b"\x1b[?25h\n")  # a progress bar hides the cursor
     os._exit(_SHELL_OFFSET + number)
+
+
+def _tell_descendants(number: int) -> None:
+    for process in _descendants(os.getpid()):
+        with suppress(ProcessLookupError):
+            os.kill(process, number)
 
 
 def _descendants(ancestor: int) -> list[int]:
