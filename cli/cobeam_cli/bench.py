@@ -3,8 +3,9 @@ from typing import Annotated
 
 import typer
 
-from cobeam_cli import terminal
+from cobeam_cli import signals, terminal
 from cobeam_cli.options import Json
+from cobeam_cli.written import WritesFile
 from cobeam_hil.bench import SECTIONS, in_a_process, run_section
 from cobeam_hil.bench.figure import Plan, machine
 from cobeam_hil.common import wording
@@ -22,7 +23,9 @@ def bench(
         bool, typer.Option("--quick", help="Small sizes, to see that it runs.")
     ] = False,
     plot: Annotated[
-        Path | None, typer.Option(help="Draw rate against time beside the peers (PNG).")
+        Path | None,
+        typer.Option(help="Draw rate against time beside the peers (PNG)."),
+        WritesFile(),
     ] = None,
     json: Json = False,
     against: Annotated[
@@ -39,10 +42,11 @@ def bench(
     if plot is not None:
         from cobeam_hil.bench.plot import draw
 
-        in_a_process(draw, plan, plot)
+        with signals.hidden_from_workers():
+            in_a_process(draw, plan, plot)
     if not json:
         terminal.show(machine())
-    with terminal.progress("bench", len(chosen)) as advance:
+    with terminal.progress("bench", len(chosen)) as advance, signals.hidden_from_workers():
         for name in chosen:
             results[name] = figures = run_section(name, plan)
             advance(1)
