@@ -78,6 +78,11 @@ double PowerPrices::adjust(std::span<const double> load, double level, double re
   return std::max(overload, before > 0 ? gap / before : 0);
 }
 
+void PowerPrices::multiply(std::span<const double> factors) noexcept {
+  for (std::size_t b = 0; b < price_.size(); ++b) price_[b] *= factors[b];
+  apply_floors();
+}
+
 void PowerPrices::apply_floors() noexcept {
   double highest = outside_ * unit_;
   for (const Group& group : groups_)

@@ -32,6 +32,8 @@ class PowerPrices {
   /// for.
   double adjust(std::span<const double> load, double level, double renewed,
                 double linearity) noexcept;
+  /// For a change that is known ahead.
+  void multiply(std::span<const double> factors) noexcept;
   /// Makes the prices of all servers add up to `total`. False if there is nothing to scale.
   bool scale_to(double total) noexcept;
 

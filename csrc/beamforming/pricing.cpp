@@ -20,6 +20,9 @@ constexpr double kSilent = 1e-3, kStarved = 1;
 constexpr double kStarvedShare = 0.2;  // of its subbands
 // Slots that converge, for each one that goes on to try another start.
 constexpr std::uint32_t kExploreEvery = 3;
+// A scheduled slot ends once better power prices could add no more than this share to its
+// objective. A further iteration wins about a third of that.
+constexpr double kLittleWaste = 0.04;
 
 class Pricing final : public Method {
  public:
@@ -91,9 +94,10 @@ class Pricing final : public Method {
   }
 
   Iteration iterate(const Slot& slot, bool first, const Deadline& deadline) noexcept override {
+    is_scheduled_ = slot.handover != nullptr;
     if (!first) return pass(false, warm_, deadline);
     sweep_.take(slot);
-    if (slot.newcomers) return pass_with_newcomers(slot, deadline);
+    if (is_scheduled_) return take_over(*slot.handover, deadline);
     const Iteration result = warm_ ? resume(slot, deadline) : pass(true, false, deadline);
     // Where one group serves everybody well, there is no other local optimum to look for.
     if (result.outcome != Outcome::kUnusable && changes_.has_settled(slot))
@@ -103,7 +107,8 @@ class Pricing final : public Method {
 
   /// Who is left silent is a local optimum that a warm start clings to as the channel moves on.
   bool explore() noexcept override {
-    if (++converged_slots_ % kExploreEvery != 0 || !warm_ || !anyone_below(kSilent, 0))
+    if (is_scheduled_ || ++converged_slots_ % kExploreEvery != 0 || !warm_ ||
+        !anyone_below(kSilent, 0))
       return false;
     incumbent_.deliveries = sweep_.delivered();
     incumbent_.level = level_;
@@ -146,13 +151,14 @@ class Pricing final : public Method {
     return result;
   }
 
-  /// A slot whose users a scheduler chose. The power prices keep their proportions, and those who
-  /// stay keep their interference prices. So no change of users is a reason to start afresh.
-  Iteration pass_with_newcomers(const Slot& slot, const Deadline& deadline) noexcept {
+  /// A slot whose users a scheduler chose. The power prices carry over, and those who stay keep
+  /// their interference prices. So no change of users is a reason to start afresh.
+  Iteration take_over(const Handover& handover, const Deadline& deadline) noexcept {
     if (warm_) {
       for (Index k = 0; k < users_; ++k)
-        if (slot.newcomers[k] > 0) guess_deliveries(k, slot.newcomers[k]);
+        if (handover.newcomer_sinr[k] > 0) guess_deliveries(k, handover.newcomer_sinr[k]);
       add_up();
+      power_prices_.multiply(handover.price_factors);
       warm_ = power_prices_.scale_to(price_totals().sum);
     }
     const Iteration result = pass(true, warm_, deadline);
@@ -225,7 +231,11 @@ class Pricing final : public Method {
     if (!warm) power_prices_.open(cold_price_);
     add_up();
     const double bid_move = warm ? rebid() : 0;
-    result.imbalance = std::max(reprice_power(), bid_move);
+    const PriceTotals totals = price_totals();
+    result.imbalance = std::max(reprice_power(totals), bid_move);
+    if (is_scheduled_ && warm && result.outcome == Outcome::kComplete &&
+        wastes_little(totals, result.objective))
+      result.outcome = Outcome::kFinal;
     objective_ = result.objective;
     if (!(objective_ > 0)) warm_ = false;
     sweep_.end();
@@ -299,6 +309,15 @@ class Pricing final : public Method {
     return {total, total > 0 ? sum_lanes(linear) / total : 0};
   }
 
+  /// Whether meeting the tightest budget, and not only their priced sum, costs a lone serving set
+  /// little. The sum of the interference prices is what the objective gains from more power.
+  bool wastes_little(PriceTotals totals, double objective) const noexcept {
+    if (!lone_group() || sweep_.groups()[0].sets.size() > 1) return false;
+    const double bits =
+        totals.sum * std::log2(level_[0] / scale_[0]) / static_cast<double>(layout_.subbands);
+    return bits < kLittleWaste * objective;
+  }
+
   double rebid() noexcept {
     if (!rate_cap_.applies()) return 0;
     const double move =
@@ -308,8 +327,7 @@ class Pricing final : public Method {
   }
 
   /// Moves the power prices towards meeting every budget, and returns how far off they were.
-  double reprice_power() noexcept {
-    const PriceTotals totals = price_totals();
+  double reprice_power(PriceTotals totals) noexcept {
     const double imbalance = power_prices_.adjust(sweep_.load(), lone_group() ? level_[0] : 1,
                                                   sweep_.renewed_share(), totals.linearity);
     warm_ = power_prices_.scale_to(totals.sum);
@@ -351,7 +369,7 @@ class Pricing final : public Method {
   RateCap rate_cap_;
   ChangeDetector changes_;
   std::vector<double> cold_price_;  // per transmitter
-  bool warm_ = false, starts_afresh_ = false;
+  bool warm_ = false, starts_afresh_ = false, is_scheduled_ = false;
   double objective_ = 0;
   std::uint32_t converged_slots_ = 0;
   struct {

@@ -94,12 +94,12 @@ void Sweep::take(const Slot& slot) noexcept {
   for (Index k = 0; k < network_.users; ++k)
     std::fill_n(&left_out_[k * network_.streams], network_.streams, slot.leaves_out(k));
   if (slot.error) set_error();
-  if (slot.newcomers) seat_newcomers();
+  if (slot.handover) seat_newcomers();
 }
 
 void Sweep::seat_newcomers() noexcept {
   for (Index i = 0; i < problem_.users; ++i)
-    if (slot_.newcomers[i / network_.streams] > 0) arrival_[i] = ++departures_;
+    if (slot_.handover->newcomer_sinr[i / network_.streams] > 0) arrival_[i] = ++departures_;
 }
 
 /// A receive filter has unit norm, so a stream has the error of its user.

@@ -23,7 +23,7 @@ typedef struct {
   int wants_rates;         /* otherwise subbands that keep their beams are not scored */
   const void* source;      /* a cobeam::ChannelSource to read in place of h, or null */
   const double* error;     /* (users, transmitters): the variance of each entry's error, or null */
-  const double* newcomers; /* see cobeam::Slot; null unless a scheduler chose the users */
+  const void* handover;    /* a cobeam::Handover if a scheduler chose the users, or null */
 } cobeam_request;
 
 typedef struct {

@@ -21,11 +21,14 @@ Scheduler::Scheduler(ChannelTracker& tracker, const Seating& seating, const Link
       shares_(network_.users, layers_, window),
       seats_(seating),
       chooser_(tracker, links_, seating, layers_),
+      price_guide_(network_.transmitters()),
       forecast_(tracker.make_forecast(seats())),
       weights_(network_.users),
       layer_rates_(network_.users),
       seat_weights_(seats()),
-      newcomers_(seats()) {
+      newcomer_sinr_(seats()),
+      spent_(seats()),
+      seat_gains_(seats() * network_.transmitters()) {
   const std::vector<Index> per_class = seating.seats_per_class();
   for (const Index seat_class : seating.class_of_user)
     is_servable_.push_back(per_class[seat_class] > 0);
@@ -69,8 +72,25 @@ void Scheduler::weigh_seats() noexcept {
   for (Index seat = 0; seat < seats(); ++seat) {
     const Index k = seats_.users()[seat];
     seat_weights_[seat] = k == kNobody ? 0 : weights_[k];
-    newcomers_[seat] = k != kNobody && seats_.renewed(seat) == 0 ? chooser_.expected_sinr(k) : 0;
   }
+}
+
+Handover Scheduler::hand_over() noexcept {
+  const Index transmitters = network_.transmitters();
+  for (Index seat = 0; seat < seats(); ++seat) {
+    const Index k = seats_.users()[seat];
+    newcomer_sinr_[seat] = spent_[seat] = 0;
+    if (k == kNobody) continue;
+    const double sinr = chooser_.expected_sinr(k);
+    if (seats_.renewed(seat) == 0) newcomer_sinr_[seat] = sinr;
+    // At a stationary point a user spends its weight times this share.
+    spent_[seat] = weights_[k] * sinr / (1 + sinr);
+    for (Index b = 0; b < transmitters; ++b)
+      seat_gains_[seat * transmitters + b] = network_.serves(b, k) * network_.budget[b] *
+                                             static_cast<double>(network_.antennas(b)) *
+                                             chooser_.link_power(k)[b];
+  }
+  return {newcomer_sinr_, price_guide_.move(seat_gains_, spent_)};
 }
 
 void Scheduler::make_grant(const Driver& driver, const SlotRequest& request, bool chose) noexcept {
@@ -122,6 +142,7 @@ const Grant& Scheduler::step(Driver& driver, const SlotRequest& request,
                    grant_.chosen_at, 0, 0};
   if (std::ranges::max(seat_weights_) > 0) {
     chooser_.forecast(request.slot, seats_.users(), *forecast_);
+    const Handover handover = hand_over();
     grant_.report = driver.step({.h = nullptr,
                                  .out = out,
                                  .h_is_double = false,
@@ -132,7 +153,7 @@ const Grant& Scheduler::step(Driver& driver, const SlotRequest& request,
                                  .wants_rates = false,
                                  .source = static_cast<const ChannelSource*>(forecast_.get()),
                                  .error = forecast_->error.data(),
-                                 .newcomers = newcomers_.data()});
+                                 .handover = &handover});
   }
   seats_.note_renewal(1 - static_cast<double>(grant_.report.stale_subbands) /
                               static_cast<double>(network_.subbands));

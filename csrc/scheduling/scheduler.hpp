@@ -3,6 +3,7 @@
 #pragma once
 
 #include "scheduling/fair_shares.hpp"
+#include "scheduling/price_guide.hpp"
 #include "scheduling/user_chooser.hpp"
 #include "slot/driver.hpp"
 
@@ -44,6 +45,7 @@ class Scheduler {
   void weigh_users(const SlotRequest& request) noexcept;
   bool keeps_everybody() const noexcept;
   void weigh_seats() noexcept;
+  Handover hand_over() noexcept;
   void make_grant(const Driver& driver, const SlotRequest& request, bool chose) noexcept;
   void count_shares() noexcept;
   void drop_empty_seats(std::complex<float>* precoder) const noexcept;
@@ -55,12 +57,14 @@ class Scheduler {
   FairShares shares_;
   Seats seats_;
   UserChooser chooser_;
+  PriceGuide price_guide_;
   std::unique_ptr<Forecast> forecast_;  // of the seats
 
   std::vector<std::uint8_t> is_servable_;  // per user: its class has a seat
   std::vector<double> weights_;            // per user; 0 if it does not wait
   std::vector<double> layer_rates_;        // per user: what its layer is worth in this slot, or 0
-  std::vector<double> seat_weights_, newcomers_;
+  std::vector<double> seat_weights_, newcomer_sinr_, spent_;  // per seat
+  std::vector<double> seat_gains_;                            // (seats, transmitters)
   std::vector<Index> granted_seats_;
   Grant grant_;
 };

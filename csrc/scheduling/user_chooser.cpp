@@ -13,7 +13,7 @@ constexpr double kRateBeyondTop = 2;
 // No candidate counts for less than this share of the one with the largest weight.
 constexpr double kLeastWeight = 1e-6;
 // How far each estimate moves towards its latest sample.
-constexpr double kRatePace = 0.3, kBiasPace = 0.1, kToneErrorPace = 0.1;
+constexpr double kRatePace = 0.3, kBiasPace = 0.1, kLinkPace = 0.1;
 constexpr double kLeastSinr = 1e-6, kMostBiasDb = 60;
 // If T tones deviate from their mean by the share d of a link's power, what lies between them is
 // missed by about this times d^T of it. For two tones and two equal paths the factor is 0.38, but
@@ -30,7 +30,8 @@ UserChooser::UserChooser(ChannelTracker& tracker, const LinkAdapter& links, cons
       class_of_user_(seating.class_of_user),
       top_rate_(links.table().back().efficiency() + kRateBeyondTop),
       users_(network_.users),
-      tone_error_(network_.users * network_.transmitters()),
+      link_power_(network_.users * network_.transmitters()),
+      tone_error_(link_power_.size()),
       order_(network_.users),
       shortlist_(std::min(network_.users, std::max(kLeastPlaces, kPlacesPerLayer * layers))),
       candidates_(shortlist_.size()),
@@ -53,7 +54,8 @@ UserChooser::UserChooser(ChannelTracker& tracker, const LinkAdapter& links, cons
 
 void UserChooser::forget(Index user) noexcept {
   users_[user] = {};
-  std::fill_n(&tone_error_[user * network_.transmitters()], network_.transmitters(), 0.0);
+  for (auto* values : {&link_power_, &tone_error_})
+    std::fill_n(&(*values)[user * network_.transmitters()], network_.transmitters(), 0.0);
 }
 
 void UserChooser::forecast(std::int64_t slot, std::span<const Index> users,
@@ -111,10 +113,11 @@ void UserChooser::remember(Index place) noexcept {
                           : kUncovered;
   if (found.is_picked) user.model_sinr = found.sinr > kLeastSinr ? found.sinr : kLeastSinr;
 
-  const double pace = std::exchange(user.last_listed, shortlists_) > 0 ? kToneErrorPace : 1;
-  for (Index b = 0; b < transmitters && network_.tones > 1; ++b) {
+  const double pace = std::exchange(user.last_listed, shortlists_) > 0 ? kLinkPace : 1;
+  for (Index b = 0; b < transmitters; ++b) {
     const double power = power_[place * transmitters + b];
     if (!(power > 0 && power < kInfinity)) continue;
+    link_power_[k * transmitters + b] += pace * (power - link_power_[k * transmitters + b]);
     const double share = deviation_[place * transmitters + b] / power;
     double between = kBetweenTones * power;
     for (Index t = 0; t < network_.tones; ++t) between *= share;

@@ -30,6 +30,10 @@ class UserChooser {
 
   /// Whether it could be served at all, as far as is known for the last slot in which it waited.
   bool is_covered(Index user) const noexcept { return users_[user].usual_rate() != kUncovered; }
+  /// Per transmitter: the mean power of a coefficient of this user's link, as far as it is known.
+  const double* link_power(Index user) const noexcept {
+    return &link_power_[user * network_.transmitters()];
+  }
   /// For a user who has just been chosen: the SINR that the driver should find, and the one it did.
   double expected_sinr(Index user) const noexcept;
   void note_sinr(Index user, double sinr_db) noexcept;
@@ -61,7 +65,7 @@ class UserChooser {
   const double top_rate_;
   std::vector<User> users_;
   std::vector<double> gains_;                    // per user: takes its noise to that of the seats
-  std::vector<double> tone_error_;               // (users, transmitters)
+  std::vector<double> link_power_, tone_error_;  // (users, transmitters)
   std::vector<std::pair<double, Index>> order_;  // scratch: users, each behind its rank
 
   std::int64_t shortlists_ = 0;

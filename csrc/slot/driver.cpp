@@ -141,7 +141,7 @@ cobeam_report Driver::step(const cobeam_request& request) noexcept {
             .wants_rates = request.wants_rates != 0,
             .source = static_cast<const ChannelSource*>(request.source),
             .error = counted_error(request.error),
-            .newcomers = request.newcomers};
+            .handover = static_cast<const Handover*>(request.handover)};
   cobeam_status status = serve(slot, request.weights, deadline);
   if (status == COBEAM_CONVERGED && may_continue(deadline) && method_->explore()) {
     iterate(slot, deadline);

@@ -18,6 +18,14 @@ struct Options {
   double headroom() const noexcept { return double_precision ? 1 - 1e-13 : 1 - 2e-6; }
 };
 
+/// What a scheduler knows about the change from the last slot's users to this one's.
+struct Handover {
+  /// Per user: the SINR to expect for one who has just taken another's place, and 0 for the rest.
+  std::span<const double> newcomer_sinr;
+  /// Per transmitter: the factor by which its power should cost more, beside the others'.
+  std::span<const double> price_factors;
+};
+
 /// One slot's data. It stays valid and unchanged until the precoder has been written.
 struct Slot {
   Channel h;
@@ -32,9 +40,7 @@ struct Slot {
   // Only `pricing` is given these three.
   const ChannelSource* source = nullptr;  // gives the channel in place of `h`
   const double* error = nullptr;  // (users, transmitters): the variance of each entry's error
-  /// From a scheduler, per user: the SINR to expect for one who has just taken another's place, and
-  /// 0 for the rest.
-  const double* newcomers = nullptr;
+  const Handover* handover = nullptr;
 
   bool leaves_out(Index user) const noexcept { return !left_out.empty() && left_out[user]; }
   /// Whether `count` subbands from `first` on are finite for all who are not left out.

@@ -22,7 +22,7 @@ cdef extern from "runtime/stepper.h" nogil:
         int wants_rates
         const void* source
         const double* error
-        const double* newcomers
+        const void* handover
 
     ctypedef struct cobeam_report:
         int status
@@ -112,8 +112,8 @@ cdef class SlotClock:
         request.out_is_double = is_double
         request.profile = NULL
         request.wants_rates = False
-        request.weights = request.error = request.newcomers = NULL
-        request.source = NULL
+        request.weights = request.error = NULL
+        request.source = request.handover = NULL
         if weights is not None:
             request.weights = &weights[0]
         with nogil:

@@ -26,9 +26,7 @@ from cobeam.realtime.seating import seats_for
 from cobeam.realtime.tracker import ChannelTracker, checked_slot, checked_users, compiled_tracker
 from cobeam.solution import STATUSES, Status
 
-# Where all transmitters serve all users in phase, a second iteration gains under 1%. Otherwise the
-# sync groups and serving sets need a few to agree on the new users.
-_ITERATIONS_IF_JOINT, _ITERATIONS_OTHERWISE = 1, 4
+_TOLERANCE = 0.01  # of the precoder, whose users change too soon for more to be worth its time
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -71,8 +69,8 @@ class Scheduler:
         target_block_errors: the share of blocks that may be lost.
         resource_blocks: those of the carrier; by default 4 for each subband, up to 273.
         fairness_window: about how many steps a user's mean rate is taken over.
-        max_iterations: of the precoder in each slot. By default 1 where all transmitters serve all
-            users in phase, and otherwise 4.
+        max_iterations: of the precoder in each slot. Where all transmitters serve all users in
+            phase, one is usually enough, and the scheduler then stops there.
         threads, margin, clock: as for `Controller`.
     """
 
@@ -90,7 +88,7 @@ class Scheduler:
         target_block_errors: float = 0.1,
         resource_blocks: int | None = None,
         fairness_window: int = 100,
-        max_iterations: int | None = None,
+        max_iterations: int = 8,
         threads: int = 1,
         margin: float | None = None,
         clock: Callable[[], int] | None = None,
@@ -102,9 +100,6 @@ class Scheduler:
         settings = link_settings(layers, resource_blocks, mcs_table, target_block_errors)
         window = count("fairness_window", fairness_window, least=2)
         seated, seats, seating = seats_for(net, self._users, layers)
-        if max_iterations is None:
-            is_joint = net.groups.max() == 0 and np.all(seated.serving == (net.power > 0))
-            max_iterations = _ITERATIONS_IF_JOINT if is_joint else _ITERATIONS_OTHERWISE
         self._controller = Controller(
             seated,
             seats,
@@ -113,6 +108,7 @@ class Scheduler:
             threads=threads,
             tones=tones,
             max_iterations=max_iterations,
+            tolerance=_TOLERANCE,
             margin=margin,
             clock=clock,
         )
