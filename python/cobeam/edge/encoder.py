@@ -1,18 +1,18 @@
 """Precoders as a fronthaul carries them."""
 
 import struct
-from collections.abc import Iterator
+from collections.abc import Sequence
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from cobeam.arrays import ComplexArray, as_array, choice, count, quantity, require
-from cobeam.edge import quantise
-from cobeam.edge.oran import ControlPlane
+from cobeam.arrays import ComplexArray, count
+from cobeam.edge.packer import FORMATS, Packer
+from cobeam.edge.protocol import Message, messages_in
+from cobeam.edge.radio_unit import RadioUnit
 from cobeam.network import Network
-from cobeam.problem import antenna_count
 
-FORMATS = ("oran-11", "oran-1", "fapi-q15", "fapi-fp16")
+__all__ = ["FORMATS", "Encoder"]
+
 _ETHERNET, _PRIVATE = 1, 147  # pcap's link types
 _NANOSECOND_PCAP = 0xA1B23C4D
 
@@ -20,8 +20,9 @@ _NANOSECOND_PCAP = 0xA1B23C4D
 class Encoder:
     """Quantises precoders within the budgets, and packs them into messages.
 
-    A weight of 1 on the wire is the amplitude at which one antenna radiates its station's budget.
-    Each user's stream is a layer.
+    Weights act on each resource element: one antenna with a weight of 1 across the carrier radiates
+    its station's budget. Each user's stream is a layer, and a precoder may have any number of
+    users. docs/stacks.md describes the messages.
 
     Args:
         net: the network.
@@ -29,6 +30,7 @@ class Encoder:
         bits: of an O-RAN mantissa.
         prbs: resource blocks in a subband, for O-RAN.
         slot: seconds, which set O-RAN's slot numbers and the times in a capture.
+        units: each station's radio unit, for O-RAN.
     """
 
     def __init__(
@@ -38,46 +40,29 @@ class Encoder:
         bits: int = 9,
         prbs: int = 4,
         slot: float = 500e-6,
+        units: Sequence[RadioUnit] | None = None,
     ) -> None:
-        self._total, self._antennas = antenna_count(net), net.antennas
-        self._unit = np.sqrt(net.power).repeat(net.antennas)
-        self._slot = round(quantity("slot", slot, positive=True) * 1e9)
-        bits, prbs = count("bits", bits, 2, 16), count("prbs", prbs, most=255)
-        self._plane: ControlPlane | None = None
-        self._format: quantise.Format = quantise.q15 if format == "fapi-q15" else quantise.half
-        if choice("format", format, FORMATS).startswith("oran"):
-            slots = min(max(round(1e-3 / slot), 1), 64)
-            self._plane = ControlPlane(int(format[5:]), net.antennas, bits, prbs, slots)
-            self._format = quantise.block_floating_point(net.antennas, bits)
-
-    def _quantised(self, precoder: ArrayLike) -> quantise.Quantised:
-        given = as_array("precoder", precoder)
-        beams = given[None] if given.ndim == 2 else given
-        if beams.ndim not in (3, 4) or beams.shape[1] != self._total or not beams.size:
-            raise ValueError(
-                f"precoder must have shape (subbands, {self._total}, users), got {given.shape}"
-            )
-        require("precoder", given, np.isfinite(given), "finite")
-        layers = beams.reshape(*beams.shape[:2], -1).mT / np.where(
-            self._unit > 0, self._unit, np.inf
-        )
-        return quantise.within_budgets(layers, self._antennas, self._format)
+        self._packer = Packer(net, format, bits, prbs, slot, units)
+        self._slot = round(slot * 1e9)
 
     def quantise(self, precoder: ArrayLike) -> ComplexArray:
         """What the stations would transmit, in the precoder's own shape and units."""
-        layers = self._quantised(precoder).values.view(complex)[..., 0] * self._unit
-        return np.ascontiguousarray(layers.mT).reshape(np.shape(precoder))
+        return self._packer.quantise(precoder)
+
+    def labelled(self, precoder: ArrayLike, slot: int = 0) -> list[Message]:
+        """Like `messages`, with the station and the layer of each."""
+        return messages_in(self._packer.pack(precoder, count("slot", slot, 0, 2**62)))
 
     def messages(self, precoder: ArrayLike, slot: int = 0) -> list[bytes]:
-        """Ethernet frames for O-RAN, or a precoding matrix per subband for FAPI."""
-        weights = self._quantised(precoder)
-        if self._plane is not None:
-            return list(self._plane.frames(weights, count("slot", slot, 0, 2**62)))
-        return list(_matrices(weights))
+        """Ethernet frames for O-RAN, or for FAPI a matrix per station, user and subband.
+
+        `slot` counts from the first slot of frame 0. Each call takes new sequence and beam numbers.
+        """
+        return [message.data for message in self.labelled(precoder, slot)]
 
     def pcap_header(self) -> bytes:
         """What a capture begins with. FAPI matrices get the first private link type, 147."""
-        link = _ETHERNET if self._plane else _PRIVATE
+        link = _ETHERNET if self._packer.is_oran else _PRIVATE
         return struct.pack("<IHHiIII", _NANOSECOND_PCAP, 2, 4, 0, 0, 1 << 18, link)
 
     def pcap(self, precoder: ArrayLike, slot: int = 0) -> bytes:
@@ -87,9 +72,3 @@ class Encoder:
             struct.pack("<IIII", seconds % 2**32, rest, len(message), len(message)) + message
             for message in self.messages(precoder, slot)
         )
-
-
-def _matrices(weights: quantise.Quantised) -> Iterator[bytes]:
-    """Index 0 means no precoding, so subband f has the index f + 1."""
-    for subband, matrix in enumerate(weights.codes):
-        yield struct.pack("<HHH", subband + 1, *matrix.shape[:2]) + matrix.tobytes()

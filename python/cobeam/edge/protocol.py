@@ -12,10 +12,10 @@ from cobeam.arrays import ComplexArray, RealArray
 from cobeam.problem import Shape
 
 MAGIC, VERSION = b"COBM", 1
-_LAYOUT = struct.Struct("<4sHHQQQIIHHHHHHII4x")
+_LAYOUT = struct.Struct("<4sHHQQQIIHHHHHHIIH2x")
 HEADER = _LAYOUT.size  # 64, which keeps what follows aligned to a cache line
 Bytes = NDArray[np.uint8]
-REASONS = ("truncated", "oversized", "magic", "version", "kind", "shape", "non-finite")
+REASONS = ("truncated", "oversized", "magic", "version", "kind", "shape", "non-finite", "encoding")
 
 
 class Kind(IntEnum):
@@ -23,6 +23,7 @@ class Kind(IntEnum):
     PRECODER = 2
     DESCRIBE = 3
     SHARE = 4
+    FRONTHAUL = 5
 
 
 class Rejected(ValueError):
@@ -49,6 +50,8 @@ class Header(NamedTuple):
     elapsed: int = 0
     """Nanoseconds that the service spent."""
     stale_subbands: int = 0
+    wanted: int = 0
+    """Of a report: `Kind.FRONTHAUL` for that answer, and anything else for a precoder."""
 
     def write(self, message: Any) -> None:
         _LAYOUT.pack_into(message, 0, MAGIC, VERSION, *self)
@@ -95,9 +98,10 @@ def decode(message: Bytes) -> Header:
     if version != VERSION:
         raise Rejected("version", f"it has version {version}, not {VERSION}")
     header = Header(*fields)
-    if not Kind.REPORT <= header.kind <= Kind.SHARE:
+    if not Kind.REPORT <= header.kind <= Kind.FRONTHAUL:
         raise Rejected("kind", f"there is no kind {header.kind}")
-    needed = size_of(header.kind, *header[6:11])
+    is_sized_by_shape = header.kind != Kind.FRONTHAUL
+    needed = size_of(header.kind, *header[6:11]) if is_sized_by_shape else header.size
     for size in (len(message), header.size):
         if size != needed:
             reason = "truncated" if size < needed else "oversized"
@@ -123,6 +127,40 @@ def precoder_part(message: Bytes, shape: Shape) -> ComplexArray:
 
 def share_part(message: Bytes) -> RealArray:
     return message[HEADER:].view("<f8")
+
+
+class Message(NamedTuple):
+    """An Ethernet frame for a radio unit, or a FAPI matrix for a cell."""
+
+    station: int
+    layer: int
+    """The layer whose weights it carries: user x streams + stream. Of a matrix, its first."""
+    data: bytes
+
+
+# What precedes each message in a fronthaul answer: its station, its layer and its length.
+LABEL = struct.Struct("<HHI")
+
+
+def labelled_size(length: int) -> int:
+    """Of a message with its label, and with the zeros that align the next one."""
+    return LABEL.size + -(-length // 4) * 4
+
+
+def labelled(station: int, layer: int, data: bytes) -> bytes:
+    return (LABEL.pack(station, layer, len(data)) + data).ljust(labelled_size(len(data)), b"\0")
+
+
+def messages_in(payload: bytes) -> list[Message]:
+    """Those of a fronthaul answer."""
+    found, at = [], 0
+    while at + LABEL.size <= len(payload):
+        station, layer, length = LABEL.unpack_from(payload, at)
+        found.append(Message(station, layer, payload[at + LABEL.size : at + LABEL.size + length]))
+        at += labelled_size(length)
+    if at != len(payload):
+        raise Rejected("truncated", "a fronthaul answer ends within a message")
+    return found
 
 
 def aligned(size: int) -> Bytes:
