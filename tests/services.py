@@ -5,6 +5,7 @@ import signal
 import struct
 import subprocess
 import sys
+import time
 import urllib.request
 from contextlib import contextmanager
 
@@ -23,14 +24,15 @@ subbands = 3
 deadline = "1s"
 """
 FIELDS = "magic version kind session slot sent deadline size subbands users rx antennas streams"
-LAYOUT = "<4sHHQQQIIHHHHH14x"
+FIELDS += " status wanted"
+LAYOUT = "<4sHHQQQIIHHHHHH8xH2x"
 
 
 def report(slot, h=H, weights=None, **changes):
     users = h.shape[1]
     worth = np.asarray(np.ones(users) if weights is None else weights, "<f4").tobytes()
     body = worth + bytes(-len(worth) % 64) + h.astype("<c8").tobytes()
-    values = b"COBM", 1, 1, 7, slot, 0, 0, 64 + len(body), len(h), users, 0, h.shape[2], 1
+    values = b"COBM", 1, 1, 7, slot, 0, 0, 64 + len(body), len(h), users, 0, h.shape[2], 1, 0, 0
     return (
         struct.pack(LAYOUT, *(dict(zip(FIELDS.split(), values, strict=True)) | changes).values())
         + body
@@ -41,6 +43,24 @@ def parsed(message):
     header = dict(zip(FIELDS.split(), struct.unpack_from(LAYOUT, message), strict=True))
     shape = header["subbands"], header["antennas"], header["users"]
     return header, np.frombuffer(message, "<c8", offset=64).reshape(shape)
+
+
+def ask(client, first, h=H, wait=0.1):
+    """The first answer within 300 slots."""
+    for slot in range(first, first + 300):
+        client.send(slot, h)
+        if (answer := client.receive(wait)) and answer.slot >= first:
+            return answer
+    raise AssertionError("no answer")
+
+
+def eventually(condition):
+    """Its first true value. The limit only keeps a failure from hanging."""
+    for _ in range(6000):
+        if found := condition():
+            return found
+        time.sleep(0.01)
+    raise AssertionError("it never came true")
 
 
 class Running:

@@ -87,6 +87,43 @@ def test_a_silent_or_garbled_peer_delays_nobody_and_is_taken_back():
     assert three.run_slots(range(30, 60)) > 0.97 and three.servers[0].peers_up == [True, True]
 
 
+def test_a_dead_peers_share_expires_and_the_survivor_serves_its_users():
+    three = Three()
+    three.run_slots(range(20))
+    survivor, own = three.servers[0], three.columns[0]
+    assert [notice.reason for notice in survivor.tend()] == ["back", "back"]
+    alone, h = part_of(three.net, three.server == 0, 5), three.trace[20].compress(own, axis=2)
+
+    def share_of_best(slots):
+        three.run_slots([20] * slots, alive=[0])
+        rate = true_rates(alone, h, three.precoder[:, own]).sum()
+        return rate / cobeam.solve(alone, h).objective
+
+    assert share_of_best(10) < 0.9
+    assert [notice.reason for notice in survivor.tend()] == ["silent", "silent"]
+    assert share_of_best(15) > 0.97
+    assert [notice.reason for notice in survivor.tend()] == ["expired", "expired"]
+    assert three.run_slots(range(20, 60)) > 0.97
+
+
+def test_a_peers_gauge_falls_also_when_no_report_comes():
+    three = Three()
+    three.run_slots(range(3))
+    three.servers[0].tend()
+    assert three.servers[0].peers_up == [True, True]
+    three.posts[0].clock.time += 3 * 10**9
+    assert three.servers[0].peers_up == [False, False]
+
+
+def test_a_server_leaves_out_a_user_whose_channel_is_not_finite():
+    three = Three()
+    h = three.trace[0].compress(three.columns[0], axis=2)
+    h[0, 2, 0], out = np.nan, np.zeros(h.mT.shape, np.complex64)
+    report = three.servers[0].step(h, np.ones(5), out, None)
+    assert report.left_out == (2,) and out.any() and not out[..., 2].any()
+    assert np.isfinite(three.boxes[1][0][64:].view("<f8")).all()
+
+
 @pytest.mark.parametrize("cooperation", ["noncoherent", [0, 0, 1, 2]])
 def test_distributed_pricing_covers_subbands_weights_and_groups(cooperation):
     net, h = cobeam.Network([2, 1, 3, 2], [1, 2, 1, 0.5], 0.1, cooperation), gaussian(0, 5, 3, 8)

@@ -1,6 +1,7 @@
 """The service's decisions, on a link and a clock that the test controls."""
 
 import io
+import json
 
 import numpy as np
 import pytest
@@ -9,9 +10,11 @@ from hypothesis import strategies as st
 
 import cobeam
 from cobeam.edge import protocol
+from cobeam.edge.links import Notice
 from cobeam.edge.logs import Log
 from cobeam.edge.security import check_exposure
 from cobeam.edge.service import Service
+from cobeam.edge.watch import Watch
 from cobeam.problem import shape_of
 from cobeam.realtime.controller import parts_of
 from services import NET, H, parsed, report
@@ -30,10 +33,34 @@ class Wire:
             10**6,
             self,
             same_clock,
-            Log(io.StringIO()),
             self.clock.now,
         )
-        self.counts = self.service.counts
+        self.counts, self.notices, self._log = self.service.counts, [], io.StringIO()
+        self.watch = Watch(
+            self.counts,
+            Log(self._log),
+            [self],
+            self.service.forget_sessions,
+            same_clock,
+            lambda: self.clock.time * 1e-9,
+        )
+
+    def tend(self):
+        return self.notices
+
+    def logged(self):
+        self.watch.look()
+        lines = map(json.loads, self._log.getvalue().splitlines())
+        return {(line["event"], line.get("reason")): line.get("detail") for line in lines}
+
+    def play(self, messages):
+        """One every tenth of a second, with a look after each. Returns the slots answered."""
+        answered = []
+        for message in messages:
+            self.clock.time += 10**8
+            answered += slots(self(message))
+            self.watch.look()
+        return answered
 
     def is_intact(self):
         return self.intact
@@ -89,6 +116,87 @@ def test_users_leave_and_join_and_weights_change():
         )
 
 
+@pytest.mark.parametrize("users", [4, 3])
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+def test_a_user_whose_channel_is_not_finite_is_left_out_and_the_rest_are_served(users, bad):
+    wire, good = Wire(), H[:, :users]
+    h, weights = good.copy(), np.arange(users) != 1
+    h[2, 1, 3] = bad
+    ((header, precoder),) = wire(report(0, h))
+    assert_feasible(NET, precoder)
+    assert header["status"] == 3 and not precoder[..., 1].any()
+    assert true_rates(NET, good, precoder).sum() > 0.95 * cobeam.solve(NET, good, weights).objective
+    summary = wire.counts.summary()
+    assert (summary["left_out"], summary["statuses"]["fallback"], summary["answered"]) == (1, 1, 1)
+    assert "users [1]" in wire.logged()["left-out", "non-finite"]
+
+
+@pytest.mark.parametrize("same_clock", [True, False])
+@pytest.mark.parametrize("stamped", [True, False])
+@pytest.mark.parametrize("period", [10, 20, 640, 20_480])
+def test_a_slot_counter_may_wrap(same_clock, stamped, period):
+    wire, numbers = Wire(same_clock), [(period - 3 + n) % period for n in range(25)]
+    reports = (report(slot, sent=wire.clock.time * stamped) for slot in numbers)
+    assert wire.play(reports) == numbers
+
+
+def test_a_report_that_was_overtaken_by_far_is_no_wrap():
+    assert Wire().play([report(100, sent=900), report(50, sent=400), report(99, sent=890)]) == [100]
+
+
+@pytest.mark.parametrize(
+    ("message", "cause"),
+    [
+        (report(0), ("stale", "order")),
+        (report(1, sent=1, deadline=1000), ("stale", "expired")),
+        (report(1, H[:2]), ("rejected", "shape")),
+    ],
+    ids=["order", "expired", "shape"],
+)
+def test_a_service_that_answers_nothing_says_why_until_it_does(message, cause):
+    wire = Wire(same_clock=True)
+    wire.play([report(0), *[message] * 5])
+    assert wire.counts.health() is None and cause in wire.logged()
+    wire.play([message] * 10)
+    for _ in range(30):
+        wire.play([message])
+        assert cause[1] in wire.counts.health()
+    assert cause[1] in wire.logged()["unhealthy", None]
+    wire.play([report(5), report(6)])
+    assert wire.counts.health() is None and ("healthy", None) in wire.logged()
+
+
+def test_health_outlasts_a_stranger_and_returns_when_a_bad_radio_has_gone():
+    wire = Wire()
+    wire.play(message for slot in range(20) for message in (b"", b"", report(slot)))
+    assert ("unhealthy", None) not in wire.logged()
+    wire.play([b""] * 20)
+    assert "truncated" in wire.counts.health()
+    wire.clock.time += 6 * 10**9
+    assert ("healthy", None) in wire.logged() and wire.counts.health() is None
+
+
+def test_a_radio_whose_clock_steps_back_is_answered_again():
+    wire = Wire()
+    reports = (
+        report(slot, sent=wire.clock.time + 10**12 * (slot < 5), deadline=500_000)
+        for slot in range(30)
+    )
+    answered = wire.play(reports)
+    assert 5 not in answered and answered[-10:] == list(range(20, 30))
+    assert wire.counts.health() is None
+
+
+def test_radios_in_turn_and_a_broken_link_fail_health():
+    wire = Wire(same_clock=True)
+    wire.play(report(slot, session=slot // 3) for slot in range(6))
+    assert wire.counts.health() is None
+    wire.play([report(7, session=0)])
+    assert "two radios" in wire.counts.health() and ("radio", "second-radio") in wire.logged()
+    wire.notices = [Notice("deaf", "address", "gone")]
+    assert wire.logged()["unhealthy", None] == wire.counts.health() == "gone"
+
+
 BAD = [
     ("truncated", b""),
     ("truncated", report(1)[:63]),
@@ -102,7 +210,9 @@ BAD = [
     ("shape", report(1, np.hstack([H, H]))),
     ("shape", report(1, H[:, :0])),
     ("non-finite", report(1, H * np.nan)),
-    ("non-finite", report(1, np.where(H.real > 1, np.inf, H))),
+    ("non-finite", report(1, H[:, :2] + np.inf)),
+    ("kind", report(1, kind=5)),
+    ("encoding", report(1, wanted=5)),
     ("non-finite", report(1, weights=[1, np.nan, 1, 1])),
     ("non-finite", report(1, weights=[1, -1, 1, 1])),
 ]

@@ -16,7 +16,6 @@ from cobeam.cluster.exchange import NodeRoutine, Turn, chosen_exchange, traffic
 from cobeam.driver import Report
 from cobeam.network import Network, serving_mask
 from cobeam.problem import Shape, describe, shape_of
-from cobeam.solution import STATUSES, Status
 
 _STARTS, _ROUNDS = 8, 25  # rounds from each start
 
@@ -60,7 +59,7 @@ class Part:
             raise ValueError(
                 "users must have one antenna, without an rx axis, among several servers"
             )
-        self._subbands = shape.subbands
+        self._subbands, self._users = shape.subbands, shape.users
         self._driver = _core.Driver(
             describe(net, shape), "pricing", threads=threads, double_precision=double_precision
         )
@@ -74,11 +73,11 @@ class Part:
     ) -> tuple[Report, RealArray | None]:
         """One iteration, given the sum of the others' shares.
 
-        Returns its report and this server's share, which is None if `h` is not finite.
+        Returns its report and this server's share, which is None if no user's channel is finite.
         """
         self._driver.receive_share(outside)
         report = self._driver.step(h, weights, out, None)
-        usable = STATUSES[report.status] is not Status.FALLBACK
+        usable = len(report.left_out) < self._users
         return report, self._driver.own_share() if usable else None
 
 

@@ -1,8 +1,8 @@
 """The edge service's client, and what 5G stacks and radio units speak."""
 
-from cobeam.edge.client import Answer, Client
+from cobeam.edge.client import Answer, Client, FronthaulAnswer
 from cobeam.edge.encoder import Encoder
 from cobeam.edge.protocol import Message
 from cobeam.edge.radio_unit import RadioUnit
 
-__all__ = ["Answer", "Client", "Encoder", "Message", "RadioUnit"]
+__all__ = ["Answer", "Client", "Encoder", "FronthaulAnswer", "Message", "RadioUnit"]

@@ -15,6 +15,10 @@ from cobeam.edge.protocol import Bytes, Header, Kind
 from cobeam.problem import Shape, checked_weights
 from cobeam.solution import STATUSES
 
+_MEND_AFTER = 100_000_000  # nanoseconds without an answer, after which the link is looked at
+_ASK_EVERY = 20_000_000  # nanoseconds, while the service is not there yet
+_ANSWERS = (Kind.PRECODER, Kind.FRONTHAUL)
+
 
 class Connection:
     """Takes the arguments of `Client`. Its methods take nanoseconds on the monotonic clock."""
@@ -26,35 +30,59 @@ class Connection:
         timeout: float = 5.0,
         spin: bool = True,
     ) -> None:
+        addresses.check("address", address, listening=False)
         until = _core.now() + nanoseconds("timeout", timeout)
-        absent = TimeoutError(
-            f"no service answers at {address}; is it running, and with these keys?"
+        self.address, self.shares_memory = address, address.startswith(links.SHARED)
+        self._session, self._mend_at = secrets.randbits(64), _core.now() + _MEND_AFTER
+        self._link: links.Link
+        self.shape = (
+            self._join_memory(until, spin)
+            if self.shares_memory
+            else self._dial(until, None if keys is None else Path(keys), spin)
         )
+
+    def _join_memory(self, until: int, spin: bool) -> Shape:
+        from cobeam.edge.memory_file import Absent
+        from cobeam.edge.shared_memory import RadioEnd
+
         while True:
             try:
-                self._link = addresses.connect(address, None if keys is None else Path(keys), spin)
-                break
-            except FileNotFoundError:
+                self._link = end = RadioEnd(self.address, spin)
+                return end.shape
+            except Absent:
                 if _core.now() >= until:
-                    raise absent from None
-                time.sleep(0.01)
-        shape = getattr(self._link, "shape", None) or self._ask_shape(until)
-        if shape is None:
+                    raise TimeoutError(f"{self._absence()}?") from None
+                time.sleep(_ASK_EVERY * 1e-9)
+
+    def _dial(self, until: int, keys: Path | None, spin: bool) -> Shape:
+        from cobeam.edge.zeromq import ZeroMq
+
+        self._link = ZeroMq.connected(self.address, keys, spin)
+        cause = f"{self._absence()}, and with these keys?"
+        try:
+            while _core.now() < until:
+                cause = next((notice.detail for notice in self._mend()), cause)
+                self._link.send(b"", Header(Kind.DESCRIBE).alone())
+                for _, message in self._link.receive(min(until, _core.now() + _ASK_EVERY)):
+                    return protocol.decode(message).shape
+            raise TimeoutError(cause)
+        except BaseException:
             self.close()
-            raise absent
-        self.shape: Shape = shape
-        self.shares_memory = address.startswith(links.SHARED)
-        self._session = secrets.randbits(64)
+            raise
 
-    def _ask_shape(self, until: int) -> Shape | None:
-        while _core.now() < until:
-            self._link.send(b"", Header(Kind.DESCRIBE).alone())
-            for _, message in self._link.receive(min(until, _core.now() + 20_000_000)):
-                return protocol.decode(message).shape
-        return None
+    def _absence(self) -> str:
+        return f"no service answers at {self.address}; is it running"
 
-    def stage(self, h: ArrayLike, weights: ArrayLike | None) -> tuple[Header, Bytes]:
-        """Writes a report where it will be sent from."""
+    def _mend(self) -> list[links.Notice]:
+        if (now := _core.now()) < self._mend_at:
+            return []
+        self._mend_at = now + _MEND_AFTER
+        return self._link.tend()
+
+    def stage(
+        self, h: ArrayLike, weights: ArrayLike | None, wanted: int = 0
+    ) -> tuple[Header, Bytes]:
+        """Writes a report where it will be sent from. `wanted` is the header's field."""
         channel = as_array("h", h)
         channel = channel[None] if channel.ndim == 2 else channel
         shape = self.shape._replace(users=channel.shape[1] if channel.ndim > 1 else 0)
@@ -63,7 +91,8 @@ class Connection:
                 f"h must have the service's shape {self.shape.channel}, or fewer users, "
                 f"got {channel.shape}"
             )
-        header = protocol.header_for(Kind.REPORT, shape)
+        self._mend()
+        header = protocol.header_for(Kind.REPORT, shape, wanted=wanted)
         message = self._link.outbox(header.size)
         worth, numbers = protocol.report_parts(message, shape)
         given = checked_weights(weights, shape.users)
@@ -78,7 +107,7 @@ class Connection:
         self._link.send(b"", message)
 
     def arrived(self, until: int) -> list[tuple[Header, Bytes]]:
-        """This session's precoders, still where they came. It waits for a message `until`."""
+        """This session's answers, oldest first and still where they came. It waits `until`."""
         found = []
         for _, message in self._link.receive(until):
             try:
@@ -86,11 +115,12 @@ class Connection:
             except protocol.Rejected:
                 continue
             if (
-                header.kind == Kind.PRECODER
+                header.kind in _ANSWERS
                 and header.session == self._session
                 and header.status < len(STATUSES)
             ):
                 found.append((header, message))
+                self._mend_at = _core.now() + _MEND_AFTER
         return found
 
     def close(self) -> None:

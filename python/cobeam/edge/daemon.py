@@ -3,6 +3,8 @@
 import gc
 import signal
 import sys
+import threading
+import time
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,14 +13,23 @@ from typing import Any
 import numpy as np
 
 from cobeam import _core
-from cobeam.arrays import nanoseconds
+from cobeam.arrays import count, nanoseconds
 from cobeam.driver import Driver
-from cobeam.edge import addresses, host, links, metrics
+from cobeam.edge import addresses, host, links, metrics, protocol, security
 from cobeam.edge.logs import Log
+from cobeam.edge.packer import Packer
 from cobeam.edge.service import Service
+from cobeam.edge.shared_memory import ServiceEnd
+from cobeam.edge.watch import Watch
+from cobeam.edge.zeromq import ZeroMq
 from cobeam.network import Network
-from cobeam.problem import Shape
+from cobeam.problem import MAX_THREADS, Shape
 from cobeam.realtime.controller import Controller, parts_of
+
+_BURST = 50_000_000  # nanoseconds of slots between two looks at logs, links and signals
+# Arguments of a controller that the service sets, and that therefore are no method's options.
+_OWN_SETTINGS = ("users", "subbands", "rx", "streams", "deadline", "method", "threads")
+_NO_OPTIONS = ("self", "net", "tones", "clock")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +49,46 @@ class Settings:
     spin: bool = True
     share_on: str | None = None
     peers: tuple[str, ...] = ()
+    packer: Packer | None = None
+    """For radios that ask for the fronthaul's messages."""
+
+    def __post_init__(self) -> None:
+        addresses.check("listen", self.listen, listening=True)
+        security.check_exposure(self.listen, self.keys, self.insecure)
+        count("threads", self.threads, most=MAX_THREADS)
+        for name in self.options:
+            if name in _OWN_SETTINGS:
+                raise ValueError(
+                    f"{name} is a setting of the service, not an option of the method; "
+                    "give it as a key of the network file, or by its own flag"
+                )
+            if name in _NO_OPTIONS:
+                raise ValueError(f"{name} is not an option that a service takes")
+        if self.share_on or self.peers:
+            self._check_peers()
+        elif self.keys is not None and self.shares_memory:
+            raise ValueError(
+                "keys do not apply to shared memory, which its file's permissions guard"
+            )
+
+    def _check_peers(self) -> None:
+        if not (self.share_on and self.peers):
+            raise ValueError("give both share_on and peers, or neither")
+        addresses.check("share_on", self.share_on, listening=True, shared=False)
+        for peer in self.peers:
+            addresses.check("each of peers", peer, listening=False, shared=False)
+        named = [self.listen, self.share_on, *self.peers]
+        for address in named:
+            if named.count(address) > 1 and not address.endswith(("*", ":0")):
+                raise ValueError(f"listen, share_on and peers must all differ; {address} repeats")
+        if self.method != "pricing":
+            raise ValueError(f"method must be pricing among peers, got {self.method}")
+        if self.options:
+            raise ValueError(f"pricing takes no options among peers, got {', '.join(self.options)}")
+
+    @property
+    def shares_memory(self) -> bool:
+        return self.listen.startswith(links.SHARED)
 
 
 def _controller(settings: Settings) -> Controller:
@@ -62,58 +113,56 @@ def _controller(settings: Settings) -> Controller:
     return controller
 
 
+def _driver(
+    settings: Settings, counts: metrics.Counts, stack: ExitStack
+) -> tuple[Driver, list[links.Tended]]:
+    """With what must be tended for it."""
+    if not settings.share_on:
+        return parts_of(_controller(settings)).driver, []
+    from cobeam.edge.peers import LiveServer, PeerLink
+
+    peers = PeerLink(
+        settings.share_on, settings.peers, settings.shape, settings.keys, settings.insecure
+    )
+    stack.callback(peers.close)
+    server = LiveServer(settings.net, settings.shape, peers, settings.threads, counts=counts)
+    counts.peers = lambda: dict(zip(settings.peers, server.peers_up, strict=True))
+    return server, [peers, server]
+
+
+def _link(settings: Settings) -> links.Link:
+    address, shape, packer = settings.listen, settings.shape, settings.packer
+    largest = protocol.HEADER + (packer.largest_payload(shape) if packer else 0)
+    if settings.shares_memory:
+        return ServiceEnd(address, shape, settings.spin, largest)
+    return ZeroMq.listening(address, shape, settings.keys, settings.insecure, settings.spin)
+
+
 def serve(settings: Settings) -> dict[str, Any]:
     """Returns the final counts after SIGTERM or SIGINT."""
-    log, counts = Log(sys.stderr), metrics.Counts()
+    log, counts, stopping = Log(sys.stderr), metrics.Counts(), threading.Event()
     deadline = nanoseconds("deadline", settings.deadline)
-    if bool(settings.peers) != bool(settings.share_on):
-        raise ValueError("give both share_on and peers, or neither")
-    if (
-        settings.keys is not None
-        and settings.listen.startswith(links.SHARED)
-        and not settings.peers
-    ):
-        raise ValueError("keys do not apply to shared memory, which its file's permissions guard")
     with ExitStack() as stack:
-        driver: Driver
-        if settings.share_on:
-            from cobeam.edge.peers import LiveServer, PeerLink
-
-            if settings.method != "pricing" or settings.options:
-                raise ValueError(
-                    f"method must be pricing, without options, among peers; got {settings.method}"
-                )
-            peers = PeerLink(
-                settings.share_on, settings.peers, settings.shape, settings.keys, settings.insecure
-            )
-            stack.callback(peers.close)
-            driver = server = LiveServer(
-                settings.net, settings.shape, peers, settings.threads, log=log, counts=counts
-            )
-            counts.peers = lambda: dict(zip(settings.peers, server.peers_up, strict=True))
-        else:
-            driver = parts_of(_controller(settings)).driver
+        driver, tended = _driver(settings, counts, stack)
         pages = None
         if settings.metrics is not None:
             pages = stack.enter_context(
                 metrics.serve_pages(settings.metrics, counts, settings.insecure)
             )
             stack.callback(pages.shutdown)
-        link = addresses.listen(
-            settings.listen, settings.shape, settings.keys, settings.insecure, settings.spin
-        )
-        stack.enter_context(closing(link))
+        link = stack.enter_context(closing(_link(settings)))
         service = Service(
             driver,
             settings.shape,
             deadline,
             link,
-            settings.listen.startswith(links.SHARED),
-            log,
+            settings.shares_memory,
             counts=counts,
+            pack=settings.packer.pack if settings.packer else None,
         )
+        watch = Watch(counts, log, [link, *tended], service.forget_sessions, settings.shares_memory)
         for number in (signal.SIGTERM, signal.SIGINT):
-            before = signal.signal(number, lambda *_: setattr(service, "stopping", True))
+            before = signal.signal(number, lambda *_: stopping.set())
             stack.callback(signal.signal, number, before)
         # Last, so that the threads of ZeroMQ and of the pages do not inherit the CPU.
         if settings.cpu is not None:
@@ -122,16 +171,19 @@ def serve(settings: Settings) -> dict[str, Any]:
             host.lock_memory(log)
         gc.collect()
         gc.freeze()  # a full collection would take many slots
+        counts.heartbeat = time.monotonic()
         log.write(
             "ready",
-            address=getattr(link, "address", settings.listen),
+            address=link.address,
             metrics_port=pages and pages.server_port,
             shape=settings.shape.channel,
             method=settings.method,
             instruction_set=_core.INSTRUCTION_SET,
         )
         host.tell_systemd("READY=1")
-        service.run()
+        while not stopping.is_set():
+            service.serve_until(_core.now() + _BURST)
+            watch.look()
         host.tell_systemd("STOPPING=1")
     log.write("stopped", **counts.summary())
     return counts.summary()

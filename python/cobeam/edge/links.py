@@ -1,6 +1,6 @@
 """What carries messages between a radio and the service."""
 
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from cobeam.edge.protocol import Bytes
 
@@ -9,9 +9,27 @@ SPIN_FOR = 10**9  # nanoseconds after a message for which a link waits without s
 Sender = bytes
 
 
-class Link(Protocol):
+class Notice(NamedTuple):
+    """Something for the log. The event ``refused`` is counted too, and ``deaf`` fails health."""
+
+    event: str
+    reason: str
+    detail: str
+    level: str = "warning"
+
+
+class Tended(Protocol):
+    def tend(self) -> list[Notice]:
+        """Repairs what has broken, and says what happened. It is called between slots.
+
+        A ``deaf`` notice is given at every call, for as long as its cause lasts.
+        """
+
+
+class Link(Tended, Protocol):
     """Times are nanoseconds on the monotonic clock."""
 
+    address: str
     overwritten: int
     """Messages that a newer one replaced before they could be received."""
 

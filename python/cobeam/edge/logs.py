@@ -23,9 +23,8 @@ class Log:
         with suppress(OSError):  # a full disk or a closed pipe must not stop the slots
             print(json.dumps(line | fields, default=str), file=self._stream, flush=True)
 
-    def rarely(self, event: str, reason: str, **fields: Any) -> None:
+    def rarely(self, event: str, reason: str, level: str = "warning", **fields: Any) -> None:
         """For what a sender can cause at will. The metrics count every case."""
         if time.monotonic() - self._written.get((event, reason), -_RARELY) >= _RARELY:
             self._written[event, reason] = time.monotonic()
-            level = "info" if reason in ("joined", "back") else "warning"
             self.write(event, level, reason=reason, **fields)

@@ -11,10 +11,10 @@ from cobeam.arrays import ComplexArray, RealArray
 from cobeam.beamforming.distributed_pricing import Part
 from cobeam.driver import Report
 from cobeam.edge import protocol, security
-from cobeam.edge.logs import Log
+from cobeam.edge.links import Notice
 from cobeam.edge.metrics import Counts
 from cobeam.edge.protocol import Bytes, Kind, Rejected
-from cobeam.edge.sockets import Sockets
+from cobeam.edge.sockets import Dialler, Listener, Sockets
 from cobeam.network import Network
 from cobeam.problem import Shape
 from cobeam.realtime.cost import recent
@@ -24,7 +24,14 @@ _MOST_ROUNDS = 8
 _CAUTION = 3  # times the cost of a round that must remain to start another
 _PATIENCE = 0.25  # of the time left, for the peers' answers in one round
 _SILENT_AFTER = 3  # slots without a message, from which a peer is not waited for
+_EXPIRES_AFTER = 20  # such slots, at which its share is dropped; a burst of losses is shorter
+_UNHEARD_FOR = 2 * 10**9  # nanoseconds, after which a peer counts as down even without slots
 _FALLBACK, _CUT_SHORT, _LATE = map(STATUSES.index, (Status.FALLBACK, Status.CUT_SHORT, Status.LATE))
+_PEER_STATES = {
+    "back": "is heard",
+    "silent": "is not heard",
+    "expired": f"has missed {_EXPIRES_AFTER} slots, and its users are served without it",
+}
 
 
 class Peers(Protocol):
@@ -45,31 +52,38 @@ class PeerLink:
         security.check_exposure(address, keys, insecure)
         self._sockets, self.count = Sockets(), len(peers)
         largest = protocol.header_for(Kind.SHARE, shape).size
-        self._own = self._sockets.open("PUB", address, keys, True, largest)
-        self._theirs = [
-            self._sockets.open("SUB", peer, keys, False, largest, conflate=1, subscribe=b"")
-            for peer in peers
-        ]
+        try:
+            self._own = Listener(self._sockets, "PUB", address, keys, largest)
+            self._theirs = [
+                Dialler(self._sockets, "SUB", peer, keys, largest, conflate=1, subscribe=b"")
+                for peer in peers
+            ]
+        except BaseException:
+            self.close()
+            raise
 
     def publish(self, message: Bytes) -> None:
-        self._own.send(message)
+        self._own.socket.send(message)
 
     def receive(self, until: int) -> list[tuple[int, Bytes]]:
-        if not self._sockets.wait(self._theirs, until):
+        sockets = [peer.socket for peer in self._theirs]
+        if not self._sockets.wait(sockets, until):
             return []
-        events = self._sockets.zmq.EVENTS
         return [
-            (i, np.frombuffer(s.recv(), np.uint8))
-            for i, s in enumerate(self._theirs)
-            if s.get(events) & 1
+            (peer, np.frombuffer(socket.recv(), np.uint8))
+            for peer, socket in enumerate(sockets)
+            if self._sockets.has_message(socket)
         ]
+
+    def tend(self) -> list[Notice]:
+        return self._own.tend() + [notice for peer in self._theirs for notice in peer.tend()]
 
     def close(self) -> None:
         self._sockets.close()
 
 
 class LiveServer:
-    """A driver of its own transmitters, which holds the last share received from each peer."""
+    """A driver of its own transmitters, which holds each peer's last share until it expires."""
 
     def __init__(
         self,
@@ -78,22 +92,40 @@ class LiveServer:
         peers: Peers,
         threads: int = 1,
         now: Callable[[], int] = _core.now,
-        log: Log | None = None,
         counts: Counts | None = None,
     ) -> None:
         self._part, self._peers, self._now = Part(net, shape, threads), peers, now
-        self._log, self._counts = log, counts or Counts()
+        self._counts = counts or Counts()
         self._header = protocol.header_for(Kind.SHARE, shape)
         self._message = protocol.aligned(self._header.size)
         self._header.write(self._message)
         self._shares = np.zeros((peers.count, len(protocol.share_part(self._message))))
         self._missed = [_SILENT_AFTER] * peers.count
+        self._heard = [0] * peers.count  # when
+        self._logged = ["silent"] * peers.count
         self._cost = 0.0  # nanoseconds of one round's own work
         self.messages = self.bytes_sent = 0
 
     @property
     def peers_up(self) -> list[bool]:
-        return [missed < _SILENT_AFTER for missed in self._missed]
+        oldest = self._now() - _UNHEARD_FOR
+        return [
+            missed < _SILENT_AFTER and heard > oldest
+            for missed, heard in zip(self._missed, self._heard, strict=True)
+        ]
+
+    def tend(self) -> list[Notice]:
+        """Listens to the peers also while no report comes, and says which have changed."""
+        self._collect_shares(0)
+        notices = []
+        for peer, is_up in enumerate(self.peers_up):
+            has_expired = self._missed[peer] >= _EXPIRES_AFTER
+            state = "back" if is_up else "expired" if has_expired else "silent"
+            if state != self._logged[peer]:
+                self._logged[peer] = state
+                detail = f"peer {peer} {_PEER_STATES[state]}"
+                notices.append(Notice("peer", state, detail, "info" if is_up else "warning"))
+        return notices
 
     def step(
         self,
@@ -107,9 +139,9 @@ class LiveServer:
 
         The history, power and rates are those of this server's last round.
         """
-        before = self.peers_up
         self._missed = [missed + 1 for missed in self._missed]
         self._collect_shares(0)
+        self._expire_shares()
         for _ in range(_MOST_ROUNDS):
             began = self._now()
             last, share = self._part.step(h, weights, self._shares.sum(axis=0), out)
@@ -126,24 +158,28 @@ class LiveServer:
             self._collect_shares(now + round(_PATIENCE * spare))
             if due - self._now() < _CAUTION * self._cost:
                 break
-        for peer, (was, is_now) in enumerate(zip(before, self.peers_up, strict=True)):
-            if was != is_now and self._log:
-                self._log.rarely("peer", "back" if is_now else "silent", peer=peer)
         finished = self._now()
-        late = due is not None and finished > due
-        return _slot_report(last, _LATE if late else _CUT_SHORT, finished, 0)
+        status = _LATE if due is not None and finished > due else _CUT_SHORT
+        return _slot_report(last, _FALLBACK if last.left_out else status, finished, 0)
+
+    def _expire_shares(self) -> None:
+        """Starts cold too, since a warm start would not take up the users that it had left."""
+        for peer, missed in enumerate(self._missed):
+            if missed == _EXPIRES_AFTER and self._shares[peer].any():
+                self._shares[peer] = 0
+                self._part.restart(0)
 
     def _collect_shares(self, until: int) -> None:
         """Until every peer that is not silent has sent its share."""
-        awaited = {peer for peer, up in enumerate(self.peers_up) if up}
+        awaited = {peer for peer, missed in enumerate(self._missed) if missed < _SILENT_AFTER}
         while arrived := self._peers.receive(until if awaited else 0):
             for peer, message in arrived:
                 try:
                     self._shares[peer] = self._checked(message)
                 except Rejected as error:
-                    self._counts.rejected[error.reason] += 1
+                    self._counts.reject(error)
                 else:
-                    self._missed[peer] = 0
+                    self._missed[peer], self._heard[peer] = 0, self._now()
                     awaited.discard(peer)
             if not awaited or self._now() >= until:
                 return

@@ -1,30 +1,20 @@
 """CURVE keys, and the rule that only loopback is open without them."""
 
-import ipaddress
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from cobeam.edge.addresses import is_local
 from cobeam.extras import need
 
 SERVER, CLIENT = "server", "client"
 
 
-def is_local(address: str) -> bool:
-    """Only literal loopback counts: an interface's or a host's name could be anything."""
-    scheme, _, rest = address.partition("://")
-    if scheme != "tcp":
-        return scheme in ("ipc", "shm")
-    try:
-        return ipaddress.ip_address(rest.rpartition(":")[0].strip("[]")).is_loopback
-    except ValueError:
-        return False
-
-
 def check_exposure(address: str, keys: Path | None, insecure: bool) -> None:
     if not (is_local(address) or keys is not None or insecure):
         raise ValueError(
-            f"{address} is not loopback: give --keys (made by cobeam keys), or --insecure to let "
-            "anyone who can reach it drive the service"
+            f"{address} is not a loopback number such as 127.0.0.1: give --keys (made by cobeam "
+            "keys), or --insecure to let anyone who can reach it drive the service"
         )
 
 
@@ -49,14 +39,19 @@ def _load(path: Path, secret: bool) -> tuple[bytes, bytes]:
     return public, private
 
 
-def require_keys(socket: Any, keys: Path) -> Any:
-    """Admits the holders of the folder's public keys. Returns the authenticator, to be stopped."""
+def require_keys(socket: Any, keys: Path, refused: Callable[[str], None]) -> Any:
+    """Admits the holders of the folder's public keys. Returns the authenticator, to be stopped.
+
+    Its thread calls `refused` with any other public key.
+    """
     socket.curve_publickey, socket.curve_secretkey = _load(keys / f"{SERVER}.key_secret", True)
     socket.curve_server = True
     allowed = {_load(path, False)[0] for path in keys.glob("*.key")}
 
     class Known:
         def callback(self, domain: str, key: bytes) -> bool:
+            if key not in allowed:
+                refused(key.decode())
             return key in allowed
 
     authenticator = need("zmq.auth.thread", "edge", "CURVE").ThreadAuthenticator(socket.context)
@@ -65,6 +60,8 @@ def require_keys(socket: Any, keys: Path) -> Any:
     return authenticator
 
 
-def present_keys(socket: Any, keys: Path) -> None:
-    socket.curve_publickey, socket.curve_secretkey = _load(keys / f"{CLIENT}.key_secret", True)
-    socket.curve_serverkey = _load(keys / f"{SERVER}.key", False)[0]
+def client_options(keys: Path) -> dict[str, bytes]:
+    """The socket options with which a client presents its key."""
+    public, secret = _load(keys / f"{CLIENT}.key_secret", True)
+    server = _load(keys / f"{SERVER}.key", False)[0]
+    return {"curve_publickey": public, "curve_secretkey": secret, "curve_serverkey": server}

@@ -1,101 +1,24 @@
-"""A ring of messages each way in one file, which outlives the service so that it can restart."""
-
-import fcntl
-import mmap
-import os
-import re
-import stat
-from pathlib import Path
-
-import numpy as np
+"""A ring of messages each way in one file."""
 
 from cobeam import _core
-from cobeam.edge import protocol
-from cobeam.edge.links import SHARED, SPIN_FOR, Sender
-from cobeam.edge.protocol import Bytes, Kind
+from cobeam.edge import addresses, protocol
+from cobeam.edge.links import SPIN_FOR, Notice, Sender
+from cobeam.edge.memory_file import CELLS, Absent, Layout, MemoryFile, Ring
+from cobeam.edge.protocol import Bytes
 from cobeam.problem import Shape
 
-CELLS, _PAGE = 4, 4096
-_COUNTERS = (64, 128)  # where the counts of reports and of precoders are
 _NAP = 100_000  # nanoseconds between looks, when it does not spin
+_GONE_AFTER = 200_000_000  # nanoseconds without a report, after which a radio yields to a new one
 
 
-def path_of(address: str) -> Path:
-    name = address.removeprefix(SHARED)
-    if not (name.startswith("/") or re.fullmatch(r"\w[\w.-]*", name)):
-        raise ValueError(f"address must be {SHARED}NAME or {SHARED}/PATH, got {address!r}")
-    return Path("/dev/shm", name)
-
-
-def _cell_sizes(shape: Shape) -> list[int]:
-    return [
-        -(-protocol.header_for(kind, shape).size // _PAGE) * _PAGE
-        for kind in (Kind.REPORT, Kind.PRECODER)
-    ]
-
-
-def _described(descriptor: int, path: Path) -> Shape:
-    try:
-        shape = protocol.decode(
-            np.frombuffer(os.pread(descriptor, protocol.HEADER, 0), np.uint8)
-        ).shape
-    except protocol.Rejected as error:
-        raise ValueError(f"{path} is not a cobeam service's memory: {error}") from None
-    if os.fstat(descriptor).st_size != _PAGE + CELLS * sum(_cell_sizes(shape)):
-        raise ValueError(f"{path} does not have the size that it describes; delete it")
-    return shape
-
-
-def _claim(path: Path, shape: Shape) -> int:
-    """Opens or makes the file, and holds its lock."""
-    descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o600)
-    try:
-        found = os.fstat(descriptor)
-        if not stat.S_ISREG(found.st_mode) or found.st_uid != os.geteuid():
-            raise ValueError(f"{path} must be a regular file of this user")
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise ValueError(f"another service is using {path}") from None
-        if found.st_size and _described(descriptor, path) == shape:
-            return os.dup(descriptor)
-        path.unlink()  # a radio may still have the old one mapped, so it must not shrink
-        fresh = os.open(path, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o600)
-        fcntl.flock(fresh, fcntl.LOCK_EX)
-        try:
-            os.posix_fallocate(fresh, 0, _PAGE + CELLS * sum(_cell_sizes(shape)))
-        except OSError:
-            path.unlink()
-            os.close(fresh)
-            raise
-        os.pwrite(fresh, protocol.header_for(Kind.DESCRIBE, shape).alone().data, 0)
-        return fresh
-    finally:
-        os.close(descriptor)
-
-
-class SharedMemory:
-    def __init__(self, address: str, shape: Shape | None, spin: bool) -> None:
-        """The service gives the shape, and a radio learns it."""
-        path, incoming = path_of(address), int(shape is None)
-        self._descriptor = os.open(path, os.O_RDWR) if shape is None else _claim(path, shape)
-        try:
-            self.shape = _described(self._descriptor, path)
-        except ValueError:
-            self.close()
-            raise
-        flags = mmap.MAP_SHARED | getattr(mmap, "MAP_POPULATE", 0)
-        memory = np.frombuffer(mmap.mmap(self._descriptor, 0, flags), np.uint8)
-        first = _PAGE + CELLS * _cell_sizes(self.shape)[0]
-        rings = [list(part.reshape(CELLS, -1)) for part in (memory[_PAGE:first], memory[first:])]
-        counters = [memory[at : at + 8].view(np.uint64) for at in _COUNTERS]
-        self._in, self._out = rings[incoming], rings[1 - incoming]
-        self._theirs, self._ours = counters[incoming], counters[1 - incoming]
-        self._seen, self._sent = (
-            _core.wait_for_change(c, 0, 0, 0) for c in (self._theirs, self._ours)
-        )
+class _End:
+    def __init__(self, address: str, spin: bool) -> None:
+        self.address, self.overwritten = address, 0
         self._spin_for, self._last_message = SPIN_FOR * spin, _core.now()
-        self.overwritten = 0
+
+    def _use(self, incoming: Ring, outgoing: Ring, seen: int) -> None:
+        (self._in, self._theirs), (self._out, self._ours) = incoming, outgoing
+        self._seen, self._sent = seen, outgoing.sent()
 
     def receive(self, until: int) -> list[tuple[Sender, Bytes]]:
         nap = 0 if _core.now() < self._last_message + self._spin_for else _NAP
@@ -117,5 +40,79 @@ class SharedMemory:
         self._sent = (self._sent + 1) % 2**64
         _core.publish(self._ours, self._sent)
 
+
+class ServiceEnd(_End):
+    """If its file is removed it makes another, and moves there when its radio has gone.
+
+    So `file` may be a different one after `tend`.
+    """
+
+    def __init__(self, address: str, shape: Shape, spin: bool, largest_answer: int = 0) -> None:
+        super().__init__(address, spin)
+        layout = Layout.holding(shape, largest_answer)
+        self.file = MemoryFile.claim(addresses.memory_path(address), layout)
+        self._use(self.file.reports, self.file.answers, self.file.reports.sent())
+        self._standby: MemoryFile | None = None
+        self._standby_seen = 0
+
+    def tend(self) -> list[Notice]:
+        if not (self._standby or self.file).is_at_its_path():
+            return [self._make_standby()]
+        if self._standby is None or (sent := self._standby.reports.sent()) == self._standby_seen:
+            return []
+        if _core.now() - self._last_message < _GONE_AFTER:
+            self._standby_seen = sent
+            detail = f"a radio is still using the {self.file.path} that was removed"
+            return [Notice("refused", "second-radio", detail)]
+        self.file.close()
+        self.file, self._standby = self._standby, None
+        self._use(self.file.reports, self.file.answers, self._standby_seen)
+        return []
+
+    def _make_standby(self) -> Notice:
+        try:
+            made = MemoryFile.claim(self.file.path, self.file.layout, patient=False)
+        except ValueError as error:
+            return Notice("deaf", "address", f"its shared memory was removed: {error}")
+        if self._standby is not None:
+            self._standby.close()
+        self._standby, self._standby_seen = made, made.reports.sent()
+        return Notice("recovered", "address", f"{made.path} was made again")
+
     def close(self) -> None:
-        os.close(self._descriptor)
+        self.file.close()
+        if self._standby is not None:
+            self._standby.close()
+
+
+class RadioEnd(_End):
+    """Raises `Absent` unless a service is running. `tend` follows it to a new file."""
+
+    def __init__(self, address: str, spin: bool) -> None:
+        super().__init__(address, spin)
+        self._move_to(MemoryFile.join(addresses.memory_path(address).resolve()))
+        self.shape = self._file.layout.shape
+
+    def _move_to(self, file: MemoryFile) -> None:
+        self._file = file
+        self._use(file.answers, file.reports, file.answers.sent())
+
+    def tend(self) -> list[Notice]:
+        if self._file.is_at_its_path():
+            return []
+        try:
+            file = MemoryFile.join(self._file.path)
+        except Absent:
+            return []
+        if file.layout.shape != self.shape:
+            file.close()
+            raise ValueError(
+                f"the service at {self.address} has restarted with another shape, "
+                f"{file.layout.shape.channel}; connect again"
+            )
+        self._file.close()
+        self._move_to(file)
+        return []
+
+    def close(self) -> None:
+        self._file.close()

@@ -4,7 +4,9 @@ from pathlib import Path
 from typing import Any
 
 from cobeam import Network
-from cobeam.arrays import count
+from cobeam.arrays import choice, count
+from cobeam.edge import RadioUnit
+from cobeam.edge.packer import FORMATS, Packer
 from cobeam.network import MAX_ANTENNAS, noise_per_user, serving_mask
 from cobeam.problem import checked_shape
 from cobeam_hil.common import units
@@ -33,6 +35,12 @@ _KEYS: Keys = {
     "keys": str,
     "peers": list,
     **_PLAIN,
+    **{"encoding": str, "bits": int, "prbs": int, "slot": NUMBER, "radio_unit": list},
+}
+_UNIT_KEYS: Keys = {
+    **dict.fromkeys(("address", "source"), str),
+    **dict.fromkeys(("vlan", "priority", "mtu", "carrier", "full_scale"), int),
+    **dict.fromkeys(("eaxc", "beam_ids"), list),
 }
 
 
@@ -51,6 +59,8 @@ def read(path: Path) -> dict[str, Any]:
             return _settings(path.parent, read_toml(path, VERSION))
         except ValueError as error:
             raise TraceError(str(error)) from None
+        except OSError as error:
+            raise TraceError(error.strerror or str(error)) from None
 
 
 def _settings(folder: Path, table: Table) -> dict[str, Any]:
@@ -76,10 +86,37 @@ def _settings(folder: Path, table: Table) -> dict[str, Any]:
     noise_per_user(net, shape.users)
     settings = {key: table[key] for key in _PLAIN if key in table}
     settings |= {"keys": located(folder, table["keys"])} if "keys" in table else {}
+    if (packer := _packer(net, table)) is not None:
+        packer.largest_payload(shape)  # refuses what could not be sent
     deadline = units.seconds("deadline", table.get("deadline", DEFAULT_SLOT))
     return settings | {
         "net": net,
         "shape": shape,
         "deadline": deadline,
         "peers": tuple(map(str, table.get("peers", ()))),
+        "packer": packer,
     }
+
+
+def _packer(net: Network, table: Table) -> Packer | None:
+    if "encoding" not in table and "radio_unit" not in table:
+        if stray := [key for key in ("bits", "prbs", "slot") if key in table]:
+            raise ValueError(f"{stray[0]} needs an encoding, or [[radio_unit]] tables")
+        return None
+    encoding = choice("encoding", table.get("encoding", "oran-11"), FORMATS)
+    if encoding.startswith("oran") and "slot" not in table:
+        raise ValueError('it lacks slot, such as "500us", by which O-RAN messages are numbered')
+    options: Table = {key: table[key] for key in ("bits", "prbs") if key in table}
+    if "radio_unit" in table:
+        options["units"] = [_radio_unit(*numbered) for numbered in enumerate(table["radio_unit"])]
+    slot = units.seconds("slot", table.get("slot", DEFAULT_SLOT))
+    return Packer(net, encoding, slot=slot, **options)
+
+
+def _radio_unit(station: int, table: Table) -> RadioUnit:
+    try:
+        check_keys("radio_unit", table, _UNIT_KEYS)
+        require_keys(table, "address")
+        return RadioUnit(**table)
+    except ValueError as error:
+        raise ValueError(f"the radio unit of station {station}: {error}") from None
