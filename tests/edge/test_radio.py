@@ -1,9 +1,11 @@
 """The radio against a service that answers after a set time, on a clock that the test moves."""
 
+import itertools
+
 import numpy as np
 import pytest
 
-from cobeam import clock
+from cobeam import Network, clock
 from cobeam.edge import protocol
 from cobeam.problem import Shape
 from cobeam_hil.replay.radio import Faults, RadioLoop
@@ -14,7 +16,7 @@ SHAPE, PERIOD = Shape(1, 1, 1), 1000
 class Echo:
     """Its precoder is the channel, and each answer takes the next of `times`."""
 
-    shape, shares_memory = SHAPE, False
+    shape, shares_memory, address = SHAPE, False, "here"
 
     def __init__(self, times):
         self.now, self._times, self._coming = 10**6, iter(times), []
@@ -67,3 +69,44 @@ def test_faults_cost_their_share_of_slots(monkeypatch, faults, share):
     applied, _, loop = run_radio(monkeypatch, [100] * 2000, **faults)
     assert loop.misses / 2000 == pytest.approx(share, abs=0.03)
     assert (applied != np.arange(1, 2001)).sum() == loop.misses and (np.diff(applied) >= 0).all()
+
+
+@pytest.mark.parametrize("patient", [False, True])
+@pytest.mark.parametrize("answers", [0, 30])
+def test_a_service_that_does_not_answer_is_an_error(monkeypatch, patient, answers):
+    service = Echo(itertools.chain([100] * answers, itertools.repeat(10**15)))
+    monkeypatch.setattr(clock, "now", lambda: service.now)
+    loop = RadioLoop(service, SHAPE, PERIOD * 1e-9, Faults(), 0, patient)
+    channels = np.ones((100 if answers else 1, 1, 1, 1), np.complex64)
+    with pytest.raises(TimeoutError, match="the service at here does not answer"):
+        loop.run(channels, np.zeros_like(channels))
+
+
+def test_a_service_that_is_only_slow_misses_its_slots(monkeypatch):
+    service = Echo(itertools.repeat(10**7))
+    monkeypatch.setattr(clock, "now", lambda: service.now)
+    loop = RadioLoop(service, SHAPE, PERIOD * 1e-9, Faults(), 0, False)
+    applied = np.ones((60, 1, 1, 1), np.complex64)
+    loop.run(applied.copy(), applied)
+    assert loop.misses == 60 and not applied.any()
+
+
+@pytest.mark.parametrize(
+    ("value", "serving", "message"),
+    [
+        (2.01, None, "a power of 4.04 W, over its budget of 4 W"),
+        (np.nan, None, "not finite"),
+        (1, [[False]], "which does not serve it"),
+    ],
+)
+def test_a_precoder_that_the_network_could_not_send_is_refused(
+    monkeypatch, value, serving, message
+):
+    service = Echo(itertools.repeat(100))
+    monkeypatch.setattr(clock, "now", lambda: service.now)
+    net = Network([1], 4, 1, serving=serving)
+    loop = RadioLoop(service, SHAPE, PERIOD * 1e-9, Faults(), 0, False, net)
+    allowed = np.full((3, 1, 1, 1), 0 if serving else 2, np.complex64)
+    assert (loop.run(allowed, allowed.copy())["status"] == 0).all()
+    with pytest.raises(ValueError, match=message):
+        loop.run(np.full_like(allowed, value), allowed)

@@ -7,18 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from cobeam import clock
+from cobeam import Network, clock
 from cobeam.arrays import ComplexArray, RealArray
 from cobeam.edge import protocol
 from cobeam.edge.connection import Connection
-from cobeam.edge.protocol import Bytes, Header
+from cobeam.edge.protocol import Bytes, Header, Kind
+from cobeam.network import serving_mask
 from cobeam.problem import Shape
 from cobeam.realtime.slot_loop import RECORD, Records, Tally
+from cobeam.scoring import link_power
 
 _REORDERED_BY = 1.5  # slots
 # The share of a slot that is kept for the way back moves by steps, from its most to its least.
 _LEAST, _MOST_SHARED, _MOST_SOCKET = 0.02, 0.1, 0.75
 _STEP, _LATE_SHARE = 0.02, 1 / 300
+# After this many reports without an answer, the radio stops its clock to see if the service lives.
+_SUSPECT_AFTER, _PATIENT_SUSPECT_AFTER = 50, 2
+_ASK_TIMES, _ASK_EVERY = 50, 100_000_000  # nanoseconds; time enough for a service to restart
+_ROUNDING = 1e-4  # by which a power may exceed its budget
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,8 +67,12 @@ class RadioLoop(Tally):
         faults: Faults,
         seed: int,
         patient: bool,
+        network: Network | None = None,
     ) -> None:
-        """A `patient` radio waits for each answer, as if the slot had no end."""
+        """A `patient` radio waits for each answer, as if the slot had no end.
+
+        Precoders that `network` could not transmit are refused.
+        """
         super().__init__(period)
         if (
             shape != connection.shape._replace(users=shape.users)
@@ -85,6 +95,8 @@ class RadioLoop(Tally):
         self._held: list[tuple[float, int, Any, Any]] = []  # by the time when it is let through
         self._order = itertools.count()
         self._reserve = self._most = _MOST_SHARED if connection.shares_memory else _MOST_SOCKET
+        self._network = network
+        self._unanswered = _SUSPECT_AFTER  # reports since the last answer; none has come yet
         self.service_time = 0.0  # nanoseconds, over all answers
 
     def run(
@@ -102,6 +114,7 @@ class RadioLoop(Tally):
             rows[row][0] = woke - start
             if outward[row] == 0 and staged is not None:
                 connection.release(staged, self._first + row, start, self._deadline())
+                self._unanswered += 1
             elif outward[row] < np.inf:
                 heapq.heappush(
                     self._held, (start + outward[row], next(self._order), row, channels[row])
@@ -113,8 +126,14 @@ class RadioLoop(Tally):
             start += period
             staged = None if self._listen(row, start) else staged
             if self._patient:
+                if self._unanswered >= _PATIENT_SUSPECT_AFTER:
+                    self._require_service(channels[row], row)
+                    staged = None
                 start = clock.now()
         self._apply(precoders[slots - 1])
+        if self._unanswered >= _SUSPECT_AFTER:
+            self._require_service(channels[slots - 1], slots - 1)
+        self._check(precoders[:slots])
         # The clock stands still until the next call, so what is still on its way is lost.
         self._held.clear()
         self._first += slots
@@ -122,6 +141,36 @@ class RadioLoop(Tally):
             records[name] = [row[column] for row in rows]
         self.count(records, records["status"] >= 0)
         return records
+
+    def _require_service(self, h: ComplexArray, row: int) -> None:
+        """Repeats a slot's report without faults or a deadline. Its answer is not applied."""
+        connection, finite = self._connection, np.nan_to_num(h, posinf=0, neginf=0)
+        for _ in range(_ASK_TIMES):
+            connection.release(connection.stage(finite, self._weights), self._first + row, 0, 0)
+            if connection.arrived(clock.now() + _ASK_EVERY):
+                self._unanswered = 0
+                return
+        raise TimeoutError(
+            f"the service at {connection.address} does not answer; its log may say why"
+        )
+
+    def _check(self, precoders: ComplexArray) -> None:
+        if not np.isfinite(precoders).all():
+            raise ValueError("the service sent a precoder that is not finite")
+        if (net := self._network) is None:
+            return
+        links = link_power(net, self._shape.by_stream(precoders))
+        power, advice = links.sum(axis=2).max(axis=0), "give the service and the replay one network"
+        for station in np.flatnonzero(power > net.power * (1 + _ROUNDING)):
+            raise ValueError(
+                f"the service gives station {station} a power of {power[station]:.3g} W, over its "
+                f"budget of {net.power[station]:.3g} W; {advice}"
+            )
+        for station, user in np.argwhere(links.any(axis=0) & ~serving_mask(net, links.shape[2]).T):
+            raise ValueError(
+                f"the service sends to user {user} from station {station}, which does not serve "
+                f"it; {advice}"
+            )
 
     def _deadline(self) -> int:
         return (
@@ -142,9 +191,9 @@ class RadioLoop(Tally):
             arrived = connection.arrived(min(end, round(held[0][0])) if held else end)
             now = clock.now()
             for header, message in arrived:
-                own = header.slot - self._first
+                own, self._unanswered = header.slot - self._first, 0
                 delay = self._backward[own] if 0 <= own < len(self._rows) else np.inf
-                if header.shape != self._shape or delay == np.inf:
+                if (header.kind, header.shape) != (Kind.PRECODER, self._shape) or delay == np.inf:
                     continue
                 if delay or now > end:
                     kept = message.copy() if delay else message
@@ -162,6 +211,7 @@ class RadioLoop(Tally):
                         self._starts[what],
                         self._deadline(),
                     )
+                    self._unanswered += 1
                     sent = True
             if now >= end or (self._patient and self._rows[row][2] >= 0):
                 return sent
