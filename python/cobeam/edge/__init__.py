@@ -4,5 +4,15 @@ from cobeam.edge.client import Answer, Client, FronthaulAnswer
 from cobeam.edge.encoder import Encoder
 from cobeam.edge.protocol import Message
 from cobeam.edge.radio_unit import RadioUnit
+from cobeam.edge.srs_decoder import SrsDecoder, UserSounding
 
-__all__ = ["Answer", "Client", "Encoder", "FronthaulAnswer", "Message", "RadioUnit"]
+__all__ = [
+    "Answer",
+    "Client",
+    "Encoder",
+    "FronthaulAnswer",
+    "Message",
+    "RadioUnit",
+    "SrsDecoder",
+    "UserSounding",
+]
