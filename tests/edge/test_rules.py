@@ -2,6 +2,7 @@
 
 import io
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -195,6 +196,28 @@ def test_radios_in_turn_and_a_broken_link_fail_health():
     assert "two radios" in wire.counts.health() and ("radio", "second-radio") in wire.logged()
     wire.notices = [Notice("deaf", "address", "gone")]
     assert wire.logged()["unhealthy", None] == wire.counts.health() == "gone"
+
+
+@pytest.mark.parametrize(
+    ("cost", "kept", "status"), [(200_000, 300_000, 0), (2 * 10**6, 500_000, 2)]
+)
+def test_time_is_kept_for_the_encoding_and_a_slow_one_makes_the_answer_late(cost, kept, status):
+    wire, allowed = Wire(), []
+    driver = wire.service.driver
+
+    def step(h, weights, out, due, wants_rates):
+        allowed.append(due - wire.clock.time)
+        return driver.step(h, weights, out, due, wants_rates)
+
+    def pack(precoder, slot):
+        wire.clock.time += cost
+        return b""
+
+    wire.service.driver, wire.service.pack = SimpleNamespace(step=step), pack
+    for slot in range(2):
+        wire(report(slot, wanted=5))
+    assert allowed == [10**6, 10**6 - kept]
+    assert (wire.sent[0][6], wire.sent[0][50]) == (5, status)
 
 
 BAD = [

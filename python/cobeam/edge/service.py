@@ -17,13 +17,14 @@ from cobeam.edge.links import Link, Sender
 from cobeam.edge.metrics import Counts
 from cobeam.edge.protocol import Bytes, Header, Kind, Rejected
 from cobeam.problem import Shape
-from cobeam.realtime.cost import SteadyCost
+from cobeam.realtime.cost import recent
 from cobeam.solution import STATUSES, Status
 
 _SESSIONS = 8
 _REORDERED = 8  # slots by which a report may be overtaken; a counter that wraps falls by more
 _RESTART = 1000  # slots by which a fall is a new beginning, whatever the radio's clock says
 _DRIFT = 1e-4  # by which two hosts' clocks may run apart
+_CAUTION = 1.5  # times the cost of an encoding that is kept free for it
 _MOST_FOR_PACKING = 0.5  # of the time left, so that slow packing does not starve the beams
 _CUT_SHORT, _LATE = map(STATUSES.index, (Status.CUT_SHORT, Status.LATE))
 
@@ -57,7 +58,7 @@ class Service:
         self._channel = np.zeros(self.shape.channel, np.complex64)
         self._precoder = np.zeros(self.shape.precoder, np.complex64)
         self._weights, self._raw_weights = np.zeros(self.shape.users), b""
-        self._packing = SteadyCost()
+        self._packing = 0.0  # nanoseconds that an encoding takes
 
     def serve_until(self, until: int) -> None:
         """One burst of slots."""
@@ -191,7 +192,7 @@ class Service:
         assert self.pack is not None
         precoder = self._precoder[:, :, : h.shape[1]]
         spare = due - self.now()
-        reserve = round(min(self._packing.value, _MOST_FOR_PACKING * max(spare, 0)))
+        reserve = round(min(_CAUTION * self._packing, _MOST_FOR_PACKING * max(spare, 0)))
         outcome = self._step(h, weights, precoder, due - reserve)
         stepped = self.now()
         try:
@@ -201,7 +202,7 @@ class Service:
         reply = self.link.outbox(protocol.HEADER + len(payload))
         reply[protocol.HEADER :] = np.frombuffer(payload, np.uint8)
         finished = self.now()
-        self._packing.record(finished - stepped)
+        self._packing = recent(finished - stepped, self._packing)
         if not outcome.left_out and (finished > due or outcome.status == _LATE):
             outcome = outcome._replace(status=_LATE if finished > due else _CUT_SHORT)
         return outcome, reply
