@@ -82,7 +82,13 @@ class Run:
         else:
             self.method = "service"
             self.loop = RadioLoop(
-                connection, self._shape, slot, settings.faults, settings.seed, self._timeless
+                connection,
+                self._shape,
+                slot,
+                settings.faults,
+                settings.seed,
+                self._timeless,
+                network,
             )
         self._encoder = settings.encoder(network, slot)
         self._unrounded, users = 0.0, self._shape.users
