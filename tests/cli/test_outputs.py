@@ -1,10 +1,12 @@
 """No command destroys a user's file, and every command stops tidily."""
 
+import json
 import os
 import signal
 import subprocess
 import sys
 import time
+from types import SimpleNamespace
 
 import h5py
 import numpy as np
@@ -13,6 +15,8 @@ import scipy.io
 
 import cobeam_cli.app
 from cobeam_hil import load_trace
+from cobeam_hil.experiments import run as experiments
+from cobeam_hil.experiments.outcome import Panel
 from support import gaussian
 from traces.formats import writers
 
@@ -111,6 +115,29 @@ def test_an_earlier_output_is_replaced_and_keeps_its_permissions(folder, words, 
     run(words)
     assert (folder / written).stat().st_mtime > 0
     assert (folder / written).stat().st_mode & 0o777 == 0o600
+
+
+def test_flags_replace_the_levels_of_a_multicast_file(folder, capsys):
+    capsys.readouterr()
+    run("solve swipt.toml --iterations 2 --power 1mW,2mW --json")
+    assert (np.array(json.loads(capsys.readouterr().out)["power"]) <= [1e-3, 2e-3]).all()
+
+
+def test_ctrl_c_in_a_draw_reports_the_draws_before_it(tmp_path, monkeypatch):
+    def draw(seed):
+        if seed == 2:
+            raise KeyboardInterrupt
+        return seed
+
+    def summarise(draws):
+        return [Panel("draws", "x", "y", {"seeds": (draws, draws)})], []
+
+    experiment = SimpleNamespace(title="t", note="", draw=draw, summarise=summarise)
+    monkeypatch.setattr(experiments, "look_up", lambda name: experiment)
+    report = experiments.reproduce("e", 0, 5, tmp_path, lambda steps: None)
+    assert (report["draws"], report["interrupted"]) == (2, True)
+    with pytest.raises(KeyboardInterrupt):
+        experiments.reproduce("e", 2, 5, tmp_path, lambda steps: None)
 
 
 def test_another_recording_of_the_same_name_does_not_replace_a_converted_one(folder):

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from cobeam_hil.common import units
 from cobeam_hil.problems import backhaul, multicast, one_slot
 from cobeam_hil.problems.task import Outcome, Task
 from cobeam_hil.scenarios import backhaul as backhauls
@@ -45,8 +46,12 @@ def solve(source: Source, goal: Goal, task: Task) -> Outcome:
         )
     if source.path is not None and multicast_file.describes_multicast(source.path):
         goal.allow("swipt")
-        _given(source, "this scenario file", path="path")
-        return multicast.solve(*multicast_file.read(source.path), task)
+        source.only("this scenario file", "path", "power", "noise", "origin")
+        flags: dict[str, Any] = {} if source.origin is None else {"origin": source.origin}
+        for name in ("power", "noise"):
+            if (text := getattr(source, name)) is not None:
+                flags[name] = units.listed(name, text, "W") if "," in text else text
+        return multicast.solve(*multicast_file.read(source.path, flags), task)
     goal.allow("channels", "index", "sinr", "select", "leakage")
     return one_slot.solve(
         source.with_network(), goal.index, task, goal.sinr, goal.select, goal.leakage

@@ -7,10 +7,11 @@ from pathlib import Path
 from cobeam.extras import MissingExtraError
 from cobeam_hil.common.atomic import check_writable
 from cobeam_hil.common.inputs import OverlapError, announce, reserved
-from cobeam_hil.traces.formats import folders, load_trace, native, reader_of
+from cobeam_hil.traces.formats import folders, load_trace, long_csv, native, reader_of
 from cobeam_hil.traces.formats.complex_arrays import may_hold_channel
-from cobeam_hil.traces.formats.containers import Container, open_container
+from cobeam_hil.traces.formats.containers import NoContainerError, open_container
 from cobeam_hil.traces.formats.request import UnreadRecordingError, naming_errors
+from cobeam_hil.traces.formats.stored import Container
 from cobeam_hil.traces.trace import TraceError
 
 _READ_IN_FOLDERS = ("*.key", "*.key_secret", "*/solver.*")  # of keys, and of bundles
@@ -33,6 +34,8 @@ def check_outputs(outputs: Sequence[Path], inputs: Sequence[Path] = ()) -> None:
         check_writable(path)
         if path.resolve() in (other.resolve() for other in outputs[:index]):
             raise OverlapError(path)
+    if not any(path.exists() for path in outputs):
+        return
     with reserved(outputs):
         announce(*inputs)
         announce(*(f for path in inputs for name in _READ_IN_FOLDERS for f in path.glob(name)))
@@ -46,20 +49,31 @@ def _recording_in(path: Path, inputs: Sequence[Path]) -> str | None:
     measured, foreign = "a measured recording", "a recording that cobeam did not write"
     try:
         with naming_errors(path):
-            if reader_of(path) != "arrays":
-                origin = load_trace(path).provenance.origin
-                return measured if origin == "measured" else foreign
+            reader = reader_of(path)
+            if reader == "long_csv":
+                return foreign if long_csv.has_header(path) else None
+            if reader != "arrays":
+                return measured if load_trace(path).provenance.origin == "measured" else foreign
+    except UnreadRecordingError:
+        return foreign
+    except MissingExtraError:
+        return "what may be a recording"
+    except TraceError:
+        return None
+    try:
+        with naming_errors(path):
             container = open_container(path)
             if native.recognises(container):
                 is_measured = load_trace(path).provenance.origin == "measured"
                 return measured if is_measured and not native.is_from(container, inputs) else None
-            if folders.is_published_sample(path):
-                return measured
-            return foreign if may_hold_channel(container.arrays) and not _ours(container) else None
-    except MissingExtraError:
-        return "what may be a recording"
-    except TraceError as error:
-        return foreign if isinstance(error, UnreadRecordingError) else None
+    except NoContainerError:
+        return None
+    except (TraceError, MissingExtraError):
+        return "what may be a recording, though it cannot be read here"
+    if folders.is_published_sample(path):
+        return measured
+    is_recording = may_hold_channel(container.arrays) or container.objects
+    return foreign if is_recording and not _ours(container) else None
 
 
 def _ours(container: Container) -> bool:

@@ -1,5 +1,6 @@
 """A noise level for channels whose absolute gain is not known."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from cobeam import Network
 from cobeam.arrays import RealArray
 from cobeam_hil.common import units
-from cobeam_hil.traces.trace import Provenance, Trace, copy_with, slots_per_chunk
+from cobeam_hil.traces.trace import Provenance, Trace, TraceError, copy_with, slots_per_chunk
 
 DEFAULT_SNR = 20.0
 _SAMPLES, _QUICK_SAMPLES = 64, 4
@@ -39,8 +40,9 @@ def with_network(trace: Trace, network: Network) -> Trace:
         provenance = _without_snr(provenance)
     others = tuple(warning for warning in provenance.warnings if not warning.startswith(_DROWNED))
     provenance = replace(provenance, warnings=others)
-    levels = _received(trace, network, _QUICK_SAMPLES)
-    best = (levels / network.noise).max(initial=0)
+    best = 0.0
+    with suppress(TraceError):  # damage is left to whoever reads that far
+        best = (_received(trace, network, _QUICK_SAMPLES) / network.noise).max(initial=0)
     if 0 < best * trace.shape[-1] < _HOPELESS_SNR:
         provenance = provenance.warning(
             f"{_DROWNED} {-10 * np.log10(best):.0f} dB above the strongest user's signal, so every "

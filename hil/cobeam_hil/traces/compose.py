@@ -1,12 +1,13 @@
 """Several recordings as one network's channel."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cobeam.arrays import ComplexArray, IntArray
+from cobeam_hil.traces.align import align
 from cobeam_hil.traces.reshape import resample
 from cobeam_hil.traces.tones import pick_tones
 from cobeam_hil.traces.trace import (
@@ -20,6 +21,8 @@ from cobeam_hil.traces.trace import (
     labels_of,
 )
 
+_SAME_PACE = 1.1  # the ratio of two logs' slots up to which each record is taken as a slot
+
 
 @dataclass(frozen=True)
 class Link:
@@ -30,10 +33,16 @@ class Link:
     antenna: int
 
 
-def compose(source: str, links: Sequence[Link], users: int, antennas: int) -> Trace:
-    """Slot k holds slot k of every link, for as long as the shortest lasts."""
+def compose(
+    source: str, links: Sequence[Link], users: int, antennas: int, simultaneous: bool = False
+) -> Trace:
+    """A slot holds the same instant of every link, for as long as the shortest lasts.
+
+    The recordings of a user are of one time. With `simultaneous`, those of all users are.
+    """
     problems: Counter[str] = Counter()
-    given, links = links, _aligned(links, problems)
+    notes: list[str] = []
+    given, links = links, _aligned(links, simultaneous, problems, notes)
     first = links[0].trace
     covered = np.zeros((users, antennas), int)
     for link in links:
@@ -51,7 +60,9 @@ def compose(source: str, links: Sequence[Link], users: int, antennas: int) -> Tr
         (covered == 0).sum()
     )
     slots = min(len(link.trace) for link in links)
-    problems["recordings cut to the shortest"] = sum(len(link.trace) > slots for link in links)
+    shortest = min(zip(links, given, strict=True), key=lambda pair: [len(p.trace) for p in pair])[1]
+    cut = f"recordings cut to the shortest, the {slots} slots of {shortest.trace.provenance.source}"
+    problems[cut] = sum(len(link.trace) > slots for link in links)
     whole = (first.shape[0], users, *first.shape[2:-1], antennas)
     dtype = np.result_type(*(link.trace.dtype for link in links))
 
@@ -65,12 +76,14 @@ def compose(source: str, links: Sequence[Link], users: int, antennas: int) -> Tr
 
     steps = [link.trace.slot for link in links if link.trace.slot]
     slot = float(np.median(steps)) if len(steps) == len(links) else None
-    provenance = _merged(source, links).counting(problems)
+    provenance = _merged(source, links).noting(*dict.fromkeys(notes)).counting(problems)
     trace = ReaderTrace(read, slots, whole, dtype, provenance, slot=slot)
-    return copy_with(trace, tones=_tones(source, given, users, antennas))
+    return copy_with(trace, tones=_tones(source, given, users, antennas, simultaneous))
 
 
-def _tones(source: str, links: Sequence[Link], users: int, antennas: int) -> Tones | None:
+def _tones(
+    source: str, links: Sequence[Link], users: int, antennas: int, simultaneous: bool
+) -> Tones | None:
     """Those of the finest recording. A coarser one gives its nearest tone for each."""
     known = [tones for link in links if (tones := labels_of(link.trace).tones) is not None]
     if not known:
@@ -78,34 +91,50 @@ def _tones(source: str, links: Sequence[Link], users: int, antennas: int) -> Ton
 
     def pick(counts: IntArray) -> Trace:
         picked = [replace(link, trace=pick_tones(link.trace, counts)) for link in links]
-        return compose(source, picked, users, antennas)
+        return compose(source, picked, users, antennas, simultaneous)
 
     counts = np.max([tones.counts for tones in known], axis=0)
     return Tones(counts, pick, any(tones.grouped for tones in known), known[0].width)
 
 
-def _aligned(links: Sequence[Link], problems: Counter[str]) -> list[Link]:
-    """Lines up the stations that logged one user by its frame count, where they all have it."""
-    aligned = []
-    for link in links:
-        counts = [labels_of(other.trace).frames for other in links if other.user == link.user]
-        known = [frames for frames in counts if frames is not None]
-        own = labels_of(link.trace).frames
-        if own is not None and len(known) == len(counts):
-            begin, end = max(f[0] for f in known), min(f[-1] for f in known) + 1
-            if not 0 < end - begin <= 10 * len(own):
-                raise TraceError(
-                    f"{link.trace.provenance.source} shares too few frames with the other "
-                    "recordings of its user"
-                )
-            wanted = np.arange(begin, end)
-            latest = np.searchsorted(own, wanted, "right") - 1
-            problems["missed frames, filled with the one before"] += int(
-                (own[latest] < wanted).sum()
-            )
-            link = replace(link, trace=resample(link.trace, latest))
-        aligned.append(link)
-    return aligned
+def _aligned(
+    links: Sequence[Link], simultaneous: bool, problems: Counter[str], notes: list[str]
+) -> list[Link]:
+    traces = [link.trace for link in links]
+    clocks = [labels_of(trace).clock for trace in traces]
+    # Several senders in one log are of one time too.
+    in_one_log = all(c and c.is_private and clocks[0] and c.name == clocks[0].name for c in clocks)
+    groups = defaultdict(list)
+    for index, link in enumerate(links):
+        groups[0 if simultaneous or in_one_log else link.user].append(index)
+    for group in groups.values():
+        members = [traces[index] for index in group]
+        # A frame count is one sender's own.
+        if len({links[index].user for index in group}) > 1:
+            members = [copy_with(trace, frames=None) for trace in members]
+        if len(group) > 1 and (found := align(members, problems)):
+            notes.append(found.note)
+            for index, trace, slots in zip(group, members, found.slots, strict=True):
+                traces[index] = copy_with(resample(trace, slots), slot=found.step or trace.slot)
+    traces = _at_one_pace(traces, notes)
+    return [replace(link, trace=trace) for link, trace in zip(links, traces, strict=True)]
+
+
+def _at_one_pace(traces: list[Trace], notes: list[str]) -> list[Trace]:
+    """Logs of different packet rates repeat their slots, to last as long as they did."""
+    steps = [trace.slot for trace in traces if trace.slot and trace.provenance.recorded_clock]
+    if len(steps) < len(traces) or max(steps) <= _SAME_PACE * min(steps):
+        return traces
+    step = min(steps)
+    notes.append(f"slower logs repeat their slots, to keep the fastest one's {step * 1e3:.3g} ms")
+    duration = min(len(trace) * own for trace, own in zip(traces, steps, strict=True))
+    paced = []
+    for trace, own in zip(traces, steps, strict=True):
+        if own > _SAME_PACE * step:
+            wanted = min(len(trace) * own, 2 * duration) / step  # the rest is cut anyway
+            trace = resample(trace, (np.arange(int(wanted)) * step / own).astype(np.int64))
+        paced.append(copy_with(trace, slot=step))
+    return paced
 
 
 def _merged(source: str, links: Sequence[Link]) -> Provenance:

@@ -1,5 +1,6 @@
 """A channel made of propagation paths, which has a value at every tone and time."""
 
+import copy
 import functools
 import math
 from collections.abc import Callable, Mapping
@@ -145,6 +146,14 @@ class PathTrace(Trace):
         """The same paths at other tones and times."""
         return PathTrace(self._paths, self._source, sampling)
 
+    def warning(self, *warnings: str) -> "PathTrace":
+        """With warnings that stay when it is sampled anew."""
+        warned = copy.copy(self)
+        vars(warned).update(
+            provenance=self.provenance.warning(*warnings), _source=self._source.warning(*warnings)
+        )
+        return warned
+
     def _read(self, start: int, stop: int) -> ComplexArray:
         return self._middles.read(start, stop)
 
@@ -159,11 +168,13 @@ class PathTrace(Trace):
         def turns() -> ComplexArray:
             return _phasors(-self._taps.delay[..., None] * frequencies)
 
-        kept = functools.cache(turns)
+        kept: list[ComplexArray] = []
 
         def read(start: int, stop: int) -> ComplexArray:
             is_small = self._taps.delay.size * len(frequencies) <= _MOST_KEPT_TURNS
-            by_tone = kept() if is_small else turns()
+            by_tone = kept[0] if kept else turns()
+            if is_small and not kept:
+                kept.append(by_tone)
             h = np.empty((stop - start, *shape), self.dtype)
             # A product per slot, so that its rounding does not depend on the range asked for.
             for row, slot in zip(h, range(start, stop), strict=True):

@@ -6,20 +6,22 @@ The members of `Trace` are public. The functions here are how the rest of the pr
 import copy
 import math
 import operator
+import pickle
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self, SupportsIndex
 
 import numpy as np
 
 from cobeam import Network
-from cobeam.arrays import ComplexArray, IntArray
+from cobeam.arrays import ComplexArray, IntArray, RealArray
 from cobeam.problem import MAX_ENTRIES
 from cobeam_hil.traces.air import IDEAL, Air
 
 DEFAULT_SLOT = 500e-6  # seconds, where the source gives none
 DEFAULT_SLOTS = 4000  # of a source that has no end
+WALL_CLOCK = "wall"
 _CHUNK_BYTES = 16 << 20
 
 Origin = Literal["measured", "synthetic", "unknown"]
@@ -67,6 +69,20 @@ class Tones(NamedTuple):
     """Of a subband in hertz, where it is known."""
 
 
+class Clock(NamedTuple):
+    """When each slot was recorded."""
+
+    seconds: RealArray
+    """They never fall."""
+    name: str
+    """Recordings whose clocks have one name count from one instant."""
+
+    @property
+    def is_private(self) -> bool:
+        """Whether it is one logger's own, so that its name leaves no doubt."""
+        return self.name != WALL_CLOCK
+
+
 class Labels(NamedTuple):
     """What some sources know besides the channel."""
 
@@ -76,6 +92,7 @@ class Labels(NamedTuple):
     user_names: tuple[str, ...] = ()
     frames: IntArray | None = None
     """The transmitter's count of each slot, shared by all loggers."""
+    clock: Clock | None = None
     tones: Tones | None = None
     air: Air = IDEAL
     """How the source says that it is sounded."""
@@ -87,7 +104,8 @@ class Trace(ABC):
     """Channels by slot, read when asked for. ``trace[k]`` is (subbands, users, antennas).
 
     Users with several antennas add an rx axis after the users. `network` and `slot` (seconds) are
-    None where the source does not give them.
+    None where the source does not give them. A trace can be pickled for another process of the
+    same installation, which reads the same files.
     """
 
     _labels = Labels()
@@ -138,6 +156,18 @@ class Trace(ABC):
 
     def __iter__(self) -> Iterator[ComplexArray]:
         return (self[slot] for slot in range(len(self)))
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        if not type(self).__module__.startswith("cobeam_hil."):
+            return super().__reduce_ex__(protocol)
+        from cobeam_hil.traces.pickling import dumps
+
+        return pickle.loads, (dumps(self, Trace),)
 
     def __repr__(self) -> str:
         return f"<Trace {self.provenance.source}: {len(self)} slots of {self.shape}>"

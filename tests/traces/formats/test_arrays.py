@@ -179,7 +179,7 @@ def test_a_truncated_npy_gives_its_whole_slots(tmp_path):
     path = tmp_path / "a.npy"
     np.save(path, H)
     path.write_bytes(path.read_bytes()[: -H[0].nbytes - 5])
-    trace = load_trace(path)
+    trace = load_trace(path, axes=AXES)
     assert_array_equal(whole(trace), H[:4])
     assert trace.provenance.warnings == ("slots lost to a truncated file: 2",)
     with pytest.raises(TraceError, match="truncated"):

@@ -23,6 +23,16 @@ LOGS = {
     + b"".join(
         writers.nexmon(c[:, core, 0], i, core) for i, c in enumerate(CSI) for core in (0, 1)
     ),
+    "a.csi": b"".join(
+        writers.picoscenes(0x9300, (56, 2, 3), writers.atheros_values(c[:56]), 1000 * i)
+        for i, c in enumerate(CSI)
+    ),
+    "ax200.csi": b"".join(
+        writers.picoscenes(
+            0x2000, (56, 2, 2), writers.int16_pairs(c[:56, :2].transpose(1, 2, 0)), 1000 * i
+        )
+        for i, c in enumerate(CSI)
+    ),
     "a.tfrecords": b"".join(
         writers.tfrecord(writers.dichasus_example(t, i / 1000)) for i, t in enumerate(TONES)
     ),
@@ -33,6 +43,8 @@ EXPECTED = {
     "atheros.dat": CSI[:, :56].mT,
     "big.dat": CSI[:, :56].mT,
     "a.pcap": CSI[:, [*range(-28, 0), *range(1, 29)], :2, :1].mT,
+    "a.csi": CSI[:, :56].mT,
+    "ax200.csi": np.delete(CSI[:, :56, :2], [7, 21, 34, 48], 1).mT,
     "a.tfrecords": np.roll(TONES, 4, 2).mT[:, :, None],
 }
 
@@ -72,7 +84,9 @@ def test_a_truncated_last_record_is_counted(tmp_path, name):
 def test_an_antenna_count_that_changes_is_counted(tmp_path, name, odd):
     again = LOGS[name].removeprefix(writers.PCAP)
     trace, h = opened(tmp_path, name, LOGS[name] + odd + again)
-    assert_allclose(h, np.concatenate([EXPECTED[name]] * 2), rtol=1e-6)
+    twice = np.concatenate([EXPECTED[name]] * 2)
+    is_sorted = name == "a.tfrecords"
+    assert_allclose(h, EXPECTED[name].repeat(2, axis=0) if is_sorted else twice, rtol=1e-6)
     assert trace.provenance.warnings == ("records left out for another antenna or tone count: 1",)
 
 
@@ -104,6 +118,24 @@ def test_dichasus_calibration_and_arrays(tmp_path):
     (tmp_path / "short.json").write_text('{"sto": [0], "cpo": [0]}')
     with pytest.raises(TraceError, match="each of 4 antennas"):
         load_trace(tmp_path / "a.tfrecords", offsets=tmp_path / "short.json")
+
+
+@pytest.mark.parametrize("checked", [0, 1 << 20])
+def test_dichasus_is_sorted_and_takes_the_offsets_of_its_set(tmp_path, monkeypatch, checked):
+    monkeypatch.setattr(dichasus, "_CHECK_FIRST", checked)
+    log = b"".join(
+        writers.tfrecord(writers.dichasus_example(TONES[i], i / 8)) for i in (2, 0, 3, 1)
+    )
+    for name, phase in (("015x", np.pi), ("005x", 1), ("0153", 2)):
+        offsets = json.dumps({"sto": [0] * 4, "cpo": [phase] * 4})
+        (tmp_path / f"reftx-offsets-dichasus-{name}.json").write_text(offsets)
+    trace, h = opened(tmp_path, "dichasus-0152.tfrecords", log)
+    assert_allclose(h, -EXPECTED["a.tfrecords"], rtol=1e-5)
+    assert trace.slot == 1 / 8
+    _, h = opened(tmp_path, "dichasus-0153.tfrecords", log)
+    assert_allclose(h, np.exp(2j) * EXPECTED["a.tfrecords"], rtol=1e-5)
+    trace, _ = opened(tmp_path, "dichasus-cf02.tfrecords", log)
+    assert "not calibrated" in trace.provenance.notes[0]
 
 
 def test_a_corrupt_dichasus_record_is_never_used(tmp_path, monkeypatch):
@@ -153,7 +185,7 @@ def test_damaged_picoscenes_logs_are_read_or_refused(tmp_path):
     trace, h = opened(tmp_path, "a.csi", log)
     assert (len(trace), trace.provenance.warnings) == (3, ("truncated last records: 1",))
     random = np.random.default_rng(0)
-    for _ in range(6):
+    for _ in range(100):
         try:
             _, h = opened(tmp_path, "a.csi", log[:11] + mutated(log[11:], random))
             assert h.ndim == 4

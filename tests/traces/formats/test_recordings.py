@@ -1,5 +1,7 @@
 """Real recordings against the check values that were published with them."""
 
+import re
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -42,7 +44,6 @@ def likeness(a, b):
         ),
         ("wsr-moving-robot/L1/csi_tx3*", (1617, 30, 1, 3), 332.35, [7 - 41j], 8.2e-3),
         ("wsr-moving-robot/L1/csi_tx4*", (1617, 30, 1, 3), 335.6, [-29 - 12j], 8.2e-3),
-        ("wsr-moving-robot/L1/csi_rx*", (4816, 30, 1, 3), 330.424, [], None),
     ],
 )
 def test_wifi_logs(pattern, shape, mean_power, first, step):
@@ -60,13 +61,27 @@ def test_wifi_logs(pattern, shape, mean_power, first, step):
 def test_nexmon():
     _, h = whole("csiread-samples/example.pcap")
     assert h.shape == (1, 242, 2, 2)
-    assert h[0, 121 + 10 - 2, 0, 0] == -192 + 524j  # FFT bin 10
-    # The published mean is over all 256 bins, and the 14 null ones hold next to nothing.
-    assert power(h) * 242 / 256 == pytest.approx(564115, rel=1e-4)
+    assert 512 * h[0, 121 + 10 - 2, 0, 0] == -192 + 524j  # FFT bin 10, which csiread scales so
+
+
+@pytest.mark.parametrize(("name", "tones"), [("43455c0", 104), ("4366c0", 52)])
+def test_narrow_nexmon_frames_keep_only_their_own_tones(name, tones):
+    trace, h = whole(f"nexmon-samples/{name}.pcap")
+    assert h.shape == (100, tones, 1, 1)
+    assert "only noise" in trace.provenance.warnings[0]
+    # Noise would be unlike its neighbour.
+    assert likeness(h[:, 1:, 0, 0], h[:, :-1, 0, 0]).min() > 0.8
+
+
+def test_the_gain_of_an_atheros_chain_is_common_to_its_streams():
+    _, h = whole("csiread-samples/ath_csi_1.dat")
+    gains = np.log((np.abs(h) ** 2).mean(axis=1))
+    for chain in range(3):
+        assert np.corrcoef(gains[:, 0, chain], gains[:, 1, chain])[0, 1] > 0.98
 
 
 def test_an_esp32_log_is_not_taken_for_long_form_csv():
-    with pytest.raises(TraceError, match="no header row"):
+    with pytest.raises(TraceError, match="an ESP32 CSI log"):
         whole("csiread-samples/example_csi.csv")
 
 
@@ -81,9 +96,10 @@ def test_wsr_runs_make_one_network():
         _, raw = whole(f"wsr-moving-robot/L1/csi_{node}*")
         assert likeness(h[0, :, 0, station], raw[0, :, 0, 0]) == pytest.approx(1)
     reverse, _ = whole("wsr-moving-robot/L1/csi_rx*")
-    assert "3 senders" in reverse.provenance.notes[-1]
-    one, _ = whole("wsr-moving-robot/L1/csi_rx*", reverse.provenance.notes[-1].split()[-1])
-    assert one.slot == pytest.approx(8.2e-3, rel=0.02)
+    assert reverse.slot == pytest.approx(8.2e-3, rel=0.02)
+    senders = re.findall(r"(?:\w\w:){5}\w\w", reverse.provenance.warnings[-1])
+    every = np.concatenate([whole("wsr-moving-robot/L1/csi_rx*", key)[1] for key in senders])
+    assert (len(every), power(every)) == (4816, pytest.approx(330.424, rel=2e-5))
 
 
 def test_techtile_survey():

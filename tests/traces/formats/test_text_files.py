@@ -40,6 +40,11 @@ def test_csv_reads_the_same_however_it_was_saved(tmp_path, text, encoding):
     assert_array_equal(from_text(tmp_path, text, encoding=encoding)[1], H)
 
 
+@pytest.mark.parametrize("text", ["antenna;h\n0;1.000\n1;0.250\n", "antenna;h\n0;1,000\n1;0,25\n"])
+def test_three_decimals_are_read_where_another_cell_settles_them(tmp_path, text):
+    assert from_text(tmp_path, text)[1].ravel().tolist() == [1, 0.25]
+
+
 def test_key_and_axes_name_other_columns(tmp_path):
     text = CLEAN.replace("slot,antenna,real,imag", "t,port,x,y")
     assert_array_equal(from_text(tmp_path, text, key="x,y", axes="slot,antenna")[1], H)
@@ -62,6 +67,9 @@ def test_an_incomplete_last_slot_is_counted(tmp_path, tail, warning):
         (CLEAN.replace("1.5", "1,5"), "line 2: 5 cells under 4 columns; decimal commas"),
         (CLEAN + "0,1,7,7\n", "line 6 repeats the slot, antenna of line 3"),
         (GERMAN.replace("1;0;3", "1;0;3.000"), "mixes decimal marks"),
+        ("antenna;real;imag\n0;1.000;2\n1;3;4\n", "'1.000' is ambiguous"),
+        ("antenna\treal\timag\n0\t1,000\t2\n1\t3\t4\n", "'1,000' is ambiguous"),
+        ("slot;h\n999;1\n1.000;2\n", "'1.000' is ambiguous"),
         ("antenna,real,imag\n0,1,1\n1000000000000,1,\n", "missing is antenna 1000000000000"),
         (CLEAN.replace("1,0,3", "#REF!,0,3"), "line 4: the slot column mixes numbers and text"),
         ("1,2\n3,4\n", "no header row"),

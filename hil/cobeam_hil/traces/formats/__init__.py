@@ -5,7 +5,10 @@ import os
 from pathlib import Path
 
 from cobeam_hil.common.inputs import announce
+from cobeam_hil.traces import checks
+from cobeam_hil.traces.formats import foreign
 from cobeam_hil.traces.formats.request import Request, naming_errors
+from cobeam_hil.traces.paths import PathTrace
 from cobeam_hil.traces.trace import Trace, TraceError
 
 _BY_CONTENT = {
@@ -19,6 +22,7 @@ _BY_CONTENT = {
     b"\x4d\x3c\xb2\xa1": "nexmon",
     b"\xa1\xb2\x3c\x4d": "nexmon",
 }
+_PICOSCENES_MAGIC = b"\x15\x03\x15\x20"  # after the first frame's length
 _BY_SUFFIX = {
     **dict.fromkeys((".npy", ".npz", ".mat", ".h5", ".hdf5", ".nc"), "arrays"),
     **dict.fromkeys((".csv", ".tsv", ".txt"), "long_csv"),
@@ -41,20 +45,29 @@ def load_trace(
 
     Args:
         path: the file or folder.
-        key: the array to read, or ``"real,imag"`` for two; see docs/traces.md for other formats.
-        axes: the array's axes, such as ``"slot,user,antenna"``, or ``"sionna"`` or ``"quadriga"``.
+        key: the array to read, or ``"real,imag"`` for two; or a log's sender. See docs/traces.md.
+        axes: the array's axes, such as ``"slot,user,antenna"``, or a preset such as ``"sionna"``.
         offsets: a DICHASUS calibration file, if it is not beside the recording.
 
     Raises:
         TraceError: if the file is missing, corrupt or ambiguous.
     """
-    request = Request(Path(path), key, axes, None if offsets is None else Path(offsets))
+    return read(Request(Path(path), key, axes, None if offsets is None else Path(offsets)))
+
+
+def read(request: Request) -> Trace:
+    """Every recording is opened here, and passes the same checks."""
     with naming_errors(request.path):
         module = reader_of(request.path)
         if module not in ("dichasus", "scenario_file"):
             request.refuse("offsets")
+        if module != "csi_tool" and request.rescale:
+            raise TraceError("rescale applies only to Intel 5300 logs")
         trace: Trace = importlib.import_module(f"{__name__}.{module}").read(request)
-    return trace
+        if isinstance(trace, PathTrace):
+            return trace.warning(*checks.screened(trace).provenance.warnings)
+        # A scenario file's recordings have each been here.
+        return trace if module == "scenario_file" else checks.screened(trace)
 
 
 def reader_of(path: Path) -> str:
@@ -65,15 +78,18 @@ def reader_of(path: Path) -> str:
         raise TraceError("it is not a regular file" if path.exists() else "no such file")
     announce(path)
     with path.open("rb") as file:
-        head = file.read(8)
+        head = file.read(foreign.HEAD_BYTES)
     if not head:
         raise TraceError("the file is empty")
     by_suffix = _BY_SUFFIX.get(path.suffix.lower())
-    if by_suffix in ("long_csv", "scenario_file") and head.decode("latin-1").isprintable():
+    foreign.refuse_known(path, head)
+    if by_suffix in ("long_csv", "scenario_file") and head[:8].decode("latin-1").isprintable():
         return by_suffix  # a title may begin with MATLAB
     for magic, module in _BY_CONTENT.items():
         if head.startswith(magic):
             return module
+    if head[4:8] == _PICOSCENES_MAGIC:
+        return "picoscenes"
     if by_suffix is None:
         raise TraceError(f"unknown format; cobeam reads {', '.join(_BY_SUFFIX)}")
     return by_suffix

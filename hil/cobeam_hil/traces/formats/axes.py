@@ -1,6 +1,7 @@
 """Lays a stored array out as slots of (subbands, users, antennas)."""
 
 import math
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -13,19 +14,9 @@ from cobeam_hil.traces.trace import Provenance, ReaderTrace, Trace, TraceError, 
 # Slowest first. Stations and their antennas become one axis.
 NAMES = ("slot", "subband", "user", "rx", "station", "antenna")
 NATIVE = ("slot", "subband", "user", "antenna")
-_PRESETS = {
-    "sionna": "slot,user,rx,station,antenna,slot,subband",  # batch first, then time
-    "quadriga": "rx,antenna,subband,slot",
-}
+PART = "complex"  # an axis of the real and the imaginary part
 _SYNONYMS = {"time": "slot", "snapshot": "slot", "tone": "subband", "subcarrier": "subband"}
-_GUESSES = {
-    1: ["antenna"],
-    2: ["user,antenna", "slot,antenna", "antenna,slot"],
-    3: ["slot,user,antenna", "subband,user,antenna", "slot,subband,antenna"],
-    4: [",".join(NATIVE), "quadriga"],
-    5: ["slot,subband,user,rx,antenna"],
-    7: ["sionna"],
-}
+Axes = tuple[str, ...]
 
 
 def axis_name(word: str) -> str | None:
@@ -37,42 +28,30 @@ def axis_name(word: str) -> str | None:
     return None
 
 
-def parse_axes(text: str) -> tuple[str, ...]:
+def parse_axes(text: str, presets: Collection[str] = ()) -> Axes:
+    """Names between commas. Where there are `presets`, the text is for an array."""
     if not isinstance(text, str):
         raise TraceError(f'axes must be text such as "slot,user,antenna", got {text!r}')
     names = []
-    for word in _PRESETS.get(text.strip().lower(), text).split(","):
-        name = axis_name(word)
+    for word in text.split(","):
+        name = PART if presets and word.strip().lower() == PART else axis_name(word)
         if name is None:
-            raise TraceError(
-                f"axes must be from {', '.join(NAMES)}, or one of {', '.join(_PRESETS)}; "
-                f"got {word.strip()!r}"
-            )
-        if name in names and text.strip().lower() not in _PRESETS:
+            more = f", {PART}, or one of {', '.join(presets)}" if presets else ""
+            raise TraceError(f"axes must be from {', '.join(NAMES)}{more}; got {word.strip()!r}")
+        if name in names:
             raise TraceError(f"axes names {name} twice")
         names.append(name)
     return tuple(names)
 
 
-def implied_axes(array: Stored, matlab: bool) -> tuple[str, ...]:
-    """The axes that the file names, or the native four. Anything else is ambiguous."""
-    named = [axis_name(label) for label in array.dimensions]
-    if named and None not in named and len(set(named)) == len(named):
-        return tuple(filter(None, named))
-    if len(array.shape) == 4 and not any(named):
-        slots, _, users, antennas = array.shape
-        # MATLAB code has other habits, so there the native order must at least be plausible.
-        if not matlab or (slots > 1 and antennas >= users):
-            return NATIVE
-    guesses = _GUESSES.get(len(array.shape), [",".join(NATIVE)])
-    raise TraceError(
-        f"the axes of shape {array.shape} are ambiguous: pass "
-        + " or ".join(f"--axes {guess}" for guess in guesses)
-        + f", or another order of {', '.join(NAMES)}"
-    )
+def sizes(axes: Axes, shape: Sequence[int]) -> dict[str, int]:
+    """The length of each of NAMES."""
+    return {
+        name: math.prod(n for a, n in zip(axes, shape, strict=True) if a == name) for name in NAMES
+    }
 
 
-def arrange(path: Path, array: Stored, axes: tuple[str, ...], provenance: Provenance) -> Trace:
+def arrange(path: Path, array: Stored, axes: Axes, provenance: Provenance) -> Trace:
     """The trace of a complex array. `axes` may name extra last axes, which have length 1."""
     stored = list(array.shape)
     if array.rows_present is not None:
@@ -82,10 +61,7 @@ def arrange(path: Path, array: Stored, axes: tuple[str, ...], provenance: Proven
         provenance = provenance.counting({"slots lost to a truncated file": lost})
         stored[array.slowest] = array.rows_present
     lengths = stored + [1] * (len(axes) - len(stored))
-    size = {
-        name: math.prod(n for a, n in zip(axes, lengths, strict=True) if a == name)
-        for name in NAMES
-    }
+    size = sizes(axes, lengths)
     rx = (size["rx"],) if size["rx"] != 1 else ()
     shape = (size["subband"], size["user"], *rx, size["station"] * size["antenna"])
     order = sorted(range(len(axes)), key=lambda axis: NAMES.index(axes[axis]))

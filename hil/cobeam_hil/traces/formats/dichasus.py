@@ -1,6 +1,9 @@
 """DICHASUS recordings: one user, and a record of (antennas, tones, re/im) per instant."""
 
 import json
+import math
+import mmap
+import re
 from collections import Counter
 from pathlib import Path
 from typing import IO, Any
@@ -12,22 +15,23 @@ from cobeam.arrays import ComplexArray
 from cobeam_hil.traces.formats import packets, tfrecord
 from cobeam_hil.traces.formats.numpy_files import OnDemand
 from cobeam_hil.traces.formats.packets import CORRUPT, Packet
-from cobeam_hil.traces.formats.request import Request, naming_errors
+from cobeam_hil.traces.formats.request import Request, UnreadRecordingError, naming_errors
 from cobeam_hil.traces.formats.text import read_text
 from cobeam_hil.traces.formats.tfrecord import CorruptRecordError
-from cobeam_hil.traces.trace import ReaderTrace, Trace, TraceError, copy_with
+from cobeam_hil.traces.trace import Trace, TraceError, copy_with
 
 # Records are checked on opening up to this many bytes in all. Later ones are checked when read.
 _CHECK_FIRST = 256 << 20
+_OFFSETS = "reftx-offsets-"
 
 
 def read(request: Request) -> Trace:
     request.refuse("axes")
     path, key = request.path, (request.key or "csi").encode()
     file, problems = OnDemand.of(path), Counter[str]()
-    records, times = _survey(file(), key, problems)
-    records = packets.usual_shape(records, problems, "a DICHASUS TFRecord file")
-    usual: Any = records[0].shape
+    records = packets.usual(_survey(file(), key, problems), problems, "a DICHASUS TFRecord file")
+    records, ordering = _by_time(records, problems)
+    usual = records[0].shape
     antennas, tones, _ = usual
     rotation, calibration = _calibration(request, antennas, tones)
     arrays, arrangement = _arrays(path.with_name("spec.json"), antennas)
@@ -46,9 +50,8 @@ def read(request: Request) -> Trace:
                     h[slot, :, 0] = (csi * rotation)[order].T
         return h
 
-    step = packets.usual_step(times)
-    provenance = packets.captured(path, f"DICHASUS, {calibration}, {arrangement}", step, problems)
-    trace = ReaderTrace(decode, len(records), (tones, 1, len(order)), "F", provenance, slot=step)
+    note = f"DICHASUS, {calibration}, {arrangement}{ordering}"
+    trace = packets.captured(path, records, decode, (tones, 1, len(order)), note, problems)
     return copy_with(trace, stations=tuple(len(array) for array in arrays) or None)
 
 
@@ -61,32 +64,64 @@ def _csi(features: dict[bytes, memoryview], key: bytes) -> NDArray[Any]:
     return pairs
 
 
-def _survey(
-    file: IO[bytes], key: bytes, problems: Counter[str]
-) -> tuple[list[Packet], list[float]]:
-    """The good records with their shapes. Equal lengths mean equal shapes, so few are parsed."""
-    records, times = [], []
-    shape_of: dict[int, tuple[int, ...]] = {}
-    cause = None
+def _survey(file: IO[bytes], key: bytes, problems: Counter[str]) -> list[Packet]:
+    """The good records, with their shapes and times."""
+    pages = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+    pages.madvise(mmap.MADV_RANDOM)
+    records, cause, names = [], None, None
     for record in tfrecord.scan(file, problems):
-        if record.offset < _CHECK_FIRST or record.length not in shape_of:
-            try:
+        try:
+            if record.offset < _CHECK_FIRST:
                 features = tfrecord.example(file, record)
-                shape_of[record.length] = _csi(features, key).shape
-                times.append(tfrecord.number(features.get(b"time", memoryview(b""))))
-            except CorruptRecordError as error:
-                problems[CORRUPT] += 1
-                cause = cause or error
-                continue
-        records.append(record._replace(shape=shape_of[record.length]))
+            else:
+                pages.madvise(mmap.MADV_DONTNEED)
+                features = tfrecord.features(memoryview(pages)[record.offset :][: record.length])
+            names = names or [name.decode(errors="replace") for name in features]
+            seconds = tfrecord.number(features.get(b"time", memoryview(b"")))
+            records.append(record._replace(shape=_csi(features, key).shape, seconds=seconds))
+        except CorruptRecordError as error:
+            problems[CORRUPT] += 1
+            cause = cause or error
+    if names and not records:
+        raise UnreadRecordingError(
+            f"it is a TFRecord file of {', '.join(names[:12])}, but not in the layout of DICHASUS: "
+            f"{cause}. Choose a feature with --key, or parse it with TensorFlow and save the "
+            "channel as .npy"
+        )
     if cause and not records:
         raise TraceError(f"no record can be read; as for the first, {cause}")
-    return records, times
+    return records
+
+
+def _by_time(records: list[Packet], problems: Counter[str]) -> tuple[list[Packet], str]:
+    """Files from before the second revision of the sets are in no order."""
+    timed = [record for record in records if math.isfinite(record.seconds)]
+    if not timed:
+        return records, ""
+    problems["records left out for having no time"] = len(records) - len(timed)
+    ordered = sorted(timed, key=lambda record: record.seconds)
+    return ordered, "" if ordered == timed else ", put in order of time"
+
+
+def _offsets_beside(recording: Path) -> Path:
+    """The recording's own file, or else its set's, in whose name an x stands for any character."""
+    own = recording.with_name(f"{_OFFSETS}{recording.stem}.json")
+    if own.exists():
+        return own
+    fitting = [
+        path
+        for path in sorted(recording.parent.glob(f"{_OFFSETS}*.json"))
+        if re.match(
+            re.escape(path.stem.removeprefix(_OFFSETS)).replace("x", ".") + r"(?![^\W_])",
+            recording.stem,
+        )
+    ]
+    return min(fitting, key=lambda path: (path.stem.count("x"), -len(path.stem)), default=own)
 
 
 def _calibration(request: Request, antennas: int, tones: int) -> tuple[Any, str]:
     """exp(j (2 pi sto k / tones + cpo)) for each antenna and tone k."""
-    path = request.offsets or request.path.with_name(f"reftx-offsets-{request.path.stem}.json")
+    path = request.offsets or _offsets_beside(request.path)
     if request.offsets is None and not path.exists():
         return 1, f"not calibrated (no {path.name} beside it; see --offsets)"
     with naming_errors(path):

@@ -112,7 +112,7 @@ def _wsr(folder: Path, logs: list[Path]) -> Trace:
     links = []
     for log in logs:
         with naming_errors(log):
-            chain = pick_antennas(csi_tool.read(Request(log), received_power=True), [0])
+            chain = pick_antennas(csi_tool.read(Request(log, rescale=True)), [0])
             if chain.shape[1] != 1:
                 raise TraceError(f"expected one stream, got {chain.shape[1]}")
         links.append(Link(chain, runs.index(run(log)), stations.index(node(log))))

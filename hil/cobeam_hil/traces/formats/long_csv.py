@@ -83,6 +83,14 @@ def read(request: Request) -> Trace:
     )
 
 
+def has_header(path: Path) -> bool:
+    try:
+        _find_header(Request(path))
+    except (TraceError, csv.Error):
+        return False
+    return True
+
+
 def _lines(path: Path) -> Iterator[str]:
     with path.open(encoding=encoding_of(path), errors="replace") as file:
         yield from (line.replace("\0", "").replace("\x1a", "") for line in file)

@@ -52,11 +52,11 @@ def describes_multicast(path: Path) -> bool:
         return False  # the reader of scenario files will name the cause
 
 
-def read(path: Path) -> tuple[dict[str, Any], str]:
-    """The arguments of `swipt.solve`, and a description."""
+def read(path: Path, flags: Table | None = None) -> tuple[dict[str, Any], str]:
+    """The arguments of `swipt.solve`, and a description. `flags` replace the file's values."""
     with naming_errors(path):
         try:
-            table = read_toml(path, VERSION)
+            table = read_toml(path, VERSION) | (flags or {})
             arguments = _arguments(path.parent, table)
         except OverlapError:
             raise

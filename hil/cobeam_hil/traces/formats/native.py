@@ -14,8 +14,8 @@ from cobeam import Network
 from cobeam.extras import need
 from cobeam_hil.common.atomic import replacing
 from cobeam_hil.traces.formats.axes import NATIVE, arrange
-from cobeam_hil.traces.formats.containers import Container
 from cobeam_hil.traces.formats.request import Request
+from cobeam_hil.traces.formats.stored import Container
 from cobeam_hil.traces.trace import Provenance, Trace, TraceError, copy_with, labels_of, read_chunks
 
 FORMAT, VERSION = "cobeam-trace", 1

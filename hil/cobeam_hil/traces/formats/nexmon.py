@@ -3,17 +3,22 @@
 import mmap
 import struct
 from collections import Counter
-from typing import Any
+from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 
-from cobeam.arrays import ComplexArray
-from cobeam_hil.traces.formats import packets
-from cobeam_hil.traces.formats.packets import CORRUPT, TRUNCATED, UNREADABLE_TAIL, Packet
-from cobeam_hil.traces.formats.request import Request, naming_errors
-from cobeam_hil.traces.trace import ReaderTrace, Trace, TraceError
+from cobeam.arrays import ComplexArray, RealArray
+from cobeam_hil.traces import checks
+from cobeam_hil.traces.formats import nexmon_tones, packets
+from cobeam_hil.traces.formats.packets import CORRUPT, TRUNCATED, UNREADABLE_TAIL, Bytes, Packet
+from cobeam_hil.traces.formats.request import Request, UnreadRecordingError
+from cobeam_hil.traces.trace import WALL_CLOCK, Trace, TraceError
 
 _FILE_HEADER, _RECORD_HEADER, _UDP, _CSI_HEADER = 24, 16, 42, 18
+_ETHERNET = 1
+_LONGEST_PACKET = 1 << 18
+_SURVEY_FRAMES = 256  # that are decoded at once, and that the checks look at
 _CHIPS = {
     0x0001: "4339",
     0x0065: "43455c0",
@@ -23,8 +28,8 @@ _CHIPS = {
     0x006A: "4366c0",
     0xE834: "4366c0",
 }
-# Tones that carry signal, by their distance from the carrier, for each FFT size.
-_OCCUPIED = {64: (1, 28), 128: (2, 58), 256: (2, 122)}
+# The bits of each part, with its sign, and of the exponent. The other chips give two int16.
+_FLOATS = {"4358": (9, 5), "4366c0": (12, 6)}
 _MAGIC = {
     b"\xd4\xc3\xb2\xa1": ("<", 1e-6),
     b"\xa1\xb2\xc3\xd4": (">", 1e-6),
@@ -37,86 +42,152 @@ Frame = dict[tuple[int, int], Packet]  # by (stream, core)
 def read(request: Request) -> Trace:
     request.refuse("axes")
     path, problems = request.path.absolute(), Counter[str]()
+    chip, sender = _parse_key(request.key)
     with packets.contents(path) as data:
-        head = data[:_FILE_HEADER]
-        records = packets.usual_shape(_scan(data, problems), problems, "a Nexmon capture")
-        frames, senders = _frames(data, records)
-    usual: Any = records[0].shape
-    tones, version = usual
-    chip = request.key or _CHIPS.get(version)
-    if chip not in _CHIPS.values():
+        records = _scan(data, problems)
+        if chip is None and not any(record.shape[1] in _CHIPS for record in records) and records:
+            options = ", ".join(sorted(set(_CHIPS.values())))
+            raise UnreadRecordingError(
+                f"the chip decides the encoding: pass --key with one of {options}"
+            )
+        if chip is None:
+            problems[CORRUPT] += sum(record.shape[1] not in _CHIPS for record in records)
+            records = [record for record in records if record.shape[1] in _CHIPS]
+        records = packets.usual(records, problems, "a Nexmon capture", sender)
+        frames = _whole_frames(_frames(data, records), problems)
+    bins, version = records[0].shape
+    encoding = chip or _CHIPS[version]
+
+    def decode(chosen: Sequence[Frame]) -> ComplexArray:
+        return _decode(path, chosen, encoding)
+
+    starts = range(0, len(frames), _SURVEY_FRAMES)
+    fills = [
+        f for at in starts for f in nexmon_tones.fills(decode(frames[at : at + _SURVEY_FRAMES]))
+    ]
+    chosen, tones = nexmon_tones.choose(fills, bins, problems)
+    frames = [frames[index] for index in chosen]
+
+    sample = decode(frames[:: -(-len(frames) // _SURVEY_FRAMES)])
+    junk = checks.junk_tones(sample[:, tones])
+    problems["tones left out for holding a constant or junk, not a channel"] = len(junk)
+    tones = np.delete(tones, junk)
+    copies = {copy for _, copy in checks.copies(sample[:, tones], checks.USERS)}
+    problems["streams left out for being copies of another"] = len(copies)
+    streams = [stream for stream in range(sample.shape[2]) if stream not in copies]
+
+    return packets.captured(
+        path,
+        [next(iter(frame.values())) for frame in frames],
+        lambda start, stop: decode(frames[start:stop])[:, tones][:, :, streams],
+        (len(tones), len(streams), sample.shape[3]),
+        f"Nexmon, chip {encoding}, the {len(tones)} occupied tones of {bins} by frequency",
+        problems,
+        WALL_CLOCK,
+    )
+
+
+def _parse_key(key: str | None) -> tuple[str | None, str | None]:
+    """A chip, a sender, or both with a comma between."""
+    words = [word.strip().lower() for word in key.split(",")] if key else []
+    chips = [word for word in words if word.removeprefix("bcm") in _CHIPS.values()]
+    senders = [word for word in words if ":" in word or "-" in word]
+    if max(len(chips), len(senders)) > 1 or len(chips) + len(senders) < len(words):
         options = ", ".join(sorted(set(_CHIPS.values())))
-        raise TraceError(f"the chip decides the encoding: pass --key with one of {options}")
-    # A frame stands in for a packet here, with the set of its parts as its shape.
-    shapes = [Packet(i, 0, tuple(sorted(frame))) for i, frame in enumerate(frames)]
-    frames = [frames[kept.offset] for kept in packets.usual_shape(shapes, problems, "a capture")]
+        raise TraceError(f"key must be a sender's MAC address, a chip ({options}) or both: {key!r}")
+    return chips[0].removeprefix("bcm") if chips else None, senders[0] if senders else None
+
+
+def _decode(path: Path, frames: Sequence[Frame], chip: str) -> ComplexArray:
+    """As (frames, bins by frequency, streams, cores)."""
     parts = sorted(frames[0])
-    streams, cores = (len({part[axis] for part in parts}) for axis in (0, 1))
-    if streams * cores != len(parts):
-        raise TraceError(f"its frames lack some of their {streams} streams by {cores} cores")
-    distance = np.abs(np.arange(tones) - tones // 2)
-    occupied = (distance >= _OCCUPIED[tones][0]) & (distance <= _OCCUPIED[tones][1])
-    csiread = packets.csiread()
+    payloads = packets.payloads(path, [frame[part] for frame in frames for part in parts])
+    if chip in _FLOATS:
+        values = _unpack_floats(payloads, *_FLOATS[chip])
+    else:
+        values = payloads.view("<i2").astype(np.float32).view(np.complex64)
+    streams = len({stream for stream, _ in parts})
+    by_part = np.fft.fftshift(values, axes=1).reshape(len(frames), streams, -1, values.shape[1])
+    return by_part.transpose(0, 3, 1, 2)
 
-    def decode(start: int, stop: int) -> ComplexArray:
-        chosen = [frame[part] for frame in frames[start:stop] for part in parts]
-        with naming_errors(path), packets.contents(path) as data:
-            raw = [head, *(data[r.offset : r.offset + r.length] for r in chosen)]
-        with naming_errors(path), packets.as_file(raw) as file:
-            log = csiread.Nexmon(file, chip, tones * 5 // 16, if_report=False)
-            log.read()
-        csi = np.fft.fftshift(log.csi, axes=1)[:, occupied]
-        h: ComplexArray = csi.reshape(stop - start, streams, cores, -1).transpose(0, 3, 1, 2)
-        return h
 
-    step = packets.usual_step([frame[parts[0]].seconds for frame in frames])
-    note = f"Nexmon, chip {chip}, the {occupied.sum()} occupied tones of {tones} by frequency"
-    provenance = packets.captured(path, note, step, problems)
-    if senders > 1:
-        provenance = provenance.noting(f"frames of {senders} senders alternate")
-    shape = (int(occupied.sum()), streams, cores)
-    return ReaderTrace(decode, len(frames), shape, "F", provenance, slot=step)
+def _unpack_floats(payloads: Bytes, part_bits: int, exponent_bits: int) -> ComplexArray:
+    """From the top: sign and magnitude of each part, then an exponent in two's complement.
+
+    The exponent is kept, since it is all that relates one core or frame to another.
+    """
+    words = payloads.view("<u4").astype(np.int64)
+    exponent = words % 2**exponent_bits
+    exponent -= (exponent >> exponent_bits - 1) * 2**exponent_bits
+
+    def part(lowest_bit: int) -> RealArray:
+        sign, magnitude = np.divmod((words >> lowest_bit) % 2**part_bits, 2 ** (part_bits - 1))
+        return np.asarray((1 - 2 * sign) * magnitude * 2.0**exponent)
+
+    return np.asarray(part(exponent_bits + part_bits) + 1j * part(exponent_bits), np.complex64)
 
 
 def _scan(data: mmap.mmap, problems: Counter[str]) -> list[Packet]:
-    if data[:4] not in _MAGIC:
-        raise TraceError("it does not begin like a pcap file (pcapng must be saved as pcap)")
+    if data[:4] not in _MAGIC or len(data) < _FILE_HEADER:
+        raise TraceError("it does not begin like a pcap file")
     order, tick = _MAGIC[data[:4]]
-    records, at = [], _FILE_HEADER
+    records, at, other_sizes = [], _FILE_HEADER, set()
     while at < len(data):
         header = data[at : at + _RECORD_HEADER].ljust(_RECORD_HEADER, b"\0")
         whole, fraction, length, _ = struct.unpack(order + "IIII", header)
         body = at + _RECORD_HEADER
-        if length > 1 << 18:
+        if length > _LONGEST_PACKET:
             problems[UNREADABLE_TAIL] += len(data) - at
             break
         if body + length > len(data):
             problems[TRUNCATED] += 1
             break
         if length >= _UDP and data[body + 6 : body + 12] == b"NEXMON":
-            tones, spare = divmod(length - _UDP - _CSI_HEADER, 4)
-            tones -= tones - 1 in _OCCUPIED  # some firmware appends one word
-            if tones in _OCCUPIED and not spare:
-                (version,) = struct.unpack_from("<H", data, body + _UDP + 16)
-                seconds = whole + fraction * tick
-                records.append(Packet(at, _RECORD_HEADER + length, (tones, version), seconds))
+            bins, spare = divmod(length - _UDP - _CSI_HEADER, 4)
+            bins -= bins - 1 in nexmon_tones.WINDOWS  # some firmware appends one word
+            if bins in nexmon_tones.WINDOWS and not spare:
+                sender, band, version = struct.unpack_from("<4x6s4xHH", data, body + _UDP)
+                values, seconds = body + _UDP + _CSI_HEADER, whole + fraction * tick
+                shape = (bins, version)
+                records.append(Packet(values, 4 * bins, shape, seconds, sender.hex(":"), band))
             else:
+                other_sizes.add(length)
                 problems[CORRUPT] += 1
         at = body + length
+    if not records and other_sizes:
+        raise UnreadRecordingError(
+            f"its Nexmon packets have {max(other_sizes)} bytes, which is not 64, 128 or 256 tones. "
+            "Decode them with the reader of that firmware, and save the channel as .npy or .mat"
+        )
+    if not records and not problems:
+        (link,) = struct.unpack_from(order + "I", data, _FILE_HEADER - 4)
+        hint = "" if link == _ETHERNET else f", and is of link type {link}, not Ethernet"
+        raise TraceError(
+            f"it is a packet capture without Nexmon CSI{hint}; capture UDP port 5500 on the "
+            "Wi-Fi interface itself"
+        )
     return records
 
 
-def _frames(data: mmap.mmap, records: list[Packet]) -> tuple[list[Frame], int]:
-    """Groups the packets of each Wi-Fi frame, and counts the senders."""
+def _frames(data: mmap.mmap, records: list[Packet]) -> list[Frame]:
+    """Groups one sender's packets by the Wi-Fi frame that they describe."""
     frames: list[Frame] = []
-    senders, current = set(), b""
+    current = None
     for record in records:
-        at = record.offset + _RECORD_HEADER + _UDP
-        sender_and_sequence, setting = data[at + 4 : at + 12], data[at + 12] | data[at + 13]
+        sequence, low, high = struct.unpack_from("<10xHBB", data, record.offset - _CSI_HEADER)
+        setting = low | high  # its byte depends on the chip
         part = (setting >> 3 & 7, setting & 7)
-        if sender_and_sequence != current or part in frames[-1]:
+        if sequence != current or part in frames[-1]:
             frames.append({})
-        frames[-1][part] = record
-        current = sender_and_sequence
-        senders.add(current[:6])
-    return frames, len(senders)
+        frames[-1][part], current = record, sequence
+    return frames
+
+
+def _whole_frames(frames: list[Frame], problems: Counter[str]) -> list[Frame]:
+    """Those with the commonest set of streams and cores."""
+    parts, times = Counter(frozenset(frame) for frame in frames).most_common(1)[0]
+    problems[packets.OTHER_SHAPE] += len(frames) - times
+    streams, cores = (len({part[axis] for part in parts}) for axis in (0, 1))
+    if streams * cores != len(parts):
+        raise TraceError(f"its frames lack some of their {streams} streams by {cores} cores")
+    return [frame for frame in frames if frame.keys() == parts]

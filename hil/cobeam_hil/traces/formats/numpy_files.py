@@ -13,6 +13,7 @@ from typing import IO
 
 import numpy as np
 
+from cobeam_hil.traces.formats import foreign
 from cobeam_hil.traces.formats.request import naming_errors
 from cobeam_hil.traces.formats.stored import Stored, mapped
 from cobeam_hil.traces.trace import TraceError
@@ -32,6 +33,9 @@ class OnDemand:
             self._file = self._opener()
             weakref.finalize(self, self._file.close)
         return self._file
+
+    def __reduce__(self) -> tuple[type, tuple[object]]:
+        return OnDemand, (self._opener,)
 
     @classmethod
     def of(cls, path: Path) -> "OnDemand":
@@ -77,6 +81,8 @@ def npz_arrays(path: Path) -> dict[str, Stored]:
                 file = OnDemand(functools.partial(_verified, path.absolute(), member))
             with archive.open(member) as header:
                 arrays[member.filename[:-4]] = _array(header, member.file_size, file, start)
+        if not arrays and archive.namelist():
+            foreign.refuse_zip(archive.namelist())
     return arrays
 
 

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from cobeam.arrays import require
 from cobeam.problem import checked_shape
-from cobeam_hil.traces.formats.containers import Container
 from cobeam_hil.traces.formats.request import Request
+from cobeam_hil.traces.formats.stored import Container
 from cobeam_hil.traces.paths import (
     CARRIER_FREQUENCY,
     LIGHT_SPEED,

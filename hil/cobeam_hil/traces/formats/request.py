@@ -20,10 +20,12 @@ class Request:
     key: str | None = None
     axes: str | None = None
     offsets: Path | None = None
+    rescale: bool = False
+    """Whether to scale Intel's values by the RSSI."""
 
     def refuse(self, *options: str) -> None:
         for option in options:
-            if getattr(self, option) is not None:
+            if getattr(self, option) not in (None, False):
                 raise TraceError(f"{option} does not apply to this format")
 
 
@@ -38,6 +40,10 @@ def naming_errors(path: Path) -> Iterator[None]:
         if str(error).startswith(f"{path}: "):
             raise
         raise type(error)(f"{path}: {error}") from error.__cause__
+    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+        raise TraceError(f"{path}: it cannot be read ({error.strerror})") from error
+    except MemoryError as error:
+        raise TraceError(f"{path}: there is not enough memory to read it") from error
     except Exception as error:
         cause = error.strerror if isinstance(error, OSError) and error.strerror else error
         raise TraceError(

@@ -10,10 +10,10 @@ from cobeam import Network
 from cobeam.arrays import count
 from cobeam_hil.common import units
 from cobeam_hil.common.inputs import OverlapError
+from cobeam_hil.traces import formats
 from cobeam_hil.traces.air import parse_air
 from cobeam_hil.traces.calibrate import with_snr
 from cobeam_hil.traces.compose import Link, compose
-from cobeam_hil.traces.formats import csi_tool, load_trace, reader_of
 from cobeam_hil.traces.formats.request import Request, naming_errors
 from cobeam_hil.traces.formats.toml_tables import (
     NAME,
@@ -29,7 +29,7 @@ from cobeam_hil.traces.reshape import group_tones, offset_users, pick_antennas, 
 from cobeam_hil.traces.trace import Origin, Trace, TraceError, copy_with, labels_of
 
 VERSION = 1
-_TOP_LEVEL_FLAGS = ("subbands", "speed", "bandwidth", "slot")
+_TOP_LEVEL_FLAGS = ("subbands", "speed", "bandwidth", "slot", "users")
 _KEYS: dict[str, Keys] = {
     "the file": {
         "version": int,
@@ -104,7 +104,7 @@ def _override(scenario: Table, flags: Table) -> None:
         recording |= {
             name: flags[name] for name in ("key", "axes", "offsets", "rx") if name in flags
         }
-        if "users" in flags and "user" not in recording and not scenario["user"]:
+        if "users" in flags and "users" in recording:
             recording["users"] = flags["users"]
 
 
@@ -128,16 +128,14 @@ def _open(folder: Path, recording: Table, scenario: Table) -> Trace:
         recording.get("axes"),
     )
     with naming_errors(path):
-        reader = reader_of(path)
+        reader = formats.reader_of(path)
         if reader == "scenario_file":
             raise TraceError("a recording cannot be a scenario file")
-        if recording.get("rescale"):
-            trace = csi_tool.read(Request(path, key, axes), received_power=True)
-        else:
-            offsets = located(folder, recording["offsets"]) if "offsets" in recording else None
-            trace = load_trace(path, key, axes, offsets=offsets)
+        offsets = located(folder, recording["offsets"]) if "offsets" in recording else None
+        trace = formats.read(Request(path, key, axes, offsets, recording.get("rescale", False)))
     if isinstance(trace, PathTrace):
-        trace = trace.sampled(parse_sampling(scenario | {"users": recording.get("users")}))
+        users = recording.get("users", None if "user" in recording else scenario.get("users"))
+        trace = trace.sampled(parse_sampling(scenario | {"users": users}))
     elif stated := [name for name in ("speed", "bandwidth") if name in scenario]:
         raise ValueError(f"{stated[0]} needs files of paths, but {path.name} holds channels")
     if "rx" in recording:
@@ -186,7 +184,9 @@ def _build(path: Path, scenario: Table) -> Trace:
         )
         for recording, trace in opened
     ]
-    trace = compose(path.name, links, len(users), sum(antennas.values()))
+    trace = compose(
+        path.name, links, len(users), sum(antennas.values()), scenario.get("simultaneous", False)
+    )
     stated: Table = {key: scenario[key] for key in ("origin", "simultaneous") if key in scenario}
     if stated.get("origin", "unknown") not in get_args(Origin):
         raise ValueError(f"origin must be measured or synthetic, got {stated['origin']!r}")

@@ -3,7 +3,7 @@
 import math
 import mmap
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import IO, Any
 
 import numpy as np
@@ -26,6 +26,8 @@ class Stored:
     rows_present: int | None = None
     """How much of the slowest axis a truncated file still holds."""
     slowest: int = 0
+    cell_axes: int = 0
+    """How many of the first axes are those of a MATLAB cell or struct array."""
 
     @classmethod
     def of(cls, array: NDArray[Any]) -> "Stored":
@@ -35,6 +37,15 @@ class Stored:
         if math.prod(self.shape) * self.dtype.itemsize > 1 << 30:
             raise TraceError(f"an array claims the absurd shape {self.shape}")
         return self.read(tuple(slice(0, length) for length in self.shape))
+
+
+@dataclass(frozen=True)
+class Container:
+    format: str
+    arrays: dict[str, Stored]
+    attributes: dict[str, Any] = field(default_factory=dict)
+    objects: tuple[str, ...] = ()
+    """The classes of MATLAB variables that are not arrays."""
 
 
 def mapped(

@@ -3,8 +3,8 @@
 import numpy as np
 
 from cobeam_hil.traces.formats.complex_arrays import find_channel
-from cobeam_hil.traces.formats.containers import Container
 from cobeam_hil.traces.formats.request import Request
+from cobeam_hil.traces.formats.stored import Container
 from cobeam_hil.traces.trace import Provenance, Trace, TraceError, copy_with, in_memory
 
 PAIRED_ROUTE = "combined_phase_data"

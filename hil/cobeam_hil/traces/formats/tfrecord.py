@@ -5,6 +5,7 @@ import os
 import struct
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import IO, Any
 
 import numpy as np
@@ -48,7 +49,12 @@ def example(file: IO[bytes], record: Packet) -> dict[bytes, memoryview]:
     data = os.pread(file.fileno(), record.length, record.offset)
     if _checksum(data) != os.pread(file.fileno(), _FOOTER, record.offset + record.length):
         raise CorruptRecordError("its checksum is wrong")
-    entries = _repeated(_single(memoryview(data), 1), 1)
+    return features(memoryview(data))
+
+
+def features(data: memoryview) -> dict[bytes, memoryview]:
+    """It touches only the bytes that frame them, and tests no checksum."""
+    entries = _repeated(_single(data, 1), 1)
     return {bytes(_single(entry, 1)): _single(entry, 2) for entry in entries}
 
 
@@ -66,10 +72,16 @@ def tensor(feature: memoryview) -> NDArray[Any]:
 
 
 def number(feature: memoryview) -> float:
-    """A feature that holds one float, packed or not; NaN if it does not."""
+    """A feature that holds one float, packed or not or as a tensor; NaN if it does not."""
+    if _repeated(feature, 1):
+        with suppress(CorruptRecordError):
+            values = tensor(feature)
+            return (
+                float(values.item()) if values.size == 1 and values.dtype.kind == "f" else math.nan
+            )
     lists = _repeated(feature, 2)
-    values = _repeated(lists[0], 1) if lists else []
-    return struct.unpack("<f", values[0])[0] if values and len(values[0]) == 4 else math.nan
+    floats = _repeated(lists[0], 1) if lists else []
+    return struct.unpack("<f", floats[0])[0] if floats and len(floats[0]) == 4 else math.nan
 
 
 def _varint(data: memoryview, at: int) -> tuple[int, int]:
