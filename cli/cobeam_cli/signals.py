@@ -17,6 +17,7 @@ from pathlib import Path
 _SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 _GRACE = 1.5  # seconds for a command to end itself
 _CHILDREN_GRACE = 0.5  # and for the processes that it started, and may be waiting for
+_STACK = 1 << 19  # bytes; a service that locks its memory pays for all of it
 _SHELL_OFFSET = 128  # a shell reports signal n as this plus n
 
 
@@ -37,7 +38,9 @@ def handled() -> Iterator[None]:
     for number in _SIGNALS:
         if signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
             signal.signal(number, _interrupt)
+    usual_stack = threading.stack_size(_STACK)
     threading.Thread(target=_watch, args=(listening,), daemon=True).start()
+    threading.stack_size(usual_stack)
     try:
         yield
     finally:

@@ -130,7 +130,9 @@ def test_ctrl_c_in_a_draw_reports_the_draws_before_it(tmp_path, monkeypatch):
         return seed
 
     def summarise(draws):
-        return [Panel("draws", "x", "y", {"seeds": (draws, draws)})], []
+        return [
+            Panel(title="draws", x_label="x", y_label="y", curves={"seeds": (draws, draws)})
+        ], []
 
     experiment = SimpleNamespace(title="t", note="", draw=draw, summarise=summarise)
     monkeypatch.setattr(experiments, "look_up", lambda name: experiment)

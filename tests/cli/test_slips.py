@@ -62,10 +62,13 @@ def test_a_flag_acts_as_if_it_stood_in_the_file(tmp_path):
     assert np.array_equal(turned[3], H[:, 3])
 
 
+def is_hinted(trace):
+    return any("every rate will be about zero" in text for text in trace.provenance.warnings)
+
+
 def test_noise_that_drowns_everyone_gets_a_hint(tmp_path):
     for drowned in (site(tmp_path, "noise = '94dBm'"), site(tmp_path, "", snr="-60")):
-        (warning,) = drowned.provenance.warnings
-        assert "every rate will be about zero" in warning
-    assert not site(tmp_path, "noise = '94dBm'", snr="-10").provenance.warnings
-    assert Source(scenario="small-cell", noise="94").with_network().provenance.warnings
+        assert is_hinted(drowned)
+    assert not is_hinted(site(tmp_path, "noise = '94dBm'", snr="-10"))
+    assert is_hinted(Source(scenario="small-cell", noise="94").with_network())
     assert not Source(scenario="small-cell", noise="-94dBm").with_network().provenance.warnings

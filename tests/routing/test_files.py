@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 from cobeam_hil import TraceError, load_topology
+from cobeam_hil.traces.formats import topology
 from support import cli, cli_json
 
 EDGES = "source,destination,capacity\ncore,Zürich,2.5\ncore,b,1\nb,Zürich,4\ncore,b,0.5\n"
@@ -45,6 +46,15 @@ def test_a_bad_edge_list_is_named(tmp_path, text, message):
     (tmp_path / "net.csv").write_text(text)
     with pytest.raises(TraceError, match=message):
         load_topology(tmp_path / "net.csv")
+
+
+def test_a_name_or_zone_is_one_however_it_was_saved(tmp_path):
+    mixed = EDGES.encode().replace("ü".encode(), "ü".encode("cp1252"), 1)
+    (tmp_path / "net.csv").write_bytes(b"```csv\n" + mixed + b"```\n")
+    graph = load_topology(tmp_path / "net.csv")
+    assert sorted(graph) == ["Zürich", "b", "core"]
+    (tmp_path / "zones.csv").write_text("node,zone\ncore,1\nb,1.0\nZürich,1E+00\n")
+    assert set(topology.zones(str(tmp_path / "zones.csv"), graph).values()) == {"1"}
 
 
 def test_the_command_routes_an_edge_list_and_draws_it(tmp_path):

@@ -30,6 +30,7 @@ def with_values(where, values):
             "copy of another, and add no channel (user 2 of 0)",
         ),
         (with_values(np.s_[..., 1], 1.001 * H[..., 0]), "(antenna 1 of 0)"),
+        (with_values(np.s_[:, :, 1], -0.5j * H[:, :, 0]), "(user 1 of 0)"),
         (with_values(np.s_[..., 3], 0), "antenna 3 holds only zeros"),
         (with_values(np.s_[:, :, 1], 2j), "user 1 holds only one value"),
         (with_values(np.s_[:, 5], H[0, 5]), "tone 5 holds a constant or junk"),

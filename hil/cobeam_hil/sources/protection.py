@@ -15,6 +15,7 @@ from cobeam_hil.traces.formats.stored import Container
 from cobeam_hil.traces.trace import TraceError
 
 _READ_IN_FOLDERS = ("*.key", "*.key_secret", "*/solver.*")  # of keys, and of bundles
+_ALWAYS_MEASURED = ("dichasus", "picoscenes")  # no output is named or begins like these
 _PRECODER_RANKS = (4, 5)
 
 
@@ -52,6 +53,8 @@ def _recording_in(path: Path, inputs: Sequence[Path]) -> str | None:
             reader = reader_of(path)
             if reader == "long_csv":
                 return foreign if long_csv.has_header(path) else None
+            if reader in _ALWAYS_MEASURED:
+                return measured
             if reader != "arrays":
                 return measured if load_trace(path).provenance.origin == "measured" else foreign
     except UnreadRecordingError:

@@ -81,7 +81,7 @@ def suspicions(h: ComplexArray) -> Iterator[str]:
         yield from _about_members(h, axis, name)
 
 
-def copies(h: ComplexArray, axis: int) -> list[tuple[int, int]]:
+def copies(h: ComplexArray, axis: int, up_to_a_factor: bool = False) -> list[tuple[int, int]]:
     """Each user or antenna that repeats an earlier one, as (original, copy)."""
     rows = _rows(h, axis).astype(complex)
     if rows.shape[1] < _LEAST_VALUES or len(rows) > _MOST_ANTENNAS:
@@ -89,6 +89,8 @@ def copies(h: ComplexArray, axis: int) -> list[tuple[int, int]]:
     products = rows @ rows.conj().T
     power = products.diagonal().real
     is_same = power[:, None] + power - 2 * products.real < _SAME * power
+    if up_to_a_factor:
+        is_same = np.abs(products) ** 2 > (1 - _SAME) * np.outer(power, power)
     pairs = np.argwhere(np.tril(is_same, -1))
     _, first = np.unique(pairs[:, 0], return_index=True)
     return [(original, copy) for copy, original in pairs[first].tolist()]
@@ -148,7 +150,9 @@ def _about_members(h: ComplexArray, axis: int, name: str) -> Iterator[str]:
     if constant := np.flatnonzero((rows == rows[:, :1]).all(axis=1)).tolist():
         value = "one value" if rows[constant].any() else "zeros"
         yield f"{_listed(name, constant)} only {value}, not a channel"
-    if pairs := [pair for pair in copies(h, axis) if pair[1] not in constant]:
+    # No beam tells a user from a multiple of it, but one path makes antennas multiples by nature.
+    found = copies(h, axis, up_to_a_factor=axis == USERS and h.shape[ANTENNAS] > 1)
+    if pairs := [pair for pair in found if pair[1] not in constant]:
         shown = ", ".join(f"{copy} of {original}" for original, copy in pairs[:_SHOWN])
         yield f"{len(pairs)} {name}(s) are a copy of another, and add no channel ({name} {shown})"
 

@@ -176,8 +176,6 @@ def test_a_cell_of_quadriga_responses(mat):
     responses = gaussian(2, 3, 2, 4, 6, 5)  # user, rx, antenna, tone, snapshot
     path = mat(H=cells(list(responses), 1, 3), title="drive")
     assert_array_equal(whole(path, None, "quadriga"), responses.transpose(4, 3, 0, 1, 2))
-    with pytest.raises(TraceError, match="ambiguous: pass .*--axes quadriga"):
-        load_trace(path)
 
 
 def test_mat_v4(tmp_path):

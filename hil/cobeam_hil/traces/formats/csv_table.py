@@ -33,7 +33,7 @@ def read_columns(path: Path, columns: Mapping[str, Sequence[str]]) -> tuple[str,
                 body = [
                     (line, row)
                     for line, row in rows[at + 1 :]
-                    if any(row) and row != header and not row[0].startswith("#")
+                    if any(row) and row != header and not row[0].startswith(("#", "```"))
                 ]
                 return delimiter, [
                     (line, _cells(line, row, header, [found[0] for found in places]))

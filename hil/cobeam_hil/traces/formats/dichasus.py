@@ -1,6 +1,5 @@
 """DICHASUS recordings: one user, and a record of (antennas, tones, re/im) per instant."""
 
-import json
 import math
 import mmap
 import re
@@ -16,7 +15,7 @@ from cobeam_hil.traces.formats import packets, tfrecord
 from cobeam_hil.traces.formats.numpy_files import OnDemand
 from cobeam_hil.traces.formats.packets import CORRUPT, Packet
 from cobeam_hil.traces.formats.request import Request, UnreadRecordingError, naming_errors
-from cobeam_hil.traces.formats.text import read_text
+from cobeam_hil.traces.formats.text import read_json
 from cobeam_hil.traces.formats.tfrecord import CorruptRecordError
 from cobeam_hil.traces.trace import Trace, TraceError, copy_with
 
@@ -125,8 +124,11 @@ def _calibration(request: Request, antennas: int, tones: int) -> tuple[Any, str]
     if request.offsets is None and not path.exists():
         return 1, f"not calibrated (no {path.name} beside it; see --offsets)"
     with naming_errors(path):
-        offsets = json.loads(read_text(path))
-        timing, phase = (np.array(offsets.get(name, []), float) for name in ("sto", "cpo"))
+        offsets = read_json(path)
+        try:
+            timing, phase = (np.array(offsets[name], float) for name in ("sto", "cpo"))
+        except (KeyError, TypeError, ValueError):
+            timing = phase = np.zeros(0)
         if not timing.shape == phase.shape == (antennas,) or not np.isfinite([timing, phase]).all():
             raise TraceError(f"sto and cpo must each hold a number for each of {antennas} antennas")
     turns = 2 * np.pi * np.outer(timing, np.arange(tones) / tones) + phase[:, None]
@@ -138,10 +140,11 @@ def _arrays(path: Path, antennas: int) -> tuple[list[list[int]], str]:
     if not path.exists():
         return [], "antennas in stored order (no spec.json beside it)"
     with naming_errors(path):
-        spec = json.loads(read_text(path))
-        arrays = [
-            [int(a) for row in array["assignments"] for a in row] for array in spec["antennas"]
-        ]
+        spec = read_json(path)
+        try:
+            arrays = [[int(a) for row in s["assignments"] for a in row] for s in spec["antennas"]]
+        except (KeyError, TypeError, ValueError):
+            raise TraceError("it needs antennas, each with rows of assignments") from None
         used = [antenna for array in arrays for antenna in array]
         if len(set(used)) < len(used) or not set(used) <= set(range(antennas)):
             raise TraceError(f"assignments must name each of {antennas} antennas at most once")

@@ -17,7 +17,7 @@ from cobeam_hil.traces.formats.complex_arrays import PART_NAMES
 from cobeam_hil.traces.formats.csv_cells import Numbers, clean
 from cobeam_hil.traces.formats.request import Request
 from cobeam_hil.traces.formats.stored import Stored
-from cobeam_hil.traces.formats.text import encoding_of
+from cobeam_hil.traces.formats.text import lines_of
 from cobeam_hil.traces.trace import Provenance, Trace, TraceError, copy_with
 
 _HEADER_WITHIN = 50  # lines
@@ -92,8 +92,7 @@ def has_header(path: Path) -> bool:
 
 
 def _lines(path: Path) -> Iterator[str]:
-    with path.open(encoding=encoding_of(path), errors="replace") as file:
-        yield from (line.replace("\0", "").replace("\x1a", "") for line in file)
+    return (line.replace("\0", "").replace("\x1a", "") for line in lines_of(path))
 
 
 def _ends_in_newline(path: Path) -> bool:

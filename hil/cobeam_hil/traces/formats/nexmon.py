@@ -189,5 +189,7 @@ def _whole_frames(frames: list[Frame], problems: Counter[str]) -> list[Frame]:
     problems[packets.OTHER_SHAPE] += len(frames) - times
     streams, cores = (len({part[axis] for part in parts}) for axis in (0, 1))
     if streams * cores != len(parts):
-        raise TraceError(f"its frames lack some of their {streams} streams by {cores} cores")
+        raise UnreadRecordingError(
+            f"its frames lack some of their {streams} streams by {cores} cores"
+        )
     return [frame for frame in frames if frame.keys() == parts]

@@ -42,7 +42,10 @@ def load_topology(path: str | os.PathLike[str]) -> Any:
     with naming_errors(file):
         if file.suffix.lower() in _GRAPHML:
             text = re.sub(r"^\s*<\?xml.*?\?>", "", read_text(file))
-            graph, numbers = networkx.parse_graphml(text), Numbers("")
+            try:
+                graph, numbers = networkx.parse_graphml(text), Numbers("")
+            except (SyntaxError, networkx.NetworkXError) as error:
+                raise TraceError(f"not valid GraphML: {error}") from None
             default = graph.graph.get("edge_default", {}).get("capacity")
             for tail, head, data in graph.edges(data=True):
                 if (value := data.get("capacity", default)) is None:
@@ -94,14 +97,23 @@ def commodities(given: str) -> list[tuple[str, ...]]:
         return [tuple(cells) for _, cells in read_columns(path, _PAIR)[1]]
 
 
+def _one_spelling(zone: str) -> str:
+    """So that 1, 1.0 and 1E+00 are one zone."""
+    try:
+        number = float(zone)
+    except ValueError:
+        return zone
+    return str(int(number)) if number.is_integer() else zone
+
+
 def zones(given: str, graph: Any) -> dict[str, Any]:
     """From an attribute of the nodes, or from a CSV file."""
     if found := {node: zone for node, zone in graph.nodes(data=given) if zone is not None}:
         return found
     with naming_errors(Path(given)):
-        for line, (node, zone) in read_columns(
-            Path(given), {"node": ("node", "name"), "zone": ("zone",)}
-        )[1]:
+        _, rows = read_columns(Path(given), {"node": ("node", "name"), "zone": ("zone",)})
+        for line, (node, cell) in rows:
+            zone = _one_spelling(cell)
             if found.setdefault(node, zone) != zone:
                 raise TraceError(f"line {line}: node {node!r} is already in zone {found[node]!r}")
     return found
