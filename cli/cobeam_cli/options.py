@@ -18,6 +18,7 @@ from cobeam_cli.written import WritesFile, guard
 from cobeam_hil import SCENARIOS
 from cobeam_hil.common import units
 from cobeam_hil.replay.radio import Faults
+from cobeam_hil.replay.scheduled.schedule import Schedule, parse_schedule
 from cobeam_hil.replay.settings import Settings
 from cobeam_hil.sources.source import Source
 from cobeam_hil.traces.air import parse_air
@@ -181,6 +182,30 @@ class RunOptions:
             seed=trace.seed,
             bundle=None if self.bundle is None else str(self.bundle),
         )
+
+
+_scheduling = _in("Scheduling (any of these turns it on)")
+
+
+@dataclass
+class ScheduleOptions:
+    schedule: Annotated[
+        bool, _scheduling("Choose users and schemes; count bits.", "--schedule")
+    ] = False
+    layers: Annotated[int | None, _scheduling("The most users of a slot; 16 by default.")] = None
+    tdd: Annotated[str | None, _scheduling("The pattern of slots, such as DDDSU.")] = None
+    load: Annotated[str | None, _scheduling("Mbit/s offered to each user, or one per user.")] = None
+    priorities: Annotated[str | None, _scheduling("One per user: 2,1,1.")] = None
+    mcs_table: Annotated[str | None, _scheduling("256qam or 64qam.")] = None
+    block_errors: Annotated[str | None, _scheduling("The share of blocks to lose, as 10%.")] = None
+    ack_delay: Annotated[str | None, _scheduling("Until an acknowledgement; 2ms by default.")] = (
+        None
+    )
+    resource_blocks: Annotated[int | None, _scheduling("Of the carrier.")] = None
+
+    def settings(self) -> Schedule | None:
+        typed = {name: value for name, value in vars(self).items() if value is not None}
+        return parse_schedule(typed) if typed.pop("schedule") or typed else None
 
 
 _radio, _fronthaul = _in("Radio in the loop"), _in("Fronthaul")

@@ -4,12 +4,21 @@ from typing import Annotated
 import typer
 
 from cobeam_cli import terminal
-from cobeam_cli.options import AirOptions, FileOptions, Json, Recording, RunOptions, TraceOptions
+from cobeam_cli.options import (
+    AirOptions,
+    FileOptions,
+    Json,
+    Recording,
+    RunOptions,
+    ScheduleOptions,
+    TraceOptions,
+)
 from cobeam_cli.written import WritesFile, WritesFolder
-from cobeam_hil.common import units, wording
-from cobeam_hil.profiling import files, measure, mobility
+from cobeam_hil.common import units
+from cobeam_hil.profiling import files, measure, mobility, scheduled
+from cobeam_hil.replay.scheduled import engine
 
-_IF_SOUNDED = "five, if there are soundings"
+_IF_SOUNDED = "five, for soundings without a scheduler"
 
 
 def profile(
@@ -17,6 +26,7 @@ def profile(
     given: TraceOptions,
     run: RunOptions,
     air: AirOptions,
+    scheduling: ScheduleOptions,
     path: Recording = None,
     out: Annotated[
         Path,
@@ -34,7 +44,9 @@ def profile(
     ] = None,
     plot: Annotated[
         Path | None,
-        typer.Option(help="Also draw those two sweeps to .png, .svg or .pdf."),
+        typer.Option(
+            help="Also draw those two sweeps, or a scheduler's throughput, to .png, .svg or .pdf."
+        ),
         WritesFile(),
     ] = None,
     json: Json = False,
@@ -50,22 +62,28 @@ def profile(
     units.listed("periods", periods or "", "s")
     source = given.source(path, file)
     trace = source.with_network()
+    if (schedule := scheduling.settings()) is not None:
+        engine.check(trace, settings)
+        speeds, periods = speeds or "", periods or ""
     points = mobility.plan(source, trace, settings, speeds, periods)
     if plot:
-        files.check_plot(plot, bool(points))
+        files.check_plot(plot)
+        if not (points or schedule):
+            raise ValueError("plot needs --speeds or --periods, or a scenario with soundings")
     files.prepare(out)
     with terminal.stoppable("profile", measure.work(trace, settings, swept, points)) as advance:
-        report, recorder = measure.profile(trace, settings, swept, advance, points=points)
-        written = files.write(out, report, recorder)
+        if schedule is None:
+            report, recorder = measure.profile(trace, settings, swept, advance, points=points)
+            contents = files.of_controller(report, recorder)
+        else:
+            report, timeline = scheduled.profile(trace, settings, schedule, swept, points, advance)
+            contents = files.of_scheduler(report, timeline)
+        written = files.write(out, report, contents)
         written += files.write_plot(plot, report) if plot else []
     if json:
         terminal.show_json(report)
     else:
-        terminal.show(
-            wording.about_replay(report),
-            wording.methods_table(report),
-            *wording.profile_tables(report),
-            ["", wording.verdict(report), f"Wrote {', '.join(map(str, written))}."],
-        )
+        closing = ["", contents.verdict, f"Wrote {', '.join(map(str, written))}."]
+        terminal.show(contents.facts, *contents.tables, closing)
     if report["interrupted"]:
         raise typer.Exit(terminal.INTERRUPTED)

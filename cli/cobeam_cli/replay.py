@@ -12,11 +12,20 @@ from cobeam_cli.options import (
     LinkOptions,
     Recording,
     RunOptions,
+    ScheduleOptions,
     TraceOptions,
 )
 from cobeam_cli.written import WritesFile
-from cobeam_hil.common import wording
+from cobeam_hil.common import schedule_wording, wording
+from cobeam_hil.profiling import files
 from cobeam_hil.replay import engine, outputs
+from cobeam_hil.replay.scheduled import engine as scheduled
+from cobeam_hil.replay.scheduled.block_table import block_table
+from cobeam_hil.replay.scheduled.schedule import Schedule
+from cobeam_hil.replay.settings import Settings
+from cobeam_hil.traces.trace import Trace
+
+Shown = list[wording.Table | list[str]]
 
 
 def replay(
@@ -24,10 +33,13 @@ def replay(
     given: TraceOptions,
     run: RunOptions,
     air: AirOptions,
+    scheduling: ScheduleOptions,
     link: LinkOptions,
     path: Recording = None,
     csv: Annotated[
-        Path | None, typer.Option(help="Write a row per slot and method."), WritesFile()
+        Path | None,
+        typer.Option(help="Write a row per slot and method, or per block."),
+        WritesFile(),
     ] = None,
     precoders: Annotated[
         Path | None, typer.Option(help="Write what was transmitted (.h5 or .npy)."), WritesFile()
@@ -35,28 +47,63 @@ def replay(
     pcap: Annotated[
         Path | None, typer.Option(help="Write the messages of --encoding."), WritesFile()
     ] = None,
+    plot: Annotated[
+        Path | None,
+        typer.Option(help="Draw a scheduler's throughput (.png, .svg, .pdf)."),
+        WritesFile(),
+    ] = None,
     json: Json = False,
 ) -> None:
     """Play channels through the controller in real time; report rate and latency."""
     settings = link.added_to(run.settings(given, air))
     trace = given.source(path, file).with_network()
-    with ExitStack() as stack:
-        files = [outputs.slot_table(csv, trace)] if csv else []
-        files += [outputs.precoder_file(precoders, trace, settings)] if precoders else []
-        files += [outputs.capture(pcap, trace, settings)] if pcap else []
-        observers = [stack.enter_context(output) for output in files]
-        total = engine.slot_count(trace, settings)
-        advance = stack.enter_context(terminal.stoppable("replay", total))
-        report = engine.replay(trace, settings, observers, advance)
+    if (schedule := scheduling.settings()) is None:
+        if plot:
+            raise ValueError(
+                "plot draws a scheduler's throughput; add --schedule, or use cobeam profile"
+            )
+        report, shown = _with_everybody(trace, settings, csv, precoders, pcap)
+    else:
+        if precoders or pcap:
+            raise ValueError(
+                "precoders and pcap need the same users in every slot, so no scheduler"
+            )
+        report, shown = _with_scheduler(trace, settings, schedule, csv, plot)
     if json:
         terminal.show_json(report)
     else:
-        users = [wording.users_table(report)] if run.fair else []
-        terminal.show(
-            wording.about_replay(report),
-            *users,
-            *wording.usage_tables(report),
-            wording.methods_table(report),
-        )
+        terminal.show(*shown)
     if report["interrupted"]:
         raise typer.Exit(terminal.INTERRUPTED)
+
+
+def _with_everybody(
+    trace: Trace, settings: Settings, csv: Path | None, precoders: Path | None, pcap: Path | None
+) -> tuple[engine.Report, Shown]:
+    with ExitStack() as stack:
+        written = [outputs.slot_table(csv, trace)] if csv else []
+        written += [outputs.precoder_file(precoders, trace, settings)] if precoders else []
+        written += [outputs.capture(pcap, trace, settings)] if pcap else []
+        observers = [stack.enter_context(output) for output in written]
+        total = engine.slot_count(trace, settings)
+        advance = stack.enter_context(terminal.stoppable("replay", total))
+        report = engine.replay(trace, settings, observers, advance)
+    users = [wording.users_table(report)] if settings.fair_window else []
+    tables = [*users, *wording.usage_tables(report), wording.methods_table(report)]
+    return report, [wording.about_replay(report), *tables]
+
+
+def _with_scheduler(
+    trace: Trace, settings: Settings, schedule: Schedule, csv: Path | None, plot: Path | None
+) -> tuple[engine.Report, Shown]:
+    if plot:
+        files.check_plot(plot)
+    with ExitStack() as stack:
+        observers = [stack.enter_context(block_table(csv))] if csv else []
+        total = engine.slot_count(trace, settings)
+        advance = stack.enter_context(terminal.stoppable("replay", total))
+        report = scheduled.replay(trace, settings, schedule, observers, advance)
+        if plot:
+            files.write_plot(plot, report)
+    tables = schedule_wording.users_table(report), schedule_wording.throughput_table(report)
+    return report, [schedule_wording.about(report), *tables]

@@ -9,6 +9,8 @@ _SECONDS = {"": 1.0, "s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _WATTS = {"": 1.0, "W": 1.0, "w": 1.0, "mW": 1e3, "mw": 1e3, "uW": 1e6, "nW": 1e9, "pW": 1e12}
 _HERTZ = {"": 1.0, "hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
 _SPEEDS = {"": 1.0, "m/s": 1.0, "km/h": 3.6, "kmh": 3.6}
+_BITS_A_SECOND = {"": 1e6, "bit/s": 1.0, "kbit/s": 1e3, "mbit/s": 1e6, "gbit/s": 1e9}
+_MOST_BITS_A_SECOND = 1e12
 _DECIBEL_WATTS = {"dbm": -30.0, "dbw": 0.0}
 
 
@@ -70,6 +72,29 @@ def metres_a_second(name: str, value: object) -> float:
     if unit.lower() not in _SPEEDS or number < 0:
         raise ValueError(f"{name} must be in m/s or km/h, and not negative, got {value!r}")
     return number / _SPEEDS[unit.lower()]
+
+
+def bits_a_second(name: str, value: object) -> float:
+    """A plain number is in Mbit/s."""
+    number, unit = _split(name, value, "20Mbit/s")
+    scale = _BITS_A_SECOND.get(unit.lower().replace("bps", "bit/s"))
+    if scale is None or "B" in unit or not 0 <= number * scale <= _MOST_BITS_A_SECOND:
+        raise ValueError(f"{name} must be from 0 to 1000 Gbit/s, such as 20Mbit/s, got {value!r}")
+    return number * scale
+
+
+def share(name: str, value: object) -> float:
+    number, unit = _split(name, value, "0.1 or 10%")
+    if unit not in ("", "%") or not 0 < number < (100 if unit else 1):
+        raise ValueError(f"{name} must be between 0 and 1, such as 0.1 or 10%, got {value!r}")
+    return number / (100 if unit else 1)
+
+
+def plain(name: str, value: object) -> float:
+    number, unit = _split(name, value, "2")
+    if unit or number < 0:
+        raise ValueError(f"{name} must be numbers that are not negative, got {value!r}")
+    return number
 
 
 def degrees(name: str, value: object) -> float:

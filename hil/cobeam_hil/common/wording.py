@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from cobeam.beamforming.methods import SELECTING
+from cobeam.beamforming.methods import SELECTING, look_up
 
 Report = dict[str, Any]
 NOTABLY_STALE = 0.005  # share of subbands
@@ -99,10 +99,8 @@ def about_replay(report: Report) -> list[str]:
     return lines
 
 
-def _about_soundings(report: Report) -> list[str]:
+def sounding_schedule(report: Report) -> str:
     air, sounding = report["air"], report["sounding"]
-    if sounding is None:
-        return []
     slot_ms = (report["trace"]["slot_us"] or report["slot_us"]) / 1e3
     traits = {
         f"{sounding['delay_slots'] * slot_ms:.3g} ms late": sounding["delay_slots"],
@@ -113,7 +111,13 @@ def _about_soundings(report: Report) -> list[str]:
         f"{air['timing_drift'] * 1e9:g} ns rms off in timing": air["timing_drift"],
     }
     every = f"Simulated soundings every {sounding['period_slots'] * slot_ms:.3g} ms"
-    schedule = ", ".join([every, *(trait for trait, holds in traits.items() if holds)]) + "."
+    return ", ".join([every, *(trait for trait, holds in traits.items() if holds)]) + "."
+
+
+def _about_soundings(report: Report) -> list[str]:
+    if (sounding := report["sounding"]) is None:
+        return []
+    schedule = sounding_schedule(report)
     forecast, holding = sounding["forecast_nmse_db"], sounding["holding_nmse_db"]
     if holding is None:
         return [schedule, "No sounding arrived before the replay ended."]
@@ -130,7 +134,7 @@ def _about_scoring(report: Report) -> list[str]:
             f"Rates are scored on {report['scored_tones']} tones; the controller is given "
             f"{air['tones']} value(s) for each of {subbands} subband(s)."
         )
-    others = [method for method in report["settings"]["methods"] if method != "pricing"]
+    others = [method for method in report["settings"]["methods"] if not look_up(method).on_air]
     if air["tones"] > 1 and others:
         lines.append(f"Only the middle one is used by {', '.join(others)}.")
     if report["grouped"]:
@@ -212,11 +216,15 @@ def users_table(report: Report) -> Table:
     return Table("Throughput in bit/s/Hz", ["user", *(m["method"] for m in methods)], rows)
 
 
-def profile_tables(report: Report) -> list[Table]:
+def phases_table(report: Report) -> Table:
     phases = [
         [name.replace("_", "-"), *(f"{times[p]:.1f}" for p in _PERCENTILES)]
         for name, times in report["phases_us"].items()
     ]
+    return Table("Time per slot in us, by phase", ("phase", *_PERCENTILES), phases)
+
+
+def profile_tables(report: Report) -> list[Table]:
     sweep = [
         [
             f"{point['slot_us']:g}",
@@ -229,7 +237,7 @@ def profile_tables(report: Report) -> list[Table]:
         for point in report["sweep"]
     ]
     columns = ("deadline, us", "sum rate", "of no deadline", "late", "stale", "held")
-    tables = [Table("Time per slot in us, by phase", ("phase", *_PERCENTILES), phases)]
+    tables = [phases_table(report)]
     tables += [Table("Deadline sweep", columns, sweep)] * bool(sweep)
     return tables + [_mobility_table(report, s) for s in MOBILITY_SWEEPS if report[s.field]]
 
@@ -252,8 +260,8 @@ def _mobility_table(report: Report, sweep: MobilitySweep) -> Table:
     return Table(f"Delivered rate and channel error against {sweep.name}", columns, rows)
 
 
-def verdict(report: Report) -> str:
-    rule = "under 1% of slots late, at 0.99 of the rate without a deadline"
+def verdict(report: Report, held_share: float) -> str:
+    rule = f"under 1% of slots late, at {held_share:g} of the rate without a deadline"
     if report["shortest_slot_us"]:
         return f"This machine holds a slot of {report['shortest_slot_us']:g} us ({rule})."
     if not report["sweep"]:

@@ -12,7 +12,7 @@ from cobeam_hil.traces.trace import Trace
 
 # A slot length is held with fewer misses than this, and at least this share of the unhurried rate.
 HELD_MISSES, HELD_RATE = 0.01, 0.99
-_SWEEP_SLOTS = 1000
+SWEEP_SLOTS = 1000
 _UNHURRIED_ITERATIONS = 100
 _TAIL = (0, 25, 50, 75, 90, 95, 98, 99, 99.5, 99.8, 99.9, 99.95, 99.99, 100)
 
@@ -23,7 +23,7 @@ def work(
     """How many slots `profile` plays."""
     slots = slot_count(trace, settings)
     swept = sum(slot_count(point.trace, point.settings) for point in points)
-    return slots + (len(deadlines) + bool(deadlines)) * min(slots, _SWEEP_SLOTS) + swept
+    return slots + (len(deadlines) + bool(deadlines)) * min(slots, SWEEP_SLOTS) + swept
 
 
 def profile(
@@ -58,7 +58,7 @@ def _sweep(
 ) -> None:
     """Plays the same slots at each deadline, so that only the time to compute differs."""
     short = replace(
-        settings, slots=min(report["slots"], _SWEEP_SLOTS), iterations=None, baseline=False
+        settings, slots=min(report["slots"], SWEEP_SLOTS), iterations=None, baseline=False
     )
     for deadline in (None, *deadlines):
         chosen = short if deadline else replace(short, iterations=_UNHURRIED_ITERATIONS)

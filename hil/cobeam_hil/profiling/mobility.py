@@ -68,15 +68,19 @@ def _parsed(name: str, typed: str, read: Callable[[str, str], float]) -> set[flo
 def sweep(report: Report, points: Sequence[Point], advance: Callable[[int], bool]) -> None:
     """Adds `speed_sweep` and `period_sweep` to a profile's report."""
     report |= {"speed_sweep": [], "period_sweep": []}
-    for trace, settings, speed in () if report["interrupted"] else points:
-        result = replay(trace, settings, (), advance)
+    for point in () if report["interrupted"] else points:
+        result = replay(point.trace, point.settings, (), advance)
         if result["interrupted"]:
             report["interrupted"] = True
             return
         row = {key: result[key] for key in ("slots", *_RATES)}
-        row |= {key: (result["sounding"] or {}).get(key) for key in _ERRORS}
-        if speed is None:
-            period = settings.air["sounding_period"]
-            report["period_sweep"].append({"period_ms": 1e3 * period} | row)
-        else:
-            report["speed_sweep"].append({"speed_kmh": 3.6 * speed} | row)
+        add_row(report, point, row | {key: (result["sounding"] or {}).get(key) for key in _ERRORS})
+
+
+def add_row(report: Report, point: Point, row: Report) -> None:
+    """Adds what was found at a point to the sweep that it belongs to."""
+    if point.speed is None:
+        period = point.settings.air["sounding_period"]
+        report["period_sweep"].append({"period_ms": 1e3 * period} | row)
+    else:
+        report["speed_sweep"].append({"speed_kmh": 3.6 * point.speed} | row)

@@ -1,11 +1,11 @@
 """A profile as one HTML file that needs nothing else."""
 
 import base64
+from collections.abc import Iterable
 from html import escape
 
 from cobeam_hil.common import wording
-from cobeam_hil.profiling.phases import TIMELINE_SLOTS, PhaseRecorder
-from cobeam_hil.profiling.plots import plots
+from cobeam_hil.profiling.phases import TIMELINE_SLOTS
 from cobeam_hil.replay.engine import Report
 
 _STYLE = """
@@ -33,15 +33,24 @@ def _table(table: wording.Table) -> str:
     return f"<section>{_text('h2', table.title)}<table><tr>{head}</tr>{rows}</table></section>"
 
 
-def render(report: Report, recorder: PhaseRecorder) -> str:
+def render(
+    report: Report,
+    verdict: str,
+    facts: list[str],
+    tables: list[wording.Table],
+    plots: Iterable[tuple[str, bytes]],
+) -> str:
+    """The first table gets the page's whole width. A plot is its title and its SVG.
+
+    Plots take seconds to draw, so an interrupted profile has none.
+    """
     title = f"cobeam profile: {report['trace']['source']}"
-    facts = wording.about_replay(report)
     if report["slots"] > TIMELINE_SLOTS:
-        facts.append(f"The timeline shows the first {TIMELINE_SLOTS} slots.")
+        facts = [*facts, f"The timeline shows the first {TIMELINE_SLOTS} slots."]
     pictures = "".join(
         f'<section>{_text("h2", name)}<img alt="{escape(name)}" '
         f'src="data:image/svg+xml;base64,{base64.b64encode(svg).decode()}"></section>'
-        for name, svg in plots(report, recorder)
+        for name, svg in (() if report["interrupted"] else plots)
     )
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8">
@@ -50,9 +59,9 @@ def render(report: Report, recorder: PhaseRecorder) -> str:
 <meta http-equiv="Content-Security-Policy" content="{_POLICY}">
 {_text("title", title)}<style>{_STYLE}</style></head>
 <body>{_text("h1", title)}
-<div class="verdict">{_text("strong", wording.verdict(report))}</div>
+<div class="verdict">{_text("strong", verdict)}</div>
 <ul>{"".join(_text("li", fact) for fact in facts)}</ul>
-{_table(wording.methods_table(report))}
-<div class="grid">{"".join(map(_table, wording.profile_tables(report)))}{pictures}</div>
+{_table(tables[0])}
+<div class="grid">{"".join(map(_table, tables[1:]))}{pictures}</div>
 </body></html>
 """

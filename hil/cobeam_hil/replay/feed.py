@@ -60,10 +60,7 @@ class Feed:
     def summary(self) -> dict[str, Any] | None:
         if self._sounder is None:
             return None
-        return {
-            "period_slots": self._sounder.period,
-            "delay_slots": self._sounder.delay,
-            "noise_variance": self._sounder.variance,
+        return self._sounder.summary() | {
             "forecast_nmse_db": self._forecast.decibels(),
             "holding_nmse_db": self._holding.decibels(),
         }

@@ -52,7 +52,7 @@ class Scorer:
 
         `channels` are the trace's own for those slots, where they have been read already.
         """
-        slots, radiated = len(precoders[0]), [self._drifted(first, v) for v in precoders]
+        slots, radiated = len(precoders[0]), [self.drifted(first, v) for v in precoders]
         if self.every_tone is not self._trace and not self.is_grouped:
             return [Rates(rates, rates) for rates in self._on_every_tone(first, radiated)]
         if channels is None:
@@ -68,7 +68,8 @@ class Scorer:
         phases: RealArray = self._drift * np.sqrt(2 / _WANDER_WAVES) * waves.sum(axis=-1)
         return phases
 
-    def _drifted(self, first: int, precoders: ComplexArray) -> ComplexArray:
+    def drifted(self, first: int, precoders: ComplexArray) -> ComplexArray:
+        """Consecutive slots' precoders as the stations radiate them."""
         if not self._drift:
             return precoders
         phases = np.repeat(self.station_phases(first, len(precoders)), self._network.antennas, 1)

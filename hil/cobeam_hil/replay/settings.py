@@ -70,7 +70,7 @@ class Settings:
         count("csi_delay", self.csi_delay, least=0)
         count("seed", self.seed, least=0, most=2**63)
 
-    def air_for(self, trace: Trace) -> Air:
+    def air_for(self, trace: Trace, *, is_scheduled: bool = False) -> Air:
         """The trace's own with these settings' changes, if the other settings can go with it."""
         air = replace(labels_of(trace).air, **self.air)
         if air.is_sounded and (self.csi_delay or self.csi_error):
@@ -78,7 +78,7 @@ class Settings:
                 "csi-delay and csi-error do not apply to soundings: use --sounding-delay and "
                 "--sounding-noise, or drop a scenario's soundings with --ideal"
             )
-        if self.connect and (air.is_forecast or air.tones > 1):
+        if self.connect and not is_scheduled and (air.is_forecast or air.tones > 1):
             raise ValueError(
                 "a service takes one tone a subband and does not forecast: with --connect, "
                 "give --tones 1 --no-forecast, or --ideal"

@@ -1,7 +1,8 @@
 """Simulated soundings, and the latest of them for each user."""
 
 from collections import defaultdict
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,7 +31,10 @@ class Knowledge(NamedTuple):
 class Sounder:
     """Sounds each slot's channel in turn. The result does not depend on how slots are batched."""
 
-    def __init__(self, trace: Trace, air: Air, seed: int) -> None:
+    def __init__(
+        self, trace: Trace, air: Air, seed: int, pattern: Sequence[bool] = (True,)
+    ) -> None:
+        """`pattern` repeats, and says in which slots users can sound. They wait for the next."""
         (subbands, users, *antennas), network = trace.shape, network_of(trace)
         if air.hops > subbands:
             raise ValueError(f"hops must be at most the {subbands} subband(s), got {air.hops}")
@@ -42,6 +46,8 @@ class Sounder:
         self.variance = air.sounding_noise * carrier_noise / power if power else 0.0
         self._air, self._random = air, np.random.default_rng([seed, 3])
         self._turns = np.arange(users) * self.period // users * air.stagger
+        self._pattern, self._is_due = pattern, np.zeros(users, bool)
+        self._hop = np.zeros(users, np.int64)  # that each user sounds next
         self._hop_edges = np.arange(air.hops + 1) * subbands // air.hops
         tones = labels_of(trace).tones
         places = tone_places(np.full(subbands, air.tones)) - subbands / 2
@@ -54,16 +60,31 @@ class Sounder:
         known = Knowledge(np.empty_like(channels), [])
         for row, h in enumerate(channels):
             slot = first + row
-            if len(users := np.flatnonzero(self._turns == slot % self.period)):
-                self._under_way[slot + self.delay].append(self._sound(slot, h, users))
+            self._is_due |= self._turns == slot % self.period
+            if self._pattern[slot % len(self._pattern)] and len(
+                users := np.flatnonzero(self._is_due)
+            ):
+                self._is_due[:] = False
+                self._under_way[slot + self.delay] += [
+                    self._sound(slot, h, users[self._hop[users] == hop], hop)
+                    for hop in np.unique(self._hop[users])
+                ]
+                self._hop[users] = (self._hop[users] + 1) % self._air.hops
             known.arrivals.append(self._under_way.pop(slot, []))
             for sounding in known.arrivals[-1]:
                 self._hold(sounding)
             known.estimates[row] = self._latest
         return known
 
-    def _sound(self, slot: int, channel: ComplexArray, users: IntArray) -> Sounding:
-        air, random, hop = self._air, self._random, slot // self.period % self._air.hops
+    def summary(self) -> dict[str, Any]:
+        return {
+            "period_slots": self.period,
+            "delay_slots": self.delay,
+            "noise_variance": self.variance,
+        }
+
+    def _sound(self, slot: int, channel: ComplexArray, users: IntArray, hop: int) -> Sounding:
+        air, random = self._air, self._random
         lowest, end = self._hop_edges[hop : hop + 2].tolist()
         rows = slice(lowest * air.tones, end * air.tones)
         h = channel[rows, users]
