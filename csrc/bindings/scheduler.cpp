@@ -22,7 +22,7 @@ py::tuple describe_grant(const LinkAdapter& links, std::span<const Transmission>
       column([](const Transmission& sent) { return std::int64_t{sent.mcs}; }),
       column([&](const Transmission& sent) { return links.table()[sent.mcs].efficiency(); }),
       column([](const Transmission& sent) { return sent.block_bits; }),
-      column([&](const Transmission& sent) { return sent.sinr_db + links.offset_db(sent.user); }));
+      column([&](const Transmission& sent) { return links.corrected_db(sent); }));
 }
 
 py::tuple step_scheduler(BoundScheduler& self, BoundDriver& driver, std::int64_t slot,
@@ -49,15 +49,17 @@ py::tuple step_scheduler(BoundScheduler& self, BoundDriver& driver, std::int64_t
 
 /// For users whom the caller has chosen itself.
 py::tuple grant_users(LinkAdapter& self, std::int64_t slot, const std::vector<Index>& users,
-                      const std::vector<double>& sinr_db, const std::vector<double>& queues,
-                      Index data_elements) {
+                      const std::vector<double>& sinr_db, const std::vector<double>& ages,
+                      const std::vector<double>& queues, Index data_elements) {
   const auto is_known = [&](Index k) { return k >= 0 && k < self.users(); };
   if (std::ssize(users) > self.layers() || sinr_db.size() != users.size() ||
-      queues.size() != users.size() || !std::ranges::all_of(users, is_known))
-    throw py::value_error("expected at most a user for each layer, with an SINR and a queue");
+      ages.size() != users.size() || queues.size() != users.size() ||
+      !std::ranges::all_of(users, is_known))
+    throw py::value_error(
+        "expected at most a user for each layer, with an SINR, an age and a queue");
   std::vector<Transmission> grant;
   for (std::size_t i = 0; i < users.size(); ++i)
-    grant.push_back(self.choose(users[i], sinr_db[i], queues[i], data_elements));
+    grant.push_back(self.choose(users[i], sinr_db[i], age_step(ages[i]), queues[i], data_elements));
   self.note(slot, grant);
   return describe_grant(self, grant);
 }

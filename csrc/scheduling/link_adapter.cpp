@@ -6,7 +6,11 @@ namespace cobeam {
 namespace {
 
 // A user's step starts at the first, and falls towards the second: by half in so many outcomes.
-constexpr double kFirstStepDb = 3, kLeastStepDb = 0.4, kOutcomesToHalve = 10;
+constexpr double kFirstStepDb = 4, kLeastStepDb = 1, kOutcomesToHalve = 10;
+// The share of a step that the offset takes at the block's own age, at the next, and so on.
+constexpr double kShareAtDistance[] = {1, 0.75, 0.45, 0.35};
+// News that comes after more of its user's blocks than this counts for less, or it would overshoot.
+constexpr double kPromptBlocks = 8;
 // A run of like outcomes whose chance is e to the minus this shows that the offset is far off. The
 // step is then doubled.
 constexpr double kImprobableRun = 6;
@@ -31,17 +35,17 @@ LinkAdapter::LinkAdapter(Index users, const LinkSettings& settings)
     need_db_.push_back(shannon_sinr_db(scheme.efficiency()) + kGapDb);
 }
 
-Transmission LinkAdapter::choose(Index user, double sinr_db, double queue,
+Transmission LinkAdapter::choose(Index user, double sinr_db, AgeStep age, double queue,
                                  Index elements) const noexcept {
   const auto bits = [&](int mcs) {
     return transport_block_bits(table_[mcs], settings_.resource_blocks, elements);
   };
-  const double trusted = sinr_db + offset_db(user);
+  const double trusted = sinr_db + offset_db(user, age);
   int allowed = static_cast<int>(table_.size()) - 1;
   while (allowed > 0 && !(need_db_[allowed] <= trusted)) --allowed;
   int mcs = allowed;
   while (mcs > 0 && queue < kInfinity && static_cast<double>(bits(mcs - 1)) >= queue) --mcs;
-  return {user, sinr_db, bits(mcs), mcs, allowed};
+  return {user, sinr_db, bits(mcs), age, mcs, allowed};
 }
 
 void LinkAdapter::note(std::int64_t slot, std::span<const Transmission> grant) noexcept {
@@ -54,7 +58,7 @@ void LinkAdapter::note(std::int64_t slot, std::span<const Transmission> grant) n
   }
   noted_[place] = {slot, std::ssize(grant)};
   for (Index i = 0; i < std::ssize(grant); ++i)
-    pending_[place * settings_.layers + i] = {grant[i], false};
+    pending_[place * settings_.layers + i] = {grant[i], ++links_[grant[i].user].blocks, false};
 }
 
 /// The number of the latest grant for that slot, or -1.
@@ -82,7 +86,7 @@ LinkAdapter::Receipt LinkAdapter::acknowledge(std::int64_t slot,
     Pending& pending = pending_[place * settings_.layers + i];
     if (feedback[i] == Feedback::kMissing || std::exchange(pending.is_answered, true)) continue;
     if (number >= links_[pending.sent.user].first_grant)
-      learn(pending.sent, feedback[i] == Feedback::kDecoded);
+      learn(pending, feedback[i] == Feedback::kDecoded);
   }
   return Receipt::kTaken;
 }
@@ -94,25 +98,32 @@ double LinkAdapter::aim() const noexcept {
 }
 
 double LinkAdapter::chance(const Transmission& sent) const noexcept {
-  const double trusted = sent.sinr_db + offset_db(sent.user), need = need_db_[sent.mcs];
+  const double trusted = corrected_db(sent), need = need_db_[sent.mcs];
   const bool is_top = sent.mcs + 1 == std::ssize(table_);
   const double next = is_top ? need + kTopSpanDb : std::max(need_db_[sent.mcs + 1], need);
   const double margin = trusted - std::clamp(trusted, need, next);
   return 1 / (1 + aim() / (1 - aim()) * std::exp(-margin / kOddsSlopeDb));
 }
 
-void LinkAdapter::learn(const Transmission& sent, bool decoded) noexcept {
+void LinkAdapter::learn(const Pending& block, bool decoded) noexcept {
+  const Transmission& sent = block.sent;
   const double expected = chance(sent);
   if (sent.mcs == sent.allowed_mcs)
     exposure_ += kExposurePace * ((1 - expected) / aim() - exposure_);
   exposure_ = std::clamp(exposure_, kLeastExposure, 1.0);
   Link& link = links_[sent.user];
   if (!std::exchange(link.has_learnt, true)) {
-    link.offset_db = usual_offset_db_;
+    link.offsets_db = usual_offsets_db_;
     link.step_db = kFirstStepDb;
   }
-  link.offset_db += link.step_db * (decoded - expected);
-  usual_offset_db_ += kUsualPace * (link.offset_db - usual_offset_db_);
+  const double since = static_cast<double>(link.blocks - block.number);
+  const double move = link.step_db / std::max(since / kPromptBlocks, 1.0) * (decoded - expected);
+  for (AgeStep age = 0; age < kAgeSteps; ++age) {
+    const auto distance =
+        std::min<Index>(std::abs(age - sent.age), std::ssize(kShareAtDistance) - 1);
+    link.offsets_db[age] += kShareAtDistance[distance] * move;
+    usual_offsets_db_[age] += kUsualPace * (link.offsets_db[age] - usual_offsets_db_[age]);
+  }
 
   const double shrunk = 1 / (1 / link.step_db + 1 / (kFirstStepDb * kOutcomesToHalve));
   link.step_db = std::max(shrunk, kLeastStepDb);

@@ -8,21 +8,35 @@
 // would still be chosen, 1 - p is the *aim*, so that is where the share of lost blocks settles.
 // News that is no surprise any more, as when it is late, moves nothing.
 //
+// How wrong the expected SINR is depends on the age of the latest sounding. So a user has an offset
+// for each age. An acknowledgement moves them all, but most those near the age of its block.
+//
 // Blocks that have SINR to spare at the top scheme are hardly ever lost. So that the share of all
 // blocks meets the target, the aim is the target over the *exposure*: the share that can be lost.
 #pragma once
 
+#include <array>
 #include <vector>
 
 #include "scheduling/mcs.hpp"
 
 namespace cobeam {
 
+/// The age of a user's latest sounding, in so many steps to a sounding period, for two periods.
+using AgeStep = int;
+inline constexpr AgeStep kAgeStepsPerPeriod = 10, kAgeSteps = 2 * kAgeStepsPerPeriod;
+
+inline AgeStep age_step(double periods) noexcept {
+  const double step = periods * kAgeStepsPerPeriod;
+  return step >= 0 && step < kAgeSteps ? static_cast<AgeStep>(step) : kAgeSteps - 1;
+}
+
 /// What one user is sent in one slot.
 struct Transmission {
   Index user;
   double sinr_db;  // as expected, without the offset
   std::int64_t block_bits;
+  AgeStep age;
   int mcs;
   int allowed_mcs;  // the highest for that SINR; `mcs` is lower if that carries the whole queue
 };
@@ -51,13 +65,17 @@ class LinkAdapter {
   std::span<const Scheme> table() const noexcept { return table_; }
   /// The SINR in dB that a scheme needs.
   double need_db(int mcs) const noexcept { return need_db_[mcs]; }
-  double offset_db(Index user) const noexcept {
-    return links_[user].has_learnt ? links_[user].offset_db : usual_offset_db_;
+  double offset_db(Index user, AgeStep age) const noexcept {
+    return (links_[user].has_learnt ? links_[user].offsets_db : usual_offsets_db_)[age];
+  }
+  double corrected_db(const Transmission& sent) const noexcept {
+    return sent.sinr_db + offset_db(sent.user, sent.age);
   }
 
   /// With scheme 0 if the SINR is enough for none. `queue` is in bits and may be infinite, and a
   /// resource block has so many `elements` for data.
-  Transmission choose(Index user, double sinr_db, double queue, Index elements) const noexcept;
+  Transmission choose(Index user, double sinr_db, AgeStep age, double queue,
+                      Index elements) const noexcept;
   /// Remembers a slot's grant, of at most `layers` users.
   void note(std::int64_t slot, std::span<const Transmission> grant) noexcept;
   /// `feedback` is in the order of that grant. Only the first for each of its users counts.
@@ -68,10 +86,13 @@ class LinkAdapter {
   void forget(Index user) noexcept;
 
  private:
+  using Offsets = std::array<double, kAgeSteps>;
   struct Link {
     bool has_learnt = false;
-    double offset_db = 0, step_db = 0;
+    Offsets offsets_db{};
+    double step_db = 0;
     double run = 0;  // how improbable the latest outcomes are, all being alike; below 0 for losses
+    std::int64_t blocks = 0;       // that it has been sent
     std::int64_t first_grant = 0;  // that can be this user's
   };
   struct Noted {
@@ -80,20 +101,21 @@ class LinkAdapter {
   };
   struct Pending {
     Transmission sent;
+    std::int64_t number;  // among its user's blocks
     bool is_answered;
   };
 
   std::int64_t find(std::int64_t slot) const noexcept;
   double aim() const noexcept;
   double chance(const Transmission& sent) const noexcept;
-  void learn(const Transmission& sent, bool decoded) noexcept;
+  void learn(const Pending& block, bool decoded) noexcept;
 
   const LinkSettings settings_;
   const std::span<const Scheme> table_;
   std::vector<double> need_db_;
   std::vector<Link> links_;
   double exposure_ = 1;
-  double usual_offset_db_ = 0;    // with which a new user starts
+  Offsets usual_offsets_db_{};    // with which a new user starts
   std::vector<Noted> noted_;      // a ring, by the number of the grant
   std::vector<Pending> pending_;  // (that ring, layers)
   std::int64_t grants_ = 0;

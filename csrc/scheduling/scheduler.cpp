@@ -104,9 +104,10 @@ void Scheduler::make_grant(const Driver& driver, const SlotRequest& request, boo
     if (chose && seats_.renewed(seat) == 1 && !std::isnan(sinr_db)) chooser_.note_sinr(k, sinr_db);
     if (!(sinr_db > links_.need_db(0) - kHopelessDb)) continue;
     const double queue = request.queues ? request.queues[k] : kInfinity;
-    grant_.sent.push_back(links_.choose(k, sinr_db, queue, request.data_elements));
+    grant_.sent.push_back(links_.choose(k, sinr_db, age_step(tracker_.age(k, request.slot)), queue,
+                                        request.data_elements));
     granted_seats_.push_back(seat);
-    layer_rates_[k] = links_.table()[grant_.sent.back().allowed_mcs].efficiency();
+    layer_rates_[k] = chooser_.worth(links_.corrected_db(grant_.sent.back()));
   }
 }
 

@@ -74,7 +74,7 @@ void UserChooser::draw_up_shortlist(std::int64_t slot, std::span<const double> w
   for (Index k = 0; k < network_.users; ++k) {
     if (weights[k] == 0) continue;
     User& user = users_[k];
-    user.age = static_cast<Index>(std::min(tracker_.age(k, slot) * kAgesPerPeriod, kAges - 1.0));
+    user.age = age_step(tracker_.age(k, slot));
     const double rate = user.usual_rate() == kUnknown ? top_rate_ : user.usual_rate();
     order_[waiting++] = {held && held->has_seat(k) ? -kInfinity : -weights[k] * rate, k};
   }
@@ -96,10 +96,11 @@ void UserChooser::describe_candidates(std::span<const double> weights, const Sea
     const Index k = shortlist_[place];
     candidates_[place] = {};
     if (k == kNobody) continue;
-    candidates_[place] = {.weight = std::max(weights[k] / largest, kLeastWeight),
-                          .trust = from_db(users_[k].model_bias_db + links_.offset_db(k) - kGapDb),
-                          .seat_class = class_of_user_[k],
-                          .stays = held && held->has_seat(k)};
+    candidates_[place] = {
+        .weight = std::max(weights[k] / largest, kLeastWeight),
+        .trust = from_db(users_[k].model_bias_db + links_.offset_db(k, users_[k].age) - kGapDb),
+        .seat_class = class_of_user_[k],
+        .stays = held && held->has_seat(k)};
   }
 }
 

@@ -34,18 +34,22 @@ class UserChooser {
   const double* link_power(Index user) const noexcept {
     return &link_power_[user * network_.transmitters()];
   }
+  /// The rate that a layer counts for in the choice, at an SINR that acknowledgements have
+  /// corrected.
+  double worth(double sinr_db) const noexcept {
+    return std::clamp(std::log2(1 + from_db(sinr_db - kGapDb)), links_.table().front().efficiency(),
+                      top_rate_);
+  }
   /// For a user who has just been chosen: the SINR that the driver should find, and the one it did.
   double expected_sinr(Index user) const noexcept;
   void note_sinr(Index user, double sinr_db) noexcept;
 
  private:
   static constexpr float kUnknown = 0, kUncovered = -1;
-  // The ages of a forecast are told apart in so many steps to a sounding period, for two periods.
-  static constexpr Index kAgesPerPeriod = 10, kAges = 2 * kAgesPerPeriod;
 
   struct User {
-    std::array<float, kAges> rate_at_age{};  // as the selector usually finds it
-    Index age = 0;
+    std::array<float, kAgeSteps> rate_at_age{};  // as the selector usually finds it
+    AgeStep age = 0;
     std::int64_t last_listed = 0;  // the number of the shortlist; 0 for never
     double model_sinr = 0;         // the selector's, when it was last chosen
     double model_bias_db = 0;      // the driver's SINR over that

@@ -10,7 +10,10 @@ from support import DATA, cli_json, data, gaussian, true_power
 
 @pytest.mark.parametrize("name", SECTIONS)
 def test_every_section_runs(name):
-    plan = Plan(quick=True, data=DATA if name == "on-air" and data("judge/air.py") else None)
+    if name == "sionna":
+        pytest.importorskip("sionna")
+    needs_rays = name in ("on-air", "scheduling") and data("judge/air.py")
+    plan = Plan(quick=True, data=DATA if needs_rays else None)
     values = [figure.value for figure in _run(name, plan)]
     assert values and np.isfinite(values).all()
 

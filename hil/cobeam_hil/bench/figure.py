@@ -31,16 +31,17 @@ class Figure:
 
     @property
     def met(self) -> bool | None:
-        if self.at_least is not None:
-            return bool(self.value >= self.at_least)
-        return None if self.at_most is None else bool(self.value <= self.at_most)
+        if self.at_least is None and self.at_most is None:
+            return None
+        is_enough = self.at_least is None or self.value >= self.at_least
+        return bool(is_enough and (self.at_most is None or self.value <= self.at_most))
 
     def fields(self) -> dict[str, Any]:
         return asdict(self) | {"value": float(self.value), "met": self.met}
 
     def row(self) -> tuple[str, ...]:
-        target = f">= {self.at_least:g}" if self.at_least is not None else ""
-        target += f"<= {self.at_most:g}" if self.at_most is not None else ""
+        bounds = ((">=", self.at_least), ("<=", self.at_most))
+        target = ", ".join(f"{sign} {bound:g}" for sign, bound in bounds if bound is not None)
         return (
             self.name,
             f"{self.value:.5g}",

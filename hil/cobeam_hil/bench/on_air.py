@@ -40,16 +40,21 @@ def gains(plan: Plan) -> Iterator[Figure]:
     """It needs the reference data, whose channels come from Sionna, and runs the judge in it."""
     if plan.data is None:
         return
-    if (plan.data / "judge/air.py").exists():
-        yield from _on_rays(plan.data / "judge", plan)
+    if (air := air_judge(plan)) is not None:
+        yield from _on_rays(air, plan.data / "judge", plan)
     if (folder := plan.data / "traces/wsr-moving-robot").exists():
         yield from _on_recording(folder, plan)
 
 
-def _on_rays(folder: Path, plan: Plan) -> Iterator[Figure]:
-    with patch.object(sys, "path", [str(folder), *sys.path]):
-        air = importlib.import_module("air")
+def air_judge(plan: Plan) -> Any:
+    """The reference data's module, or None without it."""
+    if plan.data is None or not (plan.data / "judge/air.py").exists():
+        return None
+    with patch.object(sys, "path", [str(plan.data / "judge"), *sys.path]):
+        return importlib.import_module("air")
 
+
+def _on_rays(air: Any, folder: Path, plan: Plan) -> Iterator[Figure]:
     def on_both_files(speed: float, period: int) -> list[_Rates]:
         radios = (
             air.Air(folder / f"rays/{name}.npz", speed, subbands=plan.size(17, 1))

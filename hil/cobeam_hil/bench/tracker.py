@@ -15,18 +15,18 @@ from cobeam_hil.scenarios import synthesize
 from cobeam_hil.traces.tones import with_tones_per_subband
 from cobeam_hil.traces.trace import network_of
 
-_TONES, _DELAY = 2, 4
+TONES, DELAY = 2, 4
 _SHARE_OF_NUMPY = {"avx512": 1 / 3, "avx2": 1 / 2}
 _SOUNDING_NOISE = 0.2  # over the carrier's noise, for a station of 1 W
 _RUN = 10  # slots
 
 
-class _Radio:
+class Radio:
     """Half of the users sound at the start of a period, and the others halfway through."""
 
-    def __init__(self, users: int, subbands: int, period: int) -> None:
-        trace = synthesize("street", users=users, subbands=subbands)
-        self.net, self._trace = network_of(trace), with_tones_per_subband(trace, _TONES)
+    def __init__(self, users: int, subbands: int, period: int, speed: float | None = None) -> None:
+        trace = synthesize("street", users=users, subbands=subbands, speed=speed)
+        self.net, self._trace = network_of(trace), with_tones_per_subband(trace, TONES)
         self._turns, self._period = np.arange(users) % 2 * (period // 2), period
         self._deviation = np.sqrt(_SOUNDING_NOISE * subbands * self.net.noise.mean() / 2)
         self._random = np.random.default_rng(0)
@@ -43,14 +43,14 @@ class _Radio:
 def _set_up(
     net: cobeam.Network, users: int, subbands: int
 ) -> tuple[cobeam.ChannelTracker, cobeam.Controller]:
-    controller = cobeam.Controller(net, users, subbands, None, tones=_TONES, max_iterations=1)
-    return cobeam.ChannelTracker(net, users, subbands, _TONES), controller
+    controller = cobeam.Controller(net, users, subbands, None, tones=TONES, max_iterations=1)
+    return cobeam.ChannelTracker(net, users, subbands, TONES), controller
 
 
 def _race(period: int, plan: Plan) -> Iterator[Figure]:
     """Runs of ten slots take turns with as many of NumPy's RZF, on one tone of each subband."""
     users, subbands = 16, plan.size(68, 2)
-    radio = _Radio(users, subbands, period)
+    radio = Radio(users, subbands, period)
     tracker, controller = _set_up(radio.net, users, subbands)
     one_tone = synthesize("street", subbands=subbands).read(0, _RUN)
     runs = []
@@ -62,7 +62,7 @@ def _race(period: int, plan: Plan) -> Iterator[Figure]:
             if sounding:
                 tracker.observe(slot, *sounding)
             observed = time.perf_counter()
-            forecast = tracker.forecast(slot + _DELAY)
+            forecast = tracker.forecast(slot + DELAY)
             forecasted = time.perf_counter()
             controller.step(forecast)
             marks.append([began, observed, forecasted, time.perf_counter()])
@@ -85,10 +85,10 @@ def _race(period: int, plan: Plan) -> Iterator[Figure]:
 def _megabytes(users: int, subbands: int) -> float:
     """The growth of the process. Memory does not depend on the channel, so it is random."""
     net, random = cobeam.Network([4] * 16, 1, 0.01), np.random.default_rng(0)
-    h = random.standard_normal((subbands * _TONES, users, 2 * 64), np.float32).view(np.complex64)
+    h = random.standard_normal((subbands * TONES, users, 2 * 64), np.float32).view(np.complex64)
     before = resident("VmRSS")
     if users > 16:  # more than a controller would serve at once
-        tracker, controller = cobeam.ChannelTracker(net, users, subbands, _TONES), None
+        tracker, controller = cobeam.ChannelTracker(net, users, subbands, TONES), None
     else:
         tracker, controller = _set_up(net, users, subbands)
     for slot in range(8):

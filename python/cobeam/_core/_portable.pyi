@@ -174,6 +174,7 @@ class LinkAdapter:
         slot: int,
         users: list[int],
         sinr_db: list[float],
+        ages: list[float],
         queues: list[float],
         data_elements: int,
     ) -> _Schemes: ...

@@ -99,10 +99,16 @@ class LinkAdapter:
         self._compiled = _core.LinkAdapter(users, settings)
 
     def grant(
-        self, slot: int, users: IntArray, sinr_db: RealArray, queues: RealArray, data_elements: int
+        self,
+        slot: int,
+        users: IntArray,
+        sinr_db: RealArray,
+        ages: RealArray,
+        queues: RealArray,
+        data_elements: int,
     ) -> Schemes:
-        """`sinr_db` and `queues` have a number for each of `users`."""
-        lists = users.tolist(), sinr_db.tolist(), queues.tolist()
+        """Each array has a number for each of `users`. Ages are in sounding periods."""
+        lists = users.tolist(), sinr_db.tolist(), ages.tolist(), queues.tolist()
         return Schemes(*self._compiled.grant(slot, *lists, data_elements))
 
     def acknowledge(self, slot: int, decoded: ArrayLike) -> None:

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from cobeam import INSTRUCTION_SET, Grant, Scheduler
-from cobeam.arrays import ComplexArray, RealArray
+from cobeam import INSTRUCTION_SET, Scheduler
+from cobeam.arrays import ComplexArray, IntArray, RealArray
 from cobeam.problem import Shape, describe, shape_of
 from cobeam.realtime.link_adaptation import GAP_DB
 from cobeam.realtime.slot_loop import pinned
@@ -73,13 +73,15 @@ class _TrueChannel:
         self._encoder = settings.encoder(self._net, air_time(trace))
         self.every_tone = self._scorer.every_tone
 
-    def sinr(self, slot: int, h: ComplexArray, grant: Grant) -> RealArray:
-        """(tones, the grant's users), from the channel on every tone."""
-        sent = grant.precoder if self._encoder is None else self._encoder.quantise(grant.precoder)
+    def sinr(
+        self, slot: int, h: ComplexArray, users: IntArray, precoder: ComplexArray
+    ) -> RealArray:
+        """(tones, users), from the channel on every tone."""
+        sent = precoder if self._encoder is None else self._encoder.quantise(precoder)
         radiated = np.repeat(self._scorer.drifted(slot, sent[None])[0], self._counts, axis=0)
-        net = network_for(self._net, self._shape.users, grant.users)
-        problem = describe(net, self._shape._replace(users=len(grant.users)))
-        return problem.sinr(np.ascontiguousarray(h[:, grant.users]), radiated)
+        net = network_for(self._net, self._shape.users, users)
+        problem = describe(net, self._shape._replace(users=len(users)))
+        return problem.sinr(np.ascontiguousarray(h[:, users]), radiated)
 
 
 def _scheduler(

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cobeam import Grant, Status, clock
-from cobeam.arrays import BoolArray, IntArray, RealArray, one_or_each
+from cobeam.arrays import BoolArray, ComplexArray, IntArray, RealArray, one_or_each
 from cobeam.realtime.slot_loop import Sounding
 from cobeam_hil.replay.scheduled.link_model import LinkModel
 from cobeam_hil.replay.scheduled.schedule import Schedule
@@ -89,9 +89,12 @@ class Passage:
         self._random, self._users = np.random.default_rng([seed, 6]), users
 
     def play(
-        self, slot: int, arrivals: Sequence[Sounding], true_sinr: Callable[[Grant], RealArray]
+        self,
+        slot: int,
+        arrivals: Sequence[Sounding],
+        true_sinr: Callable[[IntArray, ComplexArray], RealArray],
     ) -> Outcome:
-        """`true_sinr` gives what a grant's users receive, as (tones, users)."""
+        """`true_sinr` gives what some users receive from a precoder, as (tones, users)."""
         self._acknowledge(slot - self._ack_delay)
         self.queues.advance()
         began = clock.now()
@@ -110,7 +113,7 @@ class Passage:
         )
         blocks = _NO_BLOCKS
         if len(grant.users) and grant.status is not Status.LATE:
-            sinr = true_sinr(grant)
+            sinr = true_sinr(grant.users, grant.precoder)
             if np.isfinite(sinr).all():
                 blocks = self._transmit(grant, sinr, luck[grant.users], elements)
                 self._unanswered.append((slot, blocks))

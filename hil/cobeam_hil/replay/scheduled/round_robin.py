@@ -42,6 +42,7 @@ class RoundRobin:
         )
         self._latest: ComplexArray = np.zeros(shape.channel, np.complex64)
         self._is_heard, self._next = np.zeros(shape.users, bool), 0
+        self._sounded, self._period = np.zeros(shape.users), np.full(shape.users, np.inf)  # slots
 
     def observe(
         self,
@@ -55,7 +56,10 @@ class RoundRobin:
         usable = np.isfinite(values).all(axis=(0, 2)) & values.any(axis=(0, 2))
         start = (first_subband or 0) * self._shape.tones
         self._latest[start : start + len(values), numbers[usable]] = values[:, usable]
-        self._is_heard[numbers[usable]] = True
+        heard = numbers[usable]
+        again = heard[self._is_heard[heard] & (self._sounded[heard] < slot)]
+        self._period[again] = slot - self._sounded[again]
+        self._is_heard[heard], self._sounded[heard] = True, slot
         return tuple(numbers[~usable].tolist())
 
     def step(
@@ -80,7 +84,8 @@ class RoundRobin:
             precoder = cobeam.solve(net, shape.middle_tone(held), method="rzf").precoder
             sinr = 2 ** cobeam.rates(net, held, precoder) - 1
             sinr_db = 10 * np.log10(np.maximum(sinr, _LEAST_SINR))
-        schemes = self._links.grant(slot, users, sinr_db, waiting[users], data_elements)
+        ages = (slot - self._sounded[users]) / self._period[users]
+        schemes = self._links.grant(slot, users, sinr_db, ages, waiting[users], data_elements)
         return Grant(*schemes, precoder, Status.CONVERGED, 0, 0.0, 0.0)
 
     def acknowledge(self, slot: int, decoded: ArrayLike) -> None:
