@@ -18,6 +18,7 @@ find_package(Threads REQUIRED)
 # the rest is built once.
 set(LANE_SOURCES
   csrc/beamforming/beam_former.cpp csrc/kernels/interleaved.cpp csrc/probes/probes.cpp
+  csrc/fronthaul/control_plane.cpp csrc/fronthaul/rounder.cpp
   csrc/scheduling/user_selector.cpp
   csrc/tracking/alias_resolver.cpp csrc/tracking/doppler_model.cpp
   csrc/tracking/sounding_filter.cpp csrc/tracking/sounding_store.cpp)

@@ -59,5 +59,6 @@ void bind_tracker(py::module_& module);
 void bind_scheduler(py::module_& module);
 void bind_slot_step(py::module_& module);
 void bind_sinr_feasibility(py::module_& module);
+void bind_fronthaul(py::module_& module);
 
 }  // namespace cobeam::bindings

@@ -35,6 +35,7 @@ void bind_all(pybind11::module_& module) {
   cobeam::bindings::bind_scheduler(module);
   cobeam::bindings::bind_slot_step(module);
   cobeam::bindings::bind_sinr_feasibility(module);
+  cobeam::bindings::bind_fronthaul(module);
 }
 
 }  // namespace

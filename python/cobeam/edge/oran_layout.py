@@ -3,25 +3,20 @@
 import struct
 from typing import NamedTuple
 
-import numpy as np
-
-from cobeam.arrays import IntArray
 from cobeam.edge import protocol
-from cobeam.edge.protocol import Bytes
 
 ADDRESSES, TAG = 12, 4  # bytes
 # From the Ethertype on: eCPRI's version, message type and length; the eAxC, sequence number and
 # last-fragment flag; direction and version, frame, subframe and slot; the count and the type of
 # the sections; and two bytes on the user plane's compression.
 _HEAD = struct.Struct(">HBBH HBB BBH BB 2x")
-EAXC, SEQUENCE, TIME = 6, 8, 11  # offsets in that
 _ETHERTYPE, _ECPRI_1, _CONTROL, _LAST_FRAGMENT, _DOWNLINK_1 = 0xAEFE, 0x10, 2, 0x80, 0x90
 _BEFORE_PAYLOAD = 6  # bytes of the head that eCPRI's length does not count
 _LEAST_FRAME = 60
 # A section: its identifier and resource blocks; its resource elements and symbols; its beam.
 _SECTION = struct.Struct(">IHH")
 _WHOLE_SLOT = 0xFFFE  # all 12 resource elements, and 14 symbols
-EXTENSION_FOLLOWS = 0x8000
+_EXTENSION_FOLLOWS = 0x8000
 _BLOCK_FLOATING_POINT = 1
 _MOST_IN_A_BYTE = 255  # resource blocks of a section, sections of a frame, words of extension 1
 
@@ -41,16 +36,12 @@ class Form(NamedTuple):
 class Layout(NamedTuple):
     """A bundle is the `prbs` resource blocks that share a beam. The last is cut to the carrier."""
 
-    template: Bytes
+    template: bytes
     """The frames, each with its label as in a fronthaul answer."""
-    labels: IntArray
-    heads: IntArray
-    """Per frame, where its Ethertype is."""
-    exponents: IntArray
-    beams: IntArray
-    """Per bundle, where its identifier is."""
-    weights: IntArray
-    """(bytes, bundles)."""
+    labels: list[int]
+    """Per frame, where its label is."""
+    bundles: list[int]
+    """Per bundle, where its fields begin: the beam in extension 1, and the exponent in 11."""
 
 
 def weight_bytes(antennas: int, bits: int) -> int:
@@ -61,7 +52,7 @@ def lay_out(form: Form) -> Layout:
     ethernet = ADDRESSES + TAG * form.is_tagged
     size = weight_bytes(form.antennas, form.bits)
     template = bytearray()
-    labels, exponents, beams, weights = [], [], [], []
+    labels, places = [], []
     for frame in _split(form, form.mtu - ethernet - _HEAD.size):
         sections = bytearray()
         first_section = len(template) + protocol.LABEL.size + ethernet + _HEAD.size
@@ -69,14 +60,9 @@ def lay_out(form: Form) -> Layout:
             at = first_section + len(sections)
             sections += _section(form, bundles)
             if form.extension == 1:
-                places = [(at + _SECTION.size + 3, at + _SECTION.size - 2, at + _SECTION.size + 4)]
+                places.append(at + _SECTION.size - 2)
             else:
-                starts = (at + _SECTION.size + 6 + n * (3 + size) for n in range(len(bundles)))
-                places = [(start, start + 1, start + 3) for start in starts]
-            for exponent, beam, first_weight in places:
-                exponents.append(exponent)
-                beams.append(beam)
-                weights.append(first_weight)
+                places += [at + _SECTION.size + 6 + n * (3 + size) for n in range(len(bundles))]
         length = _HEAD.size - _BEFORE_PAYLOAD + len(sections)
         head = _HEAD.pack(
             *(_ETHERTYPE, _ECPRI_1, _CONTROL, length),
@@ -85,14 +71,7 @@ def lay_out(form: Form) -> Layout:
         data = (bytes(ethernet) + head + sections).ljust(_LEAST_FRAME, b"\0")
         labels.append(len(template))
         template += protocol.labelled(0, 0, data)
-    return Layout(
-        np.frombuffer(template, np.uint8),
-        np.array(labels),
-        np.array(labels) + protocol.LABEL.size + ethernet,
-        np.array(exponents),
-        np.array(beams),
-        np.arange(size)[:, None] + weights,
-    )
+    return Layout(bytes(template), labels, places)
 
 
 def _section_size(form: Form, bundles: int) -> int:
@@ -136,4 +115,4 @@ def _section(form: Form, bundles: range) -> bytes:
         if form.extension == 1
         else struct.pack(">BHxBB", 11, words, form.prbs, compression)
     )
-    return (_SECTION.pack(place, _WHOLE_SLOT, EXTENSION_FOLLOWS) + extension).ljust(size, b"\0")
+    return (_SECTION.pack(place, _WHOLE_SLOT, _EXTENSION_FOLLOWS) + extension).ljust(size, b"\0")

@@ -1,17 +1,15 @@
 """From a precoder to the messages of every station, laid out as in a fronthaul answer."""
 
-import itertools
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cobeam import _core
 from cobeam.arrays import (
     ComplexArray,
     IntArray,
-    RealArray,
     as_array,
     choice,
     count,
@@ -19,30 +17,30 @@ from cobeam.arrays import (
     quantity,
     require,
 )
-from cobeam.edge import fapi, quantise
+from cobeam.edge import fapi
 from cobeam.edge.oran import ControlPlane
-from cobeam.edge.quantise import Quantised
 from cobeam.edge.radio_unit import Q15, RadioUnit, checked_units
 from cobeam.network import Network, serving_mask
 from cobeam.problem import MAX_USERS, Shape, antenna_count
 
 FORMATS = ("oran-11", "oran-1", "fapi-q15", "fapi-fp16")
-_LARGEST_WEIGHT = 1e12  # whose square single precision can still add up
 
 
-class _Group(NamedTuple):
-    """Neighbouring stations that are alike."""
+class _Station(NamedTuple):
+    """As the core reads it."""
 
-    stations: slice
-    columns: slice
-    """Their antennas, among all."""
-    unit: RadioUnit
-    """The first's."""
-    writer: ControlPlane | fapi.Matrices
+    antennas: int
+    power: float
+    carrier: int
+    """0 for as many resource blocks as the subbands have."""
+    full_scale: int
 
 
 class Packer:
-    """Takes the arguments of `Encoder`. It numbers frames and beams, so it has a state."""
+    """Takes the arguments of `Encoder`. It numbers frames and beams, so it has a state.
+
+    The core rounds and packs. This sets it up, and says why a precoder is refused.
+    """
 
     def __init__(
         self,
@@ -58,30 +56,30 @@ class Packer:
         bits, self._prbs = count("bits", bits, 2, 16), count("prbs", prbs, most=255)
         self.is_oran = choice("format", format, FORMATS).startswith("oran")
         listed = checked_units(units, len(net.antennas))
-        self._format: quantise.Format = quantise.BlockFloatingPoint(bits if self.is_oran else 16)
-        if format == "fapi-fp16":
-            self._format = quantise.HalfPrecision()
+        self._arguments = net, format, bits, prbs, slot, None if units is None else listed
+        self._ports: list[int] = [int(antennas) for antennas in net.antennas]
+        scales = [(unit.carrier or 0, unit.full_scale) for unit in listed]
         if not self.is_oran:  # the stack reads the matrices, not the radio unit
-            one = Q15 if format == "fapi-q15" else 1
-            listed = [replace(unit, carrier=None, full_scale=one) for unit in listed]
+            bits, scales = 16, [(0, Q15 if format == "fapi-q15" else 1)] * len(listed)
+        self._stations = [
+            _Station(antennas, float(power), *scale)
+            for antennas, power, scale in zip(self._ports, net.power, scales, strict=True)
+        ]
+        self._core = _core.Packer(self._stations, bits, format == "fapi-fp16", self._prbs)
+        self._control_plane: ControlPlane | None = None
+        if self.is_oran:
+            extension = int(format.removeprefix("oran-"))
+            self._control_plane = ControlPlane(
+                self._core, extension, listed, self._ports, bits, self._prbs, slot
+            )
+        self._prepared: set[tuple[int, int, int]] = set()
 
-        def kind(station: int) -> tuple[object, ...]:
-            unit = listed[station]
-            return net.antennas[station], unit.mtu, unit.carrier, unit.full_scale, unit.vlan is None
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy goes on from the same numbers."""
+        return Packer, self._arguments, {"numbering": self._core.numbering}
 
-        self._groups, starts = [], [0, *np.cumsum(net.antennas).tolist()]
-        for _, members in itertools.groupby(range(len(listed)), kind):
-            first, *others = members
-            stations, antennas = range(first, first + 1 + len(others)), int(net.antennas[first])
-            own = slice(first, stations.stop)
-            writer: ControlPlane | fapi.Matrices
-            if self.is_oran:
-                extension = int(format.removeprefix("oran-"))
-                writer = ControlPlane(extension, stations, listed[own], antennas, bits, prbs, slot)
-            else:
-                writer = fapi.Matrices(stations, antennas, "<i2" if format == "fapi-q15" else "<f2")
-            columns = slice(starts[first], starts[stations.stop])
-            self._groups.append(_Group(own, columns, listed[first], writer))
+    def __setstate__(self, state: dict[str, bytes]) -> None:
+        self._core.numbering = state["numbering"]
 
     def largest_payload(self, shape: Shape, most_layers: int = MAX_USERS) -> int:
         """The bytes when every station sends to all whom it serves, up to `most_layers`.
@@ -89,16 +87,22 @@ class Packer:
         Refuses a shape that could not always be sent.
         """
         users = serving_mask(self._net, shape.users).sum(axis=0) * (self._net.power > 0)
-        for group in self._groups:
-            self._shares(group, shape.subbands)
         layers = np.minimum(users * shape.streams, most_layers)
         return self._size(shape.subbands, shape.users, shape.streams, layers)
 
-    def _size(self, subbands: int, users: int, streams: int, layers: IntArray) -> int:
-        count("users x streams", users * streams, 0, MAX_USERS)
-        if not self.is_oran:
-            fapi.check_indices(subbands, users)
-        return sum(g.writer.size(subbands, layers[g.stations], streams) for g in self._groups)
+    def face(self, shape: Shape, most_layers: int = MAX_USERS) -> object:
+        """A capsule with the C face of `csrc/runtime/packer.h`, valid while this packer lives.
+
+        It takes all the memory for precoders up to `shape`, and refuses as `largest_payload` does.
+        The face shares its numbering and memory with the other methods, so only one thread at a
+        time may use any of them.
+        """
+        self.largest_payload(shape, most_layers)
+        if self._control_plane:
+            for subbands in range(1, shape.subbands + 1):
+                if self._mismatch(subbands) is None:
+                    self._control_plane.prepare(subbands)
+        return self._core.face(shape.subbands, shape.users, shape.streams)
 
     def pack(self, precoder: ArrayLike, slot: int) -> bytes:
         """What is refused leaves the numbering as it was."""
@@ -106,26 +110,37 @@ class Packer:
         if not beams.size:
             return b""
         subbands, _, users, streams = beams.shape
-        rounded = self._rounded(beams)
-        sent = [own.energy.max(axis=0) > 0 for own in rounded]
-        self._size(subbands, users, streams, np.concatenate(sent).sum(axis=1))
-        return b"".join(
-            group.writer.pack(own, is_sent, streams, slot).data
-            for group, own, is_sent in zip(self._groups, rounded, sent, strict=True)
-            if is_sent.any()
-        )
+        if (subbands, users, streams) not in self._prepared:
+            self._size(subbands, users, streams, np.zeros(len(self._stations), np.int64))
+            if self._control_plane:
+                self._control_plane.prepare(subbands)
+            self._prepared.add((subbands, users, streams))
+        payload = self._core.pack(beams, slot)
+        if payload is None:  # one of these two raises, with the reason
+            require("precoder", beams, np.isfinite(beams), "finite")
+            self._size(subbands, users, streams, self._core.layers_sent())
+        assert payload is not None
+        return payload
 
     def quantise(self, precoder: ArrayLike) -> ComplexArray:
         """What the stations would transmit, in the precoder's own shape and units."""
         beams = self._checked(precoder)
-        result, subbands = np.zeros(beams.shape, complex), len(beams)
-        for group, own in zip(
-            self._groups, self._rounded(beams) if beams.size else (), strict=False
-        ):
-            unit = np.sqrt(self._net.power[group.stations] / subbands) / group.unit.full_scale
-            parts, entries = own.codes * (own.step * unit[:, None]), _entries(result, group)
-            entries.real, entries.imag = parts[0::2], parts[1::2]
+        if not beams.size:
+            return np.zeros(np.shape(precoder), complex)
+        self._check_carriers(len(beams))
+        result = self._core.quantise(beams)
+        if result is None:
+            require("precoder", beams, np.isfinite(beams), "finite")
+        assert result is not None
         return result.reshape(np.shape(precoder))
+
+    def _size(self, subbands: int, users: int, streams: int, layers: IntArray) -> int:
+        """The bytes for so many layers at each station. Refuses what cannot be sent."""
+        self._check_carriers(subbands)
+        count("users x streams", users * streams, 0, MAX_USERS)
+        if self._control_plane:
+            return self._control_plane.size(subbands, layers)
+        return fapi.size(self._ports, subbands, users, streams, layers)
 
     def _checked(self, precoder: ArrayLike) -> ComplexArray:
         """As (subbands, antennas, users, streams)."""
@@ -137,44 +152,16 @@ class Packer:
             )
         return native_complex(beams if beams.ndim == 4 else beams[..., None])
 
-    def _rounded(self, beams: ComplexArray) -> list[Quantised]:
-        subbands, power = len(beams), self._net.power
-        reals = beams.view(beams.real.dtype)
-        largest = max(float(reals.max()), -float(reals.min()))
-        if not largest < np.inf:
-            require("precoder", beams, np.isfinite(beams), "finite")
-        gains = np.sqrt(subbands / np.where(power > 0, power, np.inf))
-        if largest * float(gains.max()) > _LARGEST_WEIGHT:  # far over a budget in any case
-            gains *= _LARGEST_WEIGHT / largest / gains.max()
-        weights = []
-        for group in self._groups:
-            entries = np.ascontiguousarray(_entries(beams, group))
-            gain = np.empty(entries.shape[1:], reals.dtype)  # in full, for long inner loops
-            gain[...] = gains[group.stations, None]
-            parts = np.empty((2 * len(entries), *gain.shape), np.float32)
-            np.multiply(entries.real, gain, out=parts[0::2])
-            np.multiply(entries.imag, gain, out=parts[1::2])
-            shares = self._shares(group, subbands)
-            weights.append(quantise.Weights(parts, shares, group.unit.full_scale))
-        return quantise.within_budgets(weights, self._format)
+    def _mismatch(self, subbands: int) -> int | None:
+        """The first station whose carrier is not within one subband of so many."""
+        for number, station in enumerate(self._stations):
+            if station.carrier and abs(station.carrier - subbands * self._prbs) >= self._prbs:
+                return number
+        return None
 
-    def _shares(self, group: _Group, subbands: int) -> RealArray:
-        """Of the carrier, for each subband. The last ends where the carrier does."""
-        carrier = group.unit.carrier or subbands * self._prbs
-        if abs(carrier - subbands * self._prbs) >= self._prbs:
+    def _check_carriers(self, subbands: int) -> None:
+        if (station := self._mismatch(subbands)) is not None:
             raise ValueError(
-                f"station {group.stations.start} has a carrier of {carrier} resource blocks, which "
-                f"{subbands} subbands of {self._prbs} do not match"
+                f"station {station} has a carrier of {self._stations[station].carrier} resource "
+                f"blocks, which {subbands} subbands of {self._prbs} do not match"
             )
-        blocks = np.full(subbands, float(self._prbs))
-        blocks[-1] += carrier - subbands * self._prbs
-        blocks /= carrier
-        return blocks
-
-
-def _entries(beams: ComplexArray, group: _Group) -> ComplexArray:
-    """A view of a group's beams as (antennas, subbands, stations, layers)."""
-    subbands, _, users, streams = beams.shape
-    stations = group.stations.stop - group.stations.start
-    own = beams[:, group.columns].reshape(subbands, stations, -1, users * streams)
-    return own.transpose(2, 0, 1, 3)
