@@ -50,10 +50,9 @@ class BoundPacker {
 
   void set_layout(const py::list& stations, Index subbands, const py::object& given) {
     const std::string bytes = py::bytes(given.attr("template"));
-    const auto layout =
-        std::make_shared<const FrameLayout>(FrameLayout{{bytes.begin(), bytes.end()},
-                                                        list_of<Index>(given.attr("labels")),
-                                                        list_of<Index>(given.attr("bundles"))});
+    const auto layout = std::make_shared<FrameLayout>(bytes);
+    layout->labels = list_of<Index>(given.attr("labels"));
+    layout->bundles = list_of<Index>(given.attr("bundles"));
     for (const py::handle station : stations)
       packer_.control_plane().value().set_layout(station.cast<Index>(), subbands, layout);
   }

@@ -10,9 +10,9 @@ namespace {
 constexpr Index kEaxcAt = 6, kSequenceAt = 8, kTimeAt = 11;  // bytes after the Ethertype's first
 constexpr Index kAddressBytes = 12, kTagBytes = 4;
 constexpr std::uint64_t kSubframes = 10;  // of a frame
+constexpr int kUsualBits = 9;             // compiled apart, so that every shift is a constant
 
-// A layer's bytes are stored a chunk of four words at a time.
-constexpr int kChunkWords = 4, kChunkBytes = 16;
+constexpr int kChunkWords = kChunkBytes / 4;
 
 struct ReversedBytes {
   static constexpr int at(int byte) { return byte ^ 3; }
@@ -37,6 +37,16 @@ struct Interleaved {
   }
 };
 
+/// Stores only the first `bytes` of each chunk. It is apart so that the others stay in registers.
+[[gnu::noinline]] void scatter_end(Words first, Words second, Words third, Words fourth,
+                                   Byte* const* frames, Index at, Index bytes) noexcept {
+  const Words chunks[] = {first, second, third, fourth};
+  for (int lane = 0; lane < kLayerLanes; ++lane) {
+    const Byte* vector = reinterpret_cast<const Byte*>(&chunks[lane % 4]);
+    std::memcpy(frames[lane] + at, vector + lane / 4 * kChunkBytes, bytes);
+  }
+}
+
 /// Stores lane l of the four words side by side at frames[l] + at, but nothing from `size` on.
 COBEAM_INLINE void scatter(const Words (&words)[kChunkWords], Byte* const* frames, Index at,
                            Index size) noexcept {
@@ -48,27 +58,15 @@ COBEAM_INLINE void scatter(const Words (&words)[kChunkWords], Byte* const* frame
   const Words chunks[] = {
       shuffle<Interleaved<2, 0>>(low, next_low), shuffle<Interleaved<2, 1>>(low, next_low),
       shuffle<Interleaved<2, 0>>(high, next_high), shuffle<Interleaved<2, 1>>(high, next_high)};
-  const auto copy = [&](int lane, Index bytes) COBEAM_INLINE_LAMBDA {
-    const Byte* vector = reinterpret_cast<const Byte*>(&chunks[lane % 4]);
-    std::memcpy(frames[lane] + at, vector + lane / 4 * kChunkBytes, bytes);
-  };
   if (at + kChunkBytes <= size) [[likely]] {
     COBEAM_UNROLL
-    for (int lane = 0; lane < kLayerLanes; ++lane) copy(lane, kChunkBytes);
+    for (int lane = 0; lane < kLayerLanes; ++lane) {
+      const Words vector = chunks[lane % 4];
+      const Byte* chunk = reinterpret_cast<const Byte*>(&vector) + lane / 4 * kChunkBytes;
+      std::memcpy(frames[lane] + at, chunk, kChunkBytes);
+    }
   } else {
-#pragma GCC unroll 1
-    for (int lane = 0; lane < kLayerLanes; ++lane) copy(lane, size - at);
-  }
-}
-
-/// A chunk of the layout, with zeros for what lies beyond its end.
-COBEAM_INLINE void read_chunk(const Byte* bytes, Index at, Index size,
-                              std::uint32_t (&chunk)[kChunkWords]) noexcept {
-  if (at + kChunkBytes <= size) [[likely]] {
-    std::memcpy(chunk, bytes + at, kChunkBytes);
-  } else {
-    std::memset(chunk, 0, kChunkBytes);
-    std::memcpy(chunk, bytes + at, size - at);
+    scatter_end(chunks[0], chunks[1], chunks[2], chunks[3], frames, at, size - at);
   }
 }
 
@@ -94,7 +92,7 @@ void ControlPlane::set_layout(Index station, Index subbands,
                               std::shared_ptr<const FrameLayout> layout) {
   auto& own = layouts_.at(station);
   if (std::ssize(own) <= subbands) own.resize(subbands + 1);
-  if (discarded_.size() < layout->bytes.size()) discarded_.resize(layout->bytes.size());
+  if (std::ssize(discarded_) < layout->size()) discarded_.resize(layout->size());
   own[subbands] = std::move(layout);
 }
 
@@ -110,55 +108,48 @@ const FrameLayout* ControlPlane::layout(Index station, Index subbands) const noe
 ///
 /// A chunk runs on past the mantissas with the layout's own bytes, so bundles go in rising order,
 /// and the frames' heads are filled in afterwards.
-template <int Extension>
+template <int Extension, int Antennas, int Bits>
 void ControlPlane::write_bundles(const Codes& codes, Index group, const FrameLayout& layout,
                                  const Targets& targets) noexcept {
-  const Index antennas = codes.antennas, subbands = codes.subbands;
-  const Index size = std::ssize(layout.bytes), bundles = std::ssize(layout.bundles);
-  const Byte* const bytes = layout.bytes.data();
+  const Index antennas = Antennas ? Antennas : codes.antennas, subbands = codes.subbands;
+  const Index size = layout.size(), bundles = std::ssize(layout.bundles);
+  const Byte* const bytes = layout.bytes();
   const Index* const places = layout.bundles.data();
   const std::uint32_t* const pairs = codes.pairs + group * subbands * antennas * kLayerLanes;
   const std::uint32_t* const exponents = codes.exponents + group * subbands * kLayerLanes;
   const Words first_beam = Words{} + static_cast<std::uint32_t>(units_[codes.station].first_beam);
   const Words ring = Words{} + static_cast<std::uint32_t>(units_[codes.station].beam_ids);
-  const int width = 2 * bits_;
+  constexpr Index kLead = Extension == 1 ? 48 : 24;  // bits before the mantissas
+  const Index width = 2 * (Bits ? Bits : bits_);
+  const Index chunks = divide_up(kLead + antennas * width, 8 * kChunkBytes);
   Words turn = load_words(targets.beam);
   for (Index bundle = 0; bundle < bundles; ++bundle) {
     const Index f = std::min(bundle, subbands - 1);  // the carrier's odd end takes the last's beams
     const Words exponent = load_words(exponents + f * kLayerLanes), beam = first_beam + turn;
     turn = turn + 1 == ring ? Words{} : turn + 1;
-    const std::uint32_t* pair = pairs + f * antennas * kLayerLanes;
-    const std::uint32_t* const end = pair + antennas * kLayerLanes;
+    const std::uint32_t* const own = pairs + f * antennas * kLayerLanes;
 
-    // The word that is being filled from its top, and how many of its bits are left.
-    Words open = Extension == 1 ? exponent << 16 : exponent << 24 | beam << 8;
-    int left = Extension == 1 ? 16 : 8;
-    const auto next_word = [&]() COBEAM_INLINE_LAMBDA {
-      Words word = open;
-      for (; pair != end; pair += kLayerLanes) {
-        const Words field = load_words(pair);
-        left -= width;
-        if (left <= 0) {
-          word |= field >> -left;
-          left += 32;
-          open = left < 32 ? field << left : Words{};
-          pair += kLayerLanes;
-          return word;
-        }
-        word |= field << left;
-      }
-      open = Words{};
-      left = 32;
+    Index antenna = 0;
+    Index spare = -kLead - width;  // bits from the end of that antenna's pair to the word's end
+    const auto next_word = [&](Words word) COBEAM_INLINE_LAMBDA {
+      for (spare += 32; antenna < antennas && spare >= 0; ++antenna, spare -= width)
+        word |= load_words(own + antenna * kLayerLanes) << static_cast<int>(spare);
+      if (antenna < antennas && spare > -width)  // the pair runs on into the next word
+        word |= load_words(own + antenna * kLayerLanes) >> static_cast<int>(-spare);
       return word;
     };
-    for (Index at = places[bundle]; pair != end || left < 32; at += kChunkBytes) {
-      std::uint32_t fixed[kChunkWords];
-      read_chunk(bytes, at, size, fixed);
+    Words lead[] = {exponent << 24 | beam << 8, Words{}};
+    if constexpr (Extension == 1) {
+      lead[0] = beam << 16;
+      lead[1] = exponent << 16;
+    }
+    for (Index chunk = 0, at = places[bundle]; chunk < chunks; ++chunk, at += kChunkBytes) {
       Words words[kChunkWords];
       COBEAM_UNROLL
       for (int w = 0; w < kChunkWords; ++w) {
-        const bool is_beam = Extension == 1 && w == 0 && at == places[bundle];
-        words[w] = big_endian(is_beam ? beam << 16 : next_word()) | fixed[w];
+        std::uint32_t fixed;
+        std::memcpy(&fixed, bytes + at + sizeof fixed * w, sizeof fixed);
+        words[w] = big_endian(next_word(chunk == 0 && w < 2 ? lead[w] : Words{})) | fixed;
       }
       scatter(words, targets.frames, at, size);
     }
@@ -168,7 +159,7 @@ void ControlPlane::write_bundles(const Codes& codes, Index group, const FrameLay
 void ControlPlane::write(const Codes& codes, std::uint64_t slot, Payload& payload) noexcept {
   const RadioUnit& unit = units_[codes.station];
   const FrameLayout& frames = *layout(codes.station, codes.subbands);
-  const Index size = std::ssize(frames.bytes), bundles = std::ssize(frames.bundles);
+  const Index size = frames.size(), bundles = std::ssize(frames.bundles);
   const Index sent = std::count(codes.is_sent, codes.is_sent + codes.layers, true);
   const bool has_list = !unit.eaxc.empty();
   if (has_list && sent > std::ssize(unit.eaxc))
@@ -190,13 +181,15 @@ void ControlPlane::write(const Codes& codes, std::uint64_t slot, Payload& payloa
       targets.frames[lane] = is_sent[lane] ? out : discarded_.data();
       targets.beam[lane] = numbering.beam;
       if (!is_sent[lane]) continue;
-      std::memcpy(out, frames.bytes.data(), size);
+      std::memcpy(out, frames.bytes(), size);
       out += size;
       const Index next = numbering.beam + bundles;
       numbering.beam = next < unit.beam_ids ? next : next - unit.beam_ids;
     }
     if (extension_ == 1)
       write_bundles<1>(codes, first / kLayerLanes, frames, targets);
+    else if (codes.antennas == kUsualAntennas && bits_ == kUsualBits)
+      write_bundles<11, kUsualAntennas, kUsualBits>(codes, first / kLayerLanes, frames, targets);
     else
       write_bundles<11>(codes, first / kLayerLanes, frames, targets);
 

@@ -3,6 +3,7 @@
 
 #include <array>
 #include <memory>
+#include <string_view>
 #include <vector>
 
 #include "fronthaul/codes.hpp"
@@ -10,12 +11,24 @@
 namespace cobeam::fronthaul {
 
 inline constexpr Index kMostLayers = 256;
+inline constexpr int kChunkBytes = 16;  // of a layer, that are stored at once
 
 /// The labelled frames of one layer at one radio unit, with zeros for all that can change.
-struct FrameLayout {
-  std::vector<Byte> bytes;
+class FrameLayout {
+ public:
+  explicit FrameLayout(std::string_view bytes) : padded_(bytes.size() + kChunkBytes) {
+    std::memcpy(padded_.data(), bytes.data(), bytes.size());
+  }
+
+  /// A chunk may be read from any of them.
+  const Byte* bytes() const noexcept { return padded_.data(); }
+  Index size() const noexcept { return std::ssize(padded_) - kChunkBytes; }
+
   std::vector<Index> labels;   ///< per frame, where its label is
   std::vector<Index> bundles;  ///< per bundle, where the first of its exponent and its beam is
+
+ private:
+  std::vector<Byte> padded_;
 };
 
 struct RadioUnit {
@@ -55,7 +68,8 @@ class ControlPlane {
     std::uint32_t beam[kMostLanes];
   };
 
-  template <int Extension>
+  /// `Antennas` and `Bits` are those of the codes, or 0 if they are not known when compiling.
+  template <int Extension, int Antennas = 0, int Bits = 0>
   void write_bundles(const Codes& codes, Index group, const FrameLayout& layout,
                      const Targets& targets) noexcept;
 

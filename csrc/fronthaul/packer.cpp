@@ -29,7 +29,7 @@ Index Packer::most_bytes(PrecoderShape shape) const noexcept {
     if (!control_plane_)
       bytes += shape.users * shape.subbands * matrix_bytes(antennas, shape.streams);
     else if (const FrameLayout* layout = control_plane_->layout(b, shape.subbands))
-      bytes += shape.layers() * std::ssize(layout->bytes);
+      bytes += shape.layers() * layout->size();
   }
   return bytes;
 }

@@ -8,8 +8,8 @@ namespace {
 
 constexpr double kBudgetMargin = 1e-6;  // for whoever adds the powers up in another order
 // Room is left for so many standard deviations of what rounding adds to a load, so that the first
-// try seldom fails; but no more than this share of a budget.
-constexpr double kDeviations = 3, kMostRoom = 0.005;
+// try seldom fails, even with many stations at their budgets; but no more than this share of one.
+constexpr double kDeviations = 5, kMostRoom = 0.005;
 // Single precision can still add up the squares of weights up to 2 to this power. A precoder with
 // larger ones is far over a budget in any case.
 constexpr int kLargestExponent = 40;
@@ -19,6 +19,7 @@ constexpr int kFractionBits = 23, kBias = 127;  // of single precision
 // Adding this rounds to a whole number, and leaves it in the low bits in two's complement.
 constexpr float kRoundingShift = 0x1.8p23f;
 constexpr Index kSubbandsAhead = 2;  // that are fetched while one is rounded
+constexpr Index kBytesAhead = 2048;  // that are fetched while the precoder is surveyed
 
 using Integers = Vector<std::int32_t, kLayerLanes>;
 
@@ -51,7 +52,7 @@ COBEAM_INLINE Floats first_lanes(Floats x, Index count) noexcept {
   return load<Floats>(kNumbers) < static_cast<float>(count) ? x : Floats{};
 }
 
-/// Sums by halves.
+/// Of all lanes, by halves.
 template <int Distance = kLayerLanes / 2>
 COBEAM_INLINE float sum_of(Floats x) noexcept {
   if constexpr (Distance == 0)
@@ -78,6 +79,32 @@ float peak_factor(NumberFormat format, const Station& station) noexcept {
 /// The least e >= 0 with ratio < 2^e.
 COBEAM_INLINE Words exponent_above(Floats ratio) noexcept {
   return (bits_of(larger(ratio, splat<Floats>(0.5))) >> kFractionBits) - (kBias - 1);
+}
+
+/// Asks for the vectors that lie `bytes` further on, which need not exist.
+template <int Vectors>
+COBEAM_INLINE void fetch_ahead(const float* here, Index bytes) noexcept {
+  const std::uintptr_t later = reinterpret_cast<std::uintptr_t>(here) + bytes;
+  for (int line = 0; line < Vectors * kWideBytes; line += kLineBytes)
+    __builtin_prefetch(reinterpret_cast<const void*>(later + line));
+}
+
+/// Over a station's antennas: the largest part of a weight, and the sum of the squared weights.
+struct Sizes {
+  Floats peak, energy;
+};
+
+COBEAM_INLINE Sizes sizes_of(const float* row, Index antennas, Index layers, Floats gain) noexcept {
+  Sizes low{}, high{};
+  for (Index a = 0; a < antennas; ++a, row += 2 * layers) {
+    fetch_ahead<2>(row, kBytesAhead);
+    const Floats first = load<Floats>(row) * gain, second = load<Floats>(row + kLayerLanes) * gain;
+    low = {larger(low.peak, magnitude(first)), low.energy + first * first};
+    high = {larger(high.peak, magnitude(second)), high.energy + second * second};
+  }
+  const Split<Floats> peaks = parts_of(low.peak, high.peak);
+  const Split<Floats> energies = parts_of(low.energy, high.energy);
+  return {larger(peaks.re, peaks.im), energies.re + energies.im};
 }
 
 /// A rounded number, and a word whose low bits are its code.
@@ -129,7 +156,7 @@ class Rounder::Adder {
   explicit Adder(Index subbands) noexcept : last_(subbands - 1) {}
 
   COBEAM_INLINE void add(Index subband, Floats terms) noexcept {
-    if (subband == last_ || subband % kRun == kRun - 1) {
+    if (subband == last_ || (subband + 1) % kRun == 0) {
       total.others += sum_of(run_);
       run_ = Floats{};
     }
@@ -222,14 +249,14 @@ bool Rounder::shrink_gains(const Real* precoder) noexcept {
   return true;
 }
 
-/// A station's entries in a subband, as (antennas, layers). A vector may be read from any of them.
-COBEAM_INLINE const float* Rounder::rows(Index subband, Index station) noexcept {
-  const Index row = subband * antennas() + first_antenna_[station];
-  const Index begin = 2 * row * layers_, size = 2 * stations_[station].antennas * layers_;
-  if (begin + size + 2 * kLayerLanes <= 2 * subbands_ * antennas() * layers_) [[likely]]
-    return precoder_ + begin;
-  std::memcpy(padded_.data(), precoder_ + begin, size * sizeof(float));
-  std::memset(padded_.data() + size, 0, 2 * kLayerLanes * sizeof(float));
+/// The `size` numbers at `rows`, or a copy of them if a vector from one could pass `end`.
+COBEAM_INLINE const float* Rounder::readable(const float* rows, Index size,
+                                             const float* end) noexcept {
+  if (end - rows >= size + 2 * kLayerLanes) [[likely]]
+    return rows;
+  // Volatile keeps this a loop. A call to memcpy would cost the caller its vector registers.
+  volatile float* const padded = padded_.data();
+  for (Index i = 0; i < size + 2 * kLayerLanes; ++i) padded[i] = i < size ? rows[i] : 0;
   return padded_.data();
 }
 
@@ -238,30 +265,25 @@ bool Rounder::survey() noexcept {
   const Index subbands = subbands_, layers = layers_, groups = groups_;
   for (double& gain : station_gain_)
     gain = std::min<double>(gain, std::numeric_limits<float>::max());
+  const float *next = precoder_, *const end = next + 2 * subbands * antennas() * layers;
   for (Index f = 0; f < subbands; ++f) {
     Floats highest{};
+    Index at = f * kLayerLanes;
     for (Index b = 0; b < std::ssize(stations_); ++b) {
       const Floats gain = splat<Floats>(station_gain_[b]);
       const Index antennas = stations_[b].antennas;
-      const float* const entries = rows(f, b);
-      for (Index group = 0; group < groups; ++group) {
-        Floats low_peak{}, high_peak{}, low_energy{}, high_energy{};
-        const float* row = entries + 2 * group * kLayerLanes;
-        for (Index a = 0; a < antennas; ++a, row += 2 * layers) {
-          const Floats low = load<Floats>(row) * gain;
-          const Floats high = load<Floats>(row + kLayerLanes) * gain;
-          low_peak = larger(low_peak, magnitude(low));
-          high_peak = larger(high_peak, magnitude(high));
-          low_energy += low * low;
-          high_energy += high * high;
-        }
-        const Split<Floats> peaks = parts_of(low_peak, high_peak);
-        const Split<Floats> energies = parts_of(low_energy, high_energy);
+      const float* const rows = readable(next, 2 * antennas * layers, end);
+      next += 2 * antennas * layers;
+      for (Index group = 0; group < groups; ++group, at += subbands * kLayerLanes) {
+        const float* const row = rows + 2 * group * kLayerLanes;
+        const Sizes sizes = antennas == kUsualAntennas ? sizes_of(row, kUsualAntennas, layers, gain)
+                                                       : sizes_of(row, antennas, layers, gain);
         const Index left = layers - group * kLayerLanes;
-        const Index at = ((b * groups + group) * subbands + f) * kLayerLanes;
-        const Floats peak = first_lanes(larger(peaks.re, peaks.im), left);
+        const Floats peak = first_lanes(sizes.peak, left);
         store(&peaks_[at], peak);
-        store(&energy_[at], first_lanes(energies.re + energies.im, left));
+        store(&energy_[at], first_lanes(sizes.energy, left));
+        fetch_ahead<1>(&peaks_[at], kWideBytes);
+        fetch_ahead<1>(&energy_[at], kWideBytes);
         highest = larger(highest, peak * stations_[b].full_scale);
       }
     }
@@ -325,11 +347,14 @@ double Rounder::first_cut() noexcept {
 ///   code = round(weight x subband's gain x cut x full scale / 2^exponent)
 ///
 /// The exponent is that for a cut of 1, which serves for any lower cut too.
-template <class Round>
+template <int Antennas, class Round>
 double Rounder::round_with(Index b, double cut, Round round) noexcept {
   const Station station = stations_[b];
   const Index subbands = subbands_, layers = layers_;
-  const Index ahead = kSubbandsAhead * 2 * antennas() * layers * sizeof(float);
+  const Index own_antennas = Antennas ? Antennas : station.antennas;
+  const Index stride = 2 * antennas() * layers, ahead = kSubbandsAhead * stride * sizeof(float);
+  const float* const rows = precoder_ + 2 * first_antenna_[b] * layers;
+  const float *const end = precoder_ + subbands * stride, *const gains = subband_gain_.data();
   const Floats gain = splat<Floats>(station_gain_[b]);
   const float to_ratio = peak_factor(format_, station);
   const Words bits = Words{} + format_.bits, mask = Words{} + ((1 << format_.bits) - 1);
@@ -342,14 +367,12 @@ double Rounder::round_with(Index b, double cut, Round round) noexcept {
     const Floats to_code = splat<Floats>(cut * station.full_scale);
     Floats most_energy{};
     for (Index f = 0; f < subbands; ++f, peak += kLayerLanes, exponents += kLayerLanes) {
-      const Words exponent = exponent_above(load<Floats>(peak) * (subband_gain_[f] * to_ratio));
-      const Floats scale = to_code * subband_gain_[f] * two_to(-exponent);
+      const Words exponent = exponent_above(load<Floats>(peak) * (gains[f] * to_ratio));
+      const Floats scale = to_code * gains[f] * two_to(-exponent);
       Floats real_energy{}, imaginary_energy{};
-      const float* row = rows(f, b) + 2 * first;
-      for (Index a = 0; a < station.antennas; ++a, row += 2 * layers, pair += kLayerLanes) {
-        const std::uintptr_t later = reinterpret_cast<std::uintptr_t>(row) + ahead;
-        for (int line = 0; line < 2 * kWideBytes; line += kLineBytes)
-          __builtin_prefetch(reinterpret_cast<const void*>(later + line));
+      const float* row = readable(rows + f * stride, 2 * own_antennas * layers, end) + 2 * first;
+      for (Index a = 0; a < own_antennas; ++a, row += 2 * layers, pair += kLayerLanes) {
+        fetch_ahead<2>(row, ahead);
         const Split<Floats> entry = parts_of(load<Floats>(row), load<Floats>(row + kLayerLanes));
         const Rounded re = round(entry.re * own_gain * scale);
         const Rounded im = round(entry.im * own_gain * scale);
@@ -373,6 +396,8 @@ double Rounder::round_with(Index b, double cut, Round round) noexcept {
 double Rounder::round_station(Index station, double cut, bool truncates) noexcept {
   if (format_.is_half) return round_with(station, cut, ToHalf{truncates});
   if (truncates) return round_with(station, cut, TowardsZero{});
+  if (stations_[station].antennas == kUsualAntennas)
+    return round_with<kUsualAntennas>(station, cut, ToNearest{});
   return round_with(station, cut, ToNearest{});
 }
 

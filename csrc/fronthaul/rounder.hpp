@@ -83,11 +83,12 @@ class Rounder {
   void start(Index subbands, Index layers) noexcept;
   template <class Real>
   bool shrink_gains(const Real* precoder) noexcept;
-  const float* rows(Index subband, Index station) noexcept;
+  const float* readable(const float* rows, Index size, const float* end) noexcept;
   bool survey() noexcept;
   double first_cut() noexcept;
   double round_station(Index station, double cut, bool truncates) noexcept;
-  template <class Round>
+  /// `Antennas` is the station's, or 0 if that is not known when compiling.
+  template <int Antennas = 0, class Round>
   double round_with(Index station, double cut, Round round) noexcept;
   Means means(Index station, Total total) const noexcept;
   double rounded_up(Index station, Means loads) const noexcept;

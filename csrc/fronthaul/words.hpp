@@ -8,6 +8,9 @@ namespace cobeam::fronthaul {
 inline constexpr int kLayerLanes = kWideBytes / sizeof(float);
 static_assert(kMostLanes % kLayerLanes == 0);
 
+/// Loops over so few antennas are half overhead, so they are compiled apart for this count.
+inline constexpr int kUsualAntennas = 4;
+
 using Floats = Vector<float, kLayerLanes>;
 using Words = Vector<std::uint32_t, kLayerLanes>;
 
