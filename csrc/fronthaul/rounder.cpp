@@ -8,8 +8,8 @@ namespace {
 
 constexpr double kBudgetMargin = 1e-6;  // for whoever adds the powers up in another order
 // Room is left for so many standard deviations of what rounding adds to a load, so that the first
-// try seldom fails, even with many stations at their budgets; but no more than this share of one.
-constexpr double kDeviations = 5, kMostRoom = 0.005;
+// try seldom fails; but no more than this share of a budget.
+constexpr double kDeviations = 3, kMostRoom = 0.005;
 // Single precision can still add up the squares of weights up to 2 to this power. A precoder with
 // larger ones is far over a budget in any case.
 constexpr int kLargestExponent = 40;
