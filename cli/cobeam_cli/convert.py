@@ -8,12 +8,13 @@ from cobeam_cli import terminal
 from cobeam_cli.options import FileOptions, Json, TraceOptions
 from cobeam_cli.written import WritesFile
 from cobeam_hil.common import wording
+from cobeam_hil.sources.protection import TRACE
 from cobeam_hil.sources.source import Source
 from cobeam_hil.traces.formats import native
 from cobeam_hil.traces.summary import summarise
 from cobeam_hil.traces.tones import as_stored
 
-Output = Annotated[Path, typer.Argument(help="The trace to write (.h5)."), WritesFile()]
+Output = Annotated[Path, typer.Argument(help="The trace to write (.h5)."), WritesFile(TRACE)]
 
 
 def convert(

@@ -36,7 +36,7 @@ def reproduce(
             terminal.show(f"{known:16} {title}" for known, title in titles.items())
         return
     total = run.look_up(name).draws if draws is None else draws
-    check_outputs(WritesFolder(*run.file_names(name)).files(out))
+    check_outputs(WritesFolder(*run.file_names(name)).outputs("out", out))
     if ranks is not None and not mpi.is_launched():
         raise typer.Exit(cluster.launch(ranks, sys.argv[1:]))
     with (

@@ -6,25 +6,32 @@ from pathlib import Path
 from typing import Any
 
 from cobeam_hil.common.atomic import check_folder
-from cobeam_hil.sources.protection import protecting
+from cobeam_hil.sources.protection import Output, protecting
 
 
 class WritesFile:
-    """As in ``Annotated[Path, typer.Option(), WritesFile()]``."""
+    """As in ``Annotated[Path, typer.Option(), WritesFile()]``.
 
-    def files(self, path: Path) -> list[Path]:
-        return [path]
+    `holds` says what is written, where the option's name does not.
+    """
+
+    def __init__(self, holds: str | None = None) -> None:
+        self._holds = holds
+
+    def outputs(self, option: str, path: Path) -> list[Output]:
+        return [Output(path, self._holds or option)]
 
 
 class WritesFolder(WritesFile):
     """A folder that is made if need be, and the names of the files that go into it."""
 
     def __init__(self, *names: str) -> None:
+        super().__init__()
         self._names = names
 
-    def files(self, path: Path) -> list[Path]:
+    def outputs(self, option: str, path: Path) -> list[Output]:
         check_folder(path)
-        return [path / name for name in self._names] if path.exists() else []
+        return [Output(path / name, option) for name in self._names] if path.exists() else []
 
 
 def guard(annotations: Mapping[str, Any], given: Mapping[str, Any]) -> AbstractContextManager[None]:
@@ -35,7 +42,7 @@ def guard(annotations: Mapping[str, Any], given: Mapping[str, Any]) -> AbstractC
             continue
         extras = getattr(annotations[name], "__metadata__", ())
         if mark := next((extra for extra in extras if isinstance(extra, WritesFile)), None):
-            outputs += mark.files(path)
+            outputs += mark.outputs(name, path)
         else:
             inputs.append(path)
     return protecting(outputs, inputs)

@@ -42,6 +42,7 @@ def folder(tmp_path, monkeypatch):
         "links.csv": "source,destination,capacity\na,b,1\n",
         "pairs.svg": "source,destination\na,b\n",
         "locked.csv": "keep me",
+        "own.csv": "t;port;x;y\n" + "".join(f"{t};0;1,5;-2\n" for t in range(9)),
     }
     for name, text in texts.items():
         (tmp_path / name).write_text(text)
@@ -78,6 +79,9 @@ def contents(folder):
         (f"replay {QUICK} --csv long.csv", "recording that cobeam did not write"),
         (f"replay {QUICK} --encoding oran-bfp --pcap pi.pcap", "measured recording"),
         (f"replay {QUICK} --precoders measured.h5", "measured recording"),
+        ("replay pi.pcap --precoders measured.h5", "measured recording"),
+        (f"replay {QUICK} --csv own.csv", "table of numbers"),
+        (f"replay {QUICK} --csv tall.npy", "recording that cobeam did not write"),
         (f"synth measured.h5 {QUICK}", "measured recording"),
         (f"synth field.h5 {QUICK}", "recording that cobeam did not write"),
         ("convert roof.npy measured.h5", "measured recording"),
@@ -101,6 +105,7 @@ def test_a_file_that_would_be_lost_stops_the_command_first(folder, words, messag
     ("words", "written"),
     [
         (f"replay {QUICK} --iterations 1 --csv s.csv --precoders v.npy", "v.npy"),
+        ("replay --scenario multicell --slots 9 --method zf --csv s.csv", "s.csv"),
         (f"replay {QUICK} --iterations 1 --precoders v.h5", "v.h5"),
         ("solve --scenario multicell --method zf -o r.npz", "r.npz"),
         ("solve --scenario multicell --method zf -o r.mat", "r.mat"),
@@ -148,6 +153,23 @@ def test_another_recording_of_the_same_name_does_not_replace_a_converted_one(fol
     (folder / "pi.pcap").write_bytes(writers.PCAP + writers.nexmon(np.arange(64) + 9j, 0))
     with pytest.raises(ValueError, match="measured recording"):
         run("convert pi.pcap measured.h5")
+
+
+def test_a_converted_recording_gives_way_only_to_a_trace(folder):
+    run("convert roof.npy roof.h5")
+    with pytest.raises(ValueError, match="a converted recording"):
+        run("replay roof.npy --precoders roof.h5")
+    run("convert tall.npy roof.h5")
+    assert load_trace("roof.h5").shape == (1, 4, 2)
+
+
+def test_a_recording_that_only_begins_alike_does_not_replace_a_converted_one(folder):
+    h = gaussian(6, 1100, 8, 2, 4)  # over a mebibyte
+    np.save("long.npy", h)
+    run("convert long.npy long.h5 --origin measured")
+    np.save("long.npy", np.concatenate([h[:-1], -h[-1:]]))
+    with pytest.raises(ValueError, match="measured recording"):
+        run("convert long.npy long.h5")
 
 
 def stopped(folder, code, number, words=""):

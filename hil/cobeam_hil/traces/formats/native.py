@@ -85,11 +85,14 @@ def is_from(container: Container, sources: Sequence[Path]) -> bool:
 
 
 def _fingerprint(source: Path) -> str:
-    """A recording is known by its beginning, and a folder or scenario file by its place."""
+    """A recording is known by its size and ends, and a folder or scenario file by its place."""
     if source.is_dir() or source.suffix.lower() == ".toml":
         return hashlib.sha256(bytes(source.resolve())).hexdigest()
+    size = source.stat().st_size
     with source.open("rb") as file:
-        return hashlib.sha256(file.read(_FINGERPRINT_BYTES)).hexdigest()
+        beginning = file.read(_FINGERPRINT_BYTES)
+        file.seek(max(size - _FINGERPRINT_BYTES, 0))
+        return hashlib.sha256(b"%d %b%b" % (size, beginning, file.read())).hexdigest()
 
 
 def check_output(path: Path) -> None:
