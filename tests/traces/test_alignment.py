@@ -46,6 +46,12 @@ def test_a_late_start_is_found_from_the_spacing_and_named(tmp_path):
     assert "b.dat starts late" in warnings and "b.dat ends early" in warnings
 
 
+def test_a_shorter_log_of_an_even_sender_may_have_begun_late(tmp_path):
+    logs = {"a": [(k, 1000 * k) for k in range(90)], "b": [(k, 1000 * k) for k in range(30, 90)]}
+    warning = joined(tmp_path, logs)[0].provenance.warnings
+    assert any("when b.dat began" in text and text.endswith(": 30") for text in warning)
+
+
 def test_users_of_different_packet_rates_keep_their_speed(tmp_path):
     logs = {"a": [(k, 1000 * k) for k in range(40)], "b": [(k, 4000 * k) for k in range(20)]}
     trace, packets = joined(tmp_path, logs, "user")

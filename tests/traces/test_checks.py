@@ -38,6 +38,10 @@ def with_values(where, values):
         (with_values(np.s_[:, 8:], 0.01 * H[:, 8:]), "24 of the 32 tones are 25 dB or more below"),
         (with_values(np.s_[0, 0, 0, 0], 3e12), "absurd"),
         (with_values(np.s_[90:], 0), "some slots are all zero"),
+        (with_values(np.s_[90:], -9999 - 9999j), "some slots are one value"),
+        (with_values(np.s_[:, 5], H[0, 5])[:, :8], "tone 5 holds a constant or junk"),
+        (with_values(np.s_[..., 2], np.nan), "antenna 2 holds only missing values"),
+        ((1 + 1j) * H.real, "the phases are lost"),
         (with_values(np.s_[99, 0, 0, 0], np.nan), "missing values"),
         (0 * H, "is zero"),
         (0 * H + 1j, "is the same"),
@@ -48,6 +52,19 @@ def with_values(where, values):
 )
 def test_it_is_named(tmp_path, h, words):
     assert words in opened(tmp_path, h).provenance.warnings[0]
+
+
+def test_a_copied_antenna_of_the_users_is_named(tmp_path):
+    np.save(tmp_path / "h.npy", np.stack([H, H], axis=3))
+    trace = load_trace(tmp_path / "h.npy", axes="slot,subband,user,rx,antenna")
+    assert "(rx antenna 1 of 0)" in trace.provenance.warnings[0]
+
+
+@pytest.mark.parametrize("slots", [1, 20])
+def test_steering_vectors_pass_though_their_first_antenna_is_constant(tmp_path, slots):
+    angles = np.array([0, 0.3, -0.7]) * np.linspace(1, 2, slots)[:, None, None]
+    h = np.exp(1j * np.pi * np.sin(angles)[..., None] * np.arange(8)).repeat(16, axis=1)
+    assert opened(tmp_path, h).provenance.warnings == ()
 
 
 def test_a_placeholder_is_missing_wherever_it_is(tmp_path):

@@ -18,6 +18,8 @@ _RESOLUTION = 1e-6  # seconds, of a card's clock
 _NEIGHBOURS = 8  # places beside the right one fit nearly as well, and are no rivals
 # In measured logs the right place has under 0.3 of the best rival's misfit, and chance over 0.6.
 _CLEARLY_BETTER = 0.4
+_SIMILAR_PACE = 1.5  # a log's usual gap over the fastest one's, below which it may set the time
+_BY_FIRST_PACKETS = "their clocks, with their first packets taken as one"
 _BLOCK = 128  # packets over which two crystals drift apart by far less than a slot
 
 
@@ -68,7 +70,7 @@ def _by_clocks(
     steps = [float(np.median(_gaps(clock.seconds))) for clock in clocks]
     step = min(steps)
     busiest = max(
-        (clock for clock, own in zip(clocks, steps, strict=True) if own < 1.5 * step),
+        (clock for clock, own in zip(clocks, steps, strict=True) if own < _SIMILAR_PACE * step),
         key=lambda clock: len(clock.seconds),
     )
     moved = [_on_the_clock_of(busiest, clock, step) for clock in clocks]
@@ -81,8 +83,24 @@ def _by_clocks(
     if not instants.size:
         names = ", ".join(trace.provenance.source for trace in traces)
         raise TraceError(f"there is no time that all of {names} cover")
+    if _BY_FIRST_PACKETS in ways:
+        problems.update(_doubtful_starts(traces, times, step))
     note = f"logs are lined up by {' or '.join(sorted(ways)) or 'their clock'}"
     return Alignment(_in_common(traces, times, instants, step, problems), step, note)
+
+
+def _doubtful_starts(
+    traces: Sequence[Trace], times: Sequence[RealArray], step: float
+) -> dict[str, int]:
+    """Logs of one length most likely began together, but a shorter one may have begun late."""
+    lengths = [round((own[-1] - own[0]) / step) for own in times]
+    longest = max(lengths)
+    return {
+        f"nothing shows when {trace.provenance.source} began; if it began late, slots by which it "
+        "may be out of step": longest - length
+        for trace, length in zip(traces, lengths, strict=True)
+        if longest - length > max(_NOTABLE_LOSS * longest, _NEIGHBOURS)
+    }
 
 
 def _gaps(seconds: RealArray) -> RealArray:
@@ -105,7 +123,7 @@ def _on_the_clock_of(reference: Clock, clock: Clock, step: float) -> tuple[RealA
     elif clock.name == reference.name and overlap:
         shift, way = 0.0, "their wall clocks, which are taken to agree"
     else:
-        shift, way = ours[0] - theirs[0], "their clocks, with their first packets taken as one"
+        shift, way = ours[0] - theirs[0], _BY_FIRST_PACKETS
     return _without_drift(ours, theirs + shift, step), way
 
 

@@ -9,7 +9,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from cobeam.arrays import ComplexArray, IntArray, RealArray
+from cobeam.arrays import BoolArray, ComplexArray, IntArray, RealArray
 from cobeam_hil.traces.trace import (
     ReaderTrace,
     Trace,
@@ -19,13 +19,14 @@ from cobeam_hil.traces.trace import (
     slots_per_chunk,
 )
 
-SUBBANDS, USERS, ANTENNAS = 1, 2, -1
+SLOTS, SUBBANDS, USERS, RX, ANTENNAS = 0, 1, 2, 3, -1
 _RUNS, _SLOTS_IN_A_RUN, _RUNS_IN_A_CHUNK = 4, 16, 16
 _MOST_VALUES = 1 << 22  # a larger slot would need gigabytes to look into
 _PLACEHOLDER = 1e30  # and above: a mark for "no value", such as NetCDF's 9.97e36
 _OUTLIER = 1e5  # magnitude over the median of the same link; no fade is 100 dB deep for that long
 _MOST_ANTENNAS = 1024  # more are likely to be time samples or tones
-_LEAST_VALUES, _LEAST_SLOTS, _LEAST_TONES = 8, 4, 16  # fewer say nothing
+_LEAST_VALUES, _LEAST_SLOTS = 8, 4  # fewer say nothing
+_LEAST_TONES = 16  # to say what power a tone should have
 _SAME = 1e-4  # power of the difference of two copies, over their own
 _STUCK = 1e-4  # a tone's relative variance in time, over the median tone's
 _STATIC = 1e-9  # the median tone's relative variance, where only rounding moves
@@ -43,9 +44,9 @@ def screened(trace: Trace) -> Trace:
     sample = _without_placeholders(stored)
     whole = np.isfinite(sample).all(axis=tuple(range(1, sample.ndim)))
     if not whole.all() and not any("not finite" in text for text in trace.provenance.warnings):
-        found.append("some slots have missing values, and a replay leaves them out of its rates")
+        found.append(_about_missing(sample))
     if whole.any() and sample.size <= _MOST_VALUES:
-        found += suspicions(sample[whole])
+        found += _suspicions(sample[whole])
 
     def read(start: int, stop: int) -> ComplexArray:
         return _without_placeholders(trace.read(start, stop))
@@ -57,7 +58,7 @@ def screened(trace: Trace) -> Trace:
     return copy_with(safe, **labels_of(trace)._asdict())
 
 
-def suspicions(h: ComplexArray) -> Iterator[str]:
+def _suspicions(h: ComplexArray) -> Iterator[str]:
     """Of finite slots."""
     if not h.any():
         yield "every value that was looked at is zero"
@@ -75,10 +76,18 @@ def suspicions(h: ComplexArray) -> Iterator[str]:
         return
     if not h.imag.any():
         yield "the values are real, but beamforming needs the phases too"
+    elif not h.real.any() or (h.real == h.imag).all():
+        yield "the real parts are zero or repeat the imaginary ones, so the phases are lost"
+    if (is_filler := _filler_slots(h)).any():
+        value = "one value throughout" if h[is_filler].any() else "all zero"
+        yield f"some slots are {value}, as those of a file that was never filled are"
+        h = h[~is_filler]
     yield from _about_values(h)
     yield from _about_tones(h)
-    for axis, name in ((USERS, "user"), (ANTENNAS, "antenna")):
-        yield from _about_members(h, axis, name)
+    yield from _about_members(h, USERS, "user")
+    if h.ndim > RX + 1:
+        yield from _about_members(h, RX, "rx antenna")
+    yield from _about_members(h, ANTENNAS, "antenna")
 
 
 def copies(h: ComplexArray, axis: int, up_to_a_factor: bool = False) -> list[tuple[int, int]]:
@@ -98,20 +107,47 @@ def copies(h: ComplexArray, axis: int, up_to_a_factor: bool = False) -> list[tup
 
 def junk_tones(h: ComplexArray) -> IntArray:
     """The few tones that stand still while the others move, or tower over them."""
-    if h.shape[SUBBANDS] < _LEAST_TONES:
-        return np.zeros(0, np.int64)
     h = h.astype(complex)
     power = _tone_power(h)
-    # A narrow frame also towers over most tones, but not over its own.
-    padded = np.pad(power, 2, "reflect")
-    around = np.min([padded[:-4], padded[1:-3], padded[3:-1], padded[4:]], axis=0)
-    is_junk = power > _DOMINANT * np.maximum(around, np.quantile(power, 0.8))
+    is_junk = np.zeros(len(power), bool)
+    if len(power) >= _LEAST_TONES:
+        # A narrow frame also towers over most tones, but not over its own.
+        padded = np.pad(power, 2, "reflect")
+        around = np.min([padded[:-4], padded[1:-3], padded[3:-1], padded[4:]], axis=0)
+        is_junk |= power > _DOMINANT * np.maximum(around, np.quantile(power, 0.8))
     if len(h) >= _LEAST_SLOTS:
         motion = _tone_power(h - h.mean(axis=0)) / np.where(power > 0, power, 1)
         is_junk |= (
             (power > 0) & (motion < _STUCK * np.median(motion)) & (np.median(motion) > _STATIC)
         )
     return np.flatnonzero(is_junk)
+
+
+def _about_missing(h: ComplexArray) -> str:
+    for axis, name in ((ANTENNAS, "antenna"), (USERS, "user"), (SUBBANDS, "tone")):
+        is_absent = ~np.isfinite(_rows(h, axis)).any(axis=1)
+        if is_absent.any() and not is_absent.all():
+            absent = _listed(name, np.flatnonzero(is_absent).tolist())
+            return f"{absent} only missing values, which leaves a replay no slot to score"
+    return "some slots have missing values, and a replay leaves them out of its rates"
+
+
+def _filler_slots(h: ComplexArray) -> BoolArray:
+    """Those of zeros, or of a mark such as -9999, among others that are not."""
+    rows = _rows(h, SLOTS)
+    is_filler: BoolArray = ~rows.any(axis=1)
+    is_level = (rows == rows[:, :1]).all(axis=1)
+    # A single path straight ahead also gives every antenna one value.
+    if rows.shape[1] >= _LEAST_VALUES and not is_level.all() and not _is_one_path(h):
+        is_filler |= is_level
+    return is_filler
+
+
+def _is_one_path(h: ComplexArray) -> bool:
+    """Whether the antennas differ only in phase, as those of a steering vector do."""
+    magnitude = np.abs(h)
+    is_level = magnitude.min(axis=ANTENNAS) >= (1 - _SAME) * magnitude.max(axis=ANTENNAS)
+    return h.shape[ANTENNAS] > 1 and bool(is_level.all())
 
 
 def _about_values(h: ComplexArray) -> Iterator[str]:
@@ -121,19 +157,17 @@ def _about_values(h: ComplexArray) -> Iterator[str]:
         ratio = np.divide(magnitude.max(axis=0), usual, np.ones_like(usual), where=usual > 0)
         if ratio.max() > _OUTLIER:
             yield f"some values are {ratio.max():.0e} times the rest of their link, which is absurd"
-    if not _rows(h, 0).any(axis=1).all():
-        yield "some slots are all zero, as those of a file that was never filled are"
 
 
 def _about_tones(h: ComplexArray) -> Iterator[str]:
-    if h.shape[SUBBANDS] < _LEAST_TONES:
-        return
     power, junk = _tone_power(h), junk_tones(h)
     if junk.size:
         yield (
             f"{_listed('tone', junk.tolist())} a constant or junk, not a channel, with "
             f"{power[junk].sum() / power.sum():.0%} of the power"
         )
+    if len(power) < _LEAST_TONES:
+        return
     rest = np.delete(power, junk)
     empty = rest <= _EMPTY * np.quantile(rest, 0.9)
     if empty.mean() >= _MANY_EMPTY or not rest.all():
@@ -147,7 +181,9 @@ def _about_members(h: ComplexArray, axis: int, name: str) -> Iterator[str]:
     rows = _rows(h, axis)
     if rows.shape[1] < _LEAST_VALUES:
         return
-    if constant := np.flatnonzero((rows == rows[:, :1]).all(axis=1)).tolist():
+    # A steering vector's first antenna is constant by nature, and so is a user straight ahead.
+    is_constant = (rows == (0 if _is_one_path(h) else rows[:, :1])).all(axis=1)
+    if constant := np.flatnonzero(is_constant).tolist():
         value = "one value" if rows[constant].any() else "zeros"
         yield f"{_listed(name, constant)} only {value}, not a channel"
     # No beam tells a user from a multiple of it, but one path makes antennas multiples by nature.
