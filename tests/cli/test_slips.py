@@ -42,6 +42,14 @@ def test_a_list_that_is_clear_is_kept(text, watts):
     assert network.power == pytest.approx(watts)
 
 
+def test_users_keeps_a_few_from_a_grid_of_too_many(tmp_path):
+    grid = gaussian(1, 300, 1, 4, 2)
+    np.save(tmp_path / "grid.npy", grid)
+    source = Source(path=tmp_path / "grid.npy", axes="deepmimo", users=3)
+    assert source.with_network()[0].tolist() == grid[::100, 0].transpose(2, 0, 1).tolist()
+    assert "--axes deepmimo" in Source(path=source.path).open().provenance.warnings[0]
+
+
 @pytest.mark.parametrize("top", ["", "snr = 3", "noise = 7", "snr = 3\npower = 5"])
 def test_the_noise_flags_replace_whatever_the_file_says(tmp_path, top):
     assert site(tmp_path, top, noise="2W").network.noise == 2

@@ -14,7 +14,7 @@ from cobeam_hil.traces.calibrate import DEFAULT_SNR, with_network, with_snr
 from cobeam_hil.traces.formats import load_trace, reader_of, scenario_file
 from cobeam_hil.traces.formats.request import Request, naming_errors
 from cobeam_hil.traces.paths import PathTrace, Sampling, parse_sampling
-from cobeam_hil.traces.reshape import group_tones, offset_users, pick_rx
+from cobeam_hil.traces.reshape import group_tones, pick_rx, with_users
 from cobeam_hil.traces.trace import Origin, Trace, copy_with, labels_of
 
 
@@ -115,7 +115,7 @@ class Source:
         if self.subbands is not None:
             trace = group_tones(trace, self.subbands)
         if self.users is not None:
-            trace = offset_users(trace, self.users)
+            trace = with_users(trace, self.users)
         if sampling.slot is not None:
             provenance = replace(trace.provenance, recorded_clock=False)
             trace = copy_with(trace, slot=sampling.slot, provenance=provenance)

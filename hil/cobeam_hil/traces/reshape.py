@@ -36,6 +36,21 @@ def pick_antennas(trace: Trace, antennas: Sequence[int]) -> Trace:
     return copy_with(picked, stations=None, station_names=(), network=None)
 
 
+def with_users(trace: Trace, users: int) -> Trace:
+    """Several from one, or a few from a grid of more positions than can be served."""
+    is_grid = trace.shape[1] > MAX_USERS and trace.network is None
+    return _spread_users(trace, users) if is_grid else offset_users(trace, users)
+
+
+def _spread_users(trace: Trace, users: int) -> Trace:
+    """Neighbours in a grid have nearly one channel, so those that are kept lie far apart."""
+    chosen = np.arange(count("users", users, most=MAX_USERS)) * trace.shape[1] // users
+    picked = derived(trace, (trace.shape[0], users, *trace.shape[2:]), lambda h: h[:, :, chosen])
+    picked = carry_tones(trace, picked, lambda tones: _spread_users(tones, users))
+    note = f"{users} of the {trace.shape[1]} users, evenly spaced from the first"
+    return copy_with(picked, provenance=trace.provenance.noting(note), user_names=())
+
+
 def offset_users(trace: Trace, users: int) -> Trace:
     """Makes `users` users from one, each starting further along its route and wrapping round."""
     if count("users", users, most=MAX_USERS) == trace.shape[1]:

@@ -14,6 +14,7 @@ import scipy.sparse
 from numpy.testing import assert_array_equal
 
 from cobeam_hil import TraceError, load_trace
+from cobeam_hil.traces.formats import matlab
 from support import gaussian
 from traces.formats import writers
 
@@ -148,7 +149,16 @@ def test_what_is_not_read_is_named(tmp_path, name, content, words):
     assert "corrupt" not in str(caught.value)
 
 
-def test_sound_containers_of_something_else_are_named(tmp_path):
+@pytest.mark.parametrize("name", ["a.csi", "a.bin"])
+def test_an_unknown_file_is_not_called_corrupt(tmp_path, name):
+    H.tofile(tmp_path / name)
+    with pytest.raises(TraceError, match=r"save the channel as \.npy") as caught:
+        load_trace(tmp_path / name)
+    assert "corrupt" not in str(caught.value).replace(str(tmp_path), "")
+
+
+def test_sound_containers_of_something_else_are_named(tmp_path, monkeypatch):
+    monkeypatch.setattr(matlab, "call_isolated", lambda parse, path: parse(path))  # it is quicker
     with zipfile.ZipFile(tmp_path / "a.pt", "w") as archive:
         archive.writestr("a/data.pkl", b"")
     with pytest.raises(TraceError, match="PyTorch"):

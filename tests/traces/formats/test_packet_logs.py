@@ -98,6 +98,12 @@ def test_intel_chains_return_to_their_antennas(tmp_path):
     assert_array_equal(h[0], CSI[0, :30][:, [1, 0]].mT)
 
 
+def test_intel_chains_that_name_no_antennas_keep_their_order(tmp_path):
+    trace, h = opened(tmp_path, "a.dat", writers.intel(CSI[0, :30], ports=(0, 0, 0)))
+    assert_array_equal(h[0], CSI[0, :30].mT)
+    assert "do not say which antenna" in trace.provenance.warnings[0]
+
+
 def test_an_unknown_nexmon_chip_must_be_named(tmp_path):
     log = writers.PCAP + writers.nexmon(CSI[0, :, 0, 0], 0, chip=7)
     with pytest.raises(TraceError, match="pass --key with one of 4339"):

@@ -10,6 +10,7 @@ import scipy.io
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cobeam_hil import TraceError, load_trace
+from cobeam_hil.traces.formats import matlab
 from support import data, gaussian
 from traces.formats import writers
 
@@ -147,7 +148,10 @@ def save_v73(path, variables):
 
 
 @pytest.fixture(params=[scipy.io.savemat, save_v73], ids=["v5", "v7.3"])
-def mat(request, tmp_path):
+def mat(request, tmp_path, monkeypatch):
+    # These files are sound, so the parser needs no process of its own.
+    monkeypatch.setattr(matlab, "call_isolated", lambda parse, path: parse(path))
+
     def save(**variables):
         request.param(tmp_path / "a.mat", variables)
         return tmp_path / "a.mat"
@@ -176,6 +180,42 @@ def test_a_cell_of_quadriga_responses(mat):
     responses = gaussian(2, 3, 2, 4, 6, 5)  # user, rx, antenna, tone, snapshot
     path = mat(H=cells(list(responses), 1, 3), title="drive")
     assert_array_equal(whole(path, None, "quadriga"), responses.transpose(4, 3, 0, 1, 2))
+
+
+def test_a_cell_of_one_user_and_deepmimos_cells_of_stations(mat):
+    h = gaussian(3, 2, 4, 1, 8, 6)  # station, user, rx, antenna, tone
+    stations = [{"user": cells([{"channel": user} for user in own], 1, 4)} for own in h]
+    path = mat(DeepMIMO_dataset=cells(stations, 1, 2), one=cells([H[0]], 1, 1), pilot=H[0, :1])
+    assert_array_equal(whole(path, "one", "user,rx,antenna")[0, 0], H[:1])
+    expected = np.concatenate(h[:, :, 0], axis=1).transpose(2, 0, 1)
+    assert_array_equal(whole(path, "DeepMIMO_dataset.user.channel")[0], expected)
+
+
+def test_cells_that_lose_to_a_plain_array_are_named(mat):
+    path = mat(H=cells(list(H), 1, 4), pilot=H[0])
+    assert "--key H" in load_trace(path, None, "user,antenna").provenance.warnings[0]
+
+
+def test_a_key_may_name_an_hdf5_link(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["a/h"] = H
+        file.update(soft=h5py.SoftLink("/a/h"), hard=file["a/h"], lost=h5py.SoftLink("/none"))
+    for key in (None, "soft", "/hard"):
+        assert_array_equal(whole(tmp_path / "a.h5", key, "slot,user,antenna")[:, 0], H)
+    with h5py.File(tmp_path / "b.h5", "w") as file:
+        file["h"] = h5py.ExternalLink("a.h5", "/a/h")
+    with pytest.raises(TraceError, match=r"open a\.h5 with --key /a/h"):
+        load_trace(tmp_path / "b.h5")
+
+
+def test_dimensions_named_rx_and_tx_open_in_the_native_order_as_a_guess(tmp_path):
+    with netCDF4.Dataset(tmp_path / "a.nc", "w", auto_complex=True) as file:
+        names = {"time": 4, "freq": 1, "rx": 2, "tx": 8}
+        for name, length in names.items():
+            file.createDimension(name, length)
+        file.createVariable("h", "c16", tuple(names))[:] = H[:, None]
+    assert_array_equal(whole(tmp_path / "a.nc")[:, 0], H)
+    assert "are a guess" in load_trace(tmp_path / "a.nc").provenance.warnings[0]
 
 
 def test_mat_v4(tmp_path):

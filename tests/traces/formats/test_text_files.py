@@ -69,6 +69,7 @@ def test_an_incomplete_last_slot_is_counted(tmp_path, tail, warning):
         (GERMAN.replace("1;0;3", "1;0;3.000"), "mixes decimal marks"),
         ("antenna;real;imag\n0;1.000;2\n1;3;4\n", "'1.000' is ambiguous"),
         ("antenna\treal\timag\n0\t1,000\t2\n1\t3\t4\n", "'1,000' is ambiguous"),
+        ("antenna;h\n0;1.000-2.500i\n1;3\n", "'1.000-2.500i' is ambiguous"),
         ("slot;h\n999;1\n1.000;2\n", "'1.000' is ambiguous"),
         ("antenna,real,imag\n0,1,1\n1000000000000,1,\n", "missing is antenna 1000000000000"),
         (CLEAN.replace("1,0,3", "#REF!,0,3"), "line 4: the slot column mixes numbers and text"),

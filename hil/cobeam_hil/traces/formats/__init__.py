@@ -91,5 +91,8 @@ def reader_of(path: Path) -> str:
     if head[4:8] == _PICOSCENES_MAGIC:
         return "picoscenes"
     if by_suffix is None:
-        raise TraceError(f"unknown format; cobeam reads {', '.join(_BY_SUFFIX)}")
+        raise TraceError(
+            f"unknown format; cobeam reads {', '.join(_BY_SUFFIX)}. Open it with the tool that "
+            "wrote it, and save the channel as .npy or .mat"
+        )
     return by_suffix

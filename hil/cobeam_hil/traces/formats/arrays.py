@@ -5,7 +5,13 @@ from typing import Any
 
 from cobeam_hil.traces.formats import foreign, layouts, native, path_file, techtile
 from cobeam_hil.traces.formats.axes import PART, Axes, arrange
-from cobeam_hil.traces.formats.complex_arrays import Channel, as_complex, find_key, is_real
+from cobeam_hil.traces.formats.complex_arrays import (
+    Channel,
+    as_complex,
+    find_key,
+    is_real,
+    passed_over,
+)
 from cobeam_hil.traces.formats.containers import open_container
 from cobeam_hil.traces.formats.request import Request
 from cobeam_hil.traces.formats.stored import Container, Stored
@@ -34,6 +40,9 @@ def read(request: Request) -> Trace:
         label, array, warnings = as_complex(container.arrays, key, None)
         axes, reason, is_sure = layouts.guess(container, label, array)
         warnings += () if is_sure else (layouts.doubt(array, axes),)
+    if request.key is None and (others := passed_over(container, key)):
+        options = " or ".join(f"--key {name}" for name in others)
+        warnings += (f"{key} is taken as the channel; for that in the cells, pass {options}",)
     if foreign.is_raw(key):
         warnings += (f"{key} holds {foreign.RAW_IQ}",)
     how = f"{container.format} array {label}, with axes {','.join(axes)} {reason}"
@@ -51,11 +60,7 @@ def _fitting(container: Container, key: str, orders: list[Axes]) -> Axes:
         return orders[0]
     array = container.arrays.get(key) or as_complex(container.arrays, key, None).array
     rank = len(array.shape) - (is_real(array) and 2 in array.shape)
-    if array.cell_axes:  # they come first, and MATLAB drops last axes of length 1
-        fitting = (o for o in orders if o.index("rx") == array.cell_axes and len(o) >= rank)
-    else:
-        fitting = (order for order in orders if len(order) == rank)
-    return next(fitting, orders[0])
+    return layouts.order_for(orders, rank, array.cell_axes) or orders[0]
 
 
 def _as_given(container: Container, key: str, given: Axes) -> tuple[Channel, Axes]:
@@ -68,6 +73,8 @@ def _as_given(container: Container, key: str, given: Axes) -> tuple[Channel, Axe
     if array.cell_axes == 1 and "user" not in axes and len(axes) < len(array.shape):
         is_one_short = len(axes) in (len(array.shape) - 1, _long_axes(array) - 1)
         axes = ("user", *axes) if is_one_short else axes
+    if array.is_lone_cell and axes[0] == "user" and len(axes) > len(array.shape):
+        axes = axes[1:]
     if is_matlab and len(array.shape) > len(axes) == _long_axes(array):
         array = _squeezed(array)
     if len(axes) < len(array.shape) or (len(axes) > len(array.shape) and not is_matlab):

@@ -41,6 +41,7 @@ def find_key(container: Container, key: str | None, rank: int | None) -> str:
     names = [name.strip().lstrip("/") for name in key.split(",")]
     if container.format.startswith("MAT"):
         names = [name.replace("/", ".").replace("{:}", "").replace("(:)", "") for name in names]
+    names = [container.links.get(name, name) for name in names]
     if len(names) <= 2 and all(name in arrays for name in names):
         return ",".join(names)
     # The common stem of two arrays, such as "csi" for csi_real and csi_imag.
@@ -51,6 +52,12 @@ def find_key(container: Container, key: str | None, rank: int | None) -> str:
     raise TraceError(
         _uneven(cells) if cells else f"there is no array {key!r}; it holds {_contents(container)}"
     )
+
+
+def passed_over(container: Container, key: str) -> list[str]:
+    """Complex cell arrays, which lose to a plain array where the user names neither."""
+    cells = {name: array for name, array in container.arrays.items() if array.cell_axes}
+    return [name for name in _complex_keys(cells) if name != key]
 
 
 def as_complex(
@@ -64,7 +71,10 @@ def as_complex(
         return Channel(f"{real} + j {imaginary}", _from_two(arrays[real], arrays[imaginary]))
     array = arrays[key]
     if array.dtype.hasobject:
-        raise TraceError(f"{key} holds Python objects (a pickle), which cobeam never loads")
+        raise UnreadRecordingError(
+            f"{key} holds Python objects (a pickle), which cobeam never loads: if you trust it, "
+            "load it in Python, and save the channel as one array of numbers"
+        )
     if fields := _fields(array):
         joined = replace(
             array,
@@ -183,9 +193,8 @@ def _only_candidate(container: Container, rank: int | None) -> str:
 
 def _complex_keys(arrays: dict[str, Stored]) -> list[str]:
     several = {name: a for name, a in arrays.items() if max(a.shape, default=0) > 1}
-    return [name for name, a in several.items() if a.dtype.kind == "c" or _fields(a)] + _pairs(
-        several
-    )
+    whole = [name for name, a in several.items() if a.dtype.kind == "c" or _fields(a)]
+    return whole + _pairs(several)
 
 
 def _pairs(arrays: dict[str, Stored]) -> list[str]:

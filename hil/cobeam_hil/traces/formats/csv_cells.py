@@ -9,6 +9,7 @@ _SIGNS = str.maketrans({"\N{MINUS SIGN}": "-", "\N{EN DASH}": "-"})
 _INVISIBLE = "\ufeff\u200b\u200e\u200f"
 _MISSING = ("", "na", "n/a", "#n/a", "null", "none")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")  # 1,234: a thousand, or about one
+_PARTS = re.compile(r"[\d.,]+(?:[eE][-+]?\d+)?")  # the numbers in a cell such as 1.5-2e3i
 
 
 def clean(cell: str) -> str:
@@ -86,7 +87,7 @@ class Numbers:
         text = re.sub(r"\s*([-+ijIJ()])\s*", r"\1", cell.translate(_SIGNS))
         for mark in ".,":
             if mark in text and mark not in self._certain:
-                (self._doubtful if _GROUPED.fullmatch(text) else self._certain).setdefault(
-                    mark, cell
-                )
+                parts = [part for part in _PARTS.findall(text) if mark in part]
+                is_doubtful = all(map(_GROUPED.fullmatch, parts))
+                (self._doubtful if is_doubtful else self._certain).setdefault(mark, cell)
         return text.replace(",", ".")

@@ -60,7 +60,25 @@ def open_plain(path: Path) -> Container:
         arrays[name] = netcdf.unpacked(array, node.attrs, is_netcdf=is_netcdf)
 
     file.root.visititems(add)
-    return Container("HDF5", arrays, {name: file.root.attrs.get(name) for name in _ATTRIBUTES})
+    attributes = {name: file.root.attrs.get(name) for name in _ATTRIBUTES}
+    return Container("HDF5", arrays, attributes, links=_links(file, arrays))
+
+
+def _links(file: File, arrays: dict[str, Stored]) -> dict[str, str]:
+    """A walk meets each dataset under one name, and follows no link to another file."""
+    found: dict[str, Any] = {}
+    file.root.visititems_links(found.__setitem__)
+    outside = {n: link for n, link in found.items() if isinstance(link, _h5py().ExternalLink)}
+    if outside and not arrays:
+        name, link = next(iter(outside.items()))
+        raise UnreadRecordingError(
+            f"it holds only links to other files, which cobeam does not follow: for {name}, open "
+            f"{link.filename} with --key {link.path}"
+        )
+    others = {name: file.root.get(name) for name in found.keys() - arrays.keys() - outside.keys()}
+    datasets = {name: node for name, node in others.items() if is_dataset(node)}
+    first_names = {file.root[name]: name for name in arrays} if datasets else {}
+    return {name: first_names[node] for name, node in datasets.items() if node in first_names}
 
 
 def dataset(file: File, node: Any, dimensions: tuple[str, ...] = ()) -> Stored:

@@ -19,26 +19,27 @@ _HEADER, _WSR_HEADER = 20, 38
 _LONGEST_RECORD = 4096
 _RATE_IS_40_MHZ = 0x800
 _RSSI_OFFSET = 44  # dB between the RSSI fields, less the gain control, and dBm
+_UNKNOWN_ANTENNAS = "records that do not say which antenna each chain is on, left in chain order"
 
 
 def payload_length(chains: int, streams: int) -> int:
     return 60 * chains * streams + 12
 
 
-def ports_of(selection: int, chains: int) -> tuple[int, ...] | None:
-    """The antenna of each chain, 0 for A to 2 for C. None if two chains claim one."""
+def ports_of(selection: int, chains: int) -> tuple[int, ...]:
+    """The antenna of each chain, 0 for A to 2 for C. Empty if two chains claim one."""
     ports = tuple(selection >> 2 * chain & 3 for chain in range(chains))
-    return ports if len(set(ports) - {3}) == chains else None
+    return ports if len(set(ports) - {3}) == chains else ()
 
 
-def decode(payloads: Bytes, records: Sequence[Packet], streams: int) -> ComplexArray:
-    """As (records, tones, streams, antennas), with the antennas in the order A, B, C.
+def decode(payloads: Bytes, records: Sequence[Packet], chains: int, streams: int) -> ComplexArray:
+    """As (records, tones, streams, antennas), in the order A, B, C where the antennas are known.
 
     A tone is three spare bits, then a signed byte each for the real and imaginary part of each
     stream of each chain. The least significant bit comes first.
     """
-    ports = np.array([record.ports for record in records])
-    parts = 2 * ports.shape[1] * streams
+    ports = np.array([record.ports or range(chains) for record in records])
+    parts = 2 * chains * streams
     first_bit = np.arange(TONES)[:, None] * (3 + 8 * parts) + 3 + 8 * np.arange(parts)
     byte, shift = np.divmod(first_bit, 8)
     words = payloads[:, byte] | payloads[:, byte + 1].astype(np.uint16) << 8
@@ -76,12 +77,12 @@ def _record(offset: int, body: bytes, sender: str) -> Packet | None:
     header, seconds = len(body) - payload, micro * 1e-6
     if not (1 <= chains <= 3 and 1 <= streams <= 3) or payload != payload_length(chains, streams):
         return None
-    if (ports := ports_of(selection, chains)) is None or header not in (_HEADER, _WSR_HEADER):
+    if header not in (_HEADER, _WSR_HEADER):
         return None
     if header == _WSR_HEADER:
         whole, micro, address = struct.unpack_from("<II6s", body, _HEADER)
         seconds, sender = whole + micro * 1e-6, address.hex(":")
-    shape = (chains, streams, header)
+    shape, ports = (chains, streams, header), ports_of(selection, chains)
     return Packet(offset, len(body), shape, seconds, sender, rate & _RATE_IS_40_MHZ, ports)
 
 
@@ -92,13 +93,14 @@ def trace_of(path: Path, records: list[Packet], problems: Counter[str], rescale:
 
     def read(start: int, stop: int) -> ComplexArray:
         bodies = packets.payloads(path, records[start:stop])
-        csi = decode(bodies[:, header:], records[start:stop], streams)
+        csi = decode(bodies[:, header:], records[start:stop], chains, streams)
         return csi * _to_milliwatts(bodies, csi)[:, None, None, None] if rescale else csi
 
-    is_wsr = header == _WSR_HEADER
+    is_wsr, ports = header == _WSR_HEADER, records[0].ports
+    problems[_UNKNOWN_ANTENNAS] = 0 if ports else len(records)
     note = (
         f"Intel 5300{' with the 38-byte WSR header' if is_wsr else ''}, antennas "
-        f"{', '.join('ABC'[port] for port in sorted(records[0].ports))}, "
+        f"{', '.join('ABC'[port] for port in sorted(ports)) or 'unknown'}, "
         + ("scaled by RSSI and gain control" if rescale else "raw values")
     )
     shape, clock = (TONES, streams, chains), WALL_CLOCK if is_wsr else None

@@ -21,7 +21,11 @@ PRESETS = {
         "user,station,rx,antenna,subband,slot",
     ),
     "agora": ("slot,subband,antenna,user",),
-    "deepmimo": ("user,rx,antenna,subband", "user,rx,antenna,subband,slot"),
+    "deepmimo": (
+        "user,rx,antenna,subband",
+        "user,rx,antenna,subband,slot",
+        "station,user,rx,antenna,subband",  # MATLAB's DeepMIMO_dataset{station}.user{user}.channel
+    ),
 }
 _USUAL = {
     1: ["antenna"],
@@ -79,12 +83,21 @@ def orders_of(text: str) -> list[Axes]:
     return [parse_axes(text, PRESETS)]
 
 
+def order_for(orders: Sequence[Axes], rank: int, cell_axes: int) -> Axes:
+    """Which of a preset's orders is for an array of that many axes. Empty if none is."""
+    if cell_axes:  # they come first, and MATLAB drops last axes of length 1
+        fitting = (o for o in orders if o.index("rx") == cell_axes and len(o) >= rank)
+    else:
+        fitting = (order for order in orders if len(order) == rank)
+    return next(fitting, ())
+
+
 def guess(container: Container, label: str, array: Stored) -> Guess:
     """For a complex array, of which `label` says where it was found. Raises if it is ambiguous."""
     named, shape = _named(array), array.shape
     if shape and None not in named and len(set(named)) == len(named):
         return Guess(tuple(filter(None, named)), "named in the file", True)
-    if found := _by_label(container, label, shape) or _by_shape(container, label, array):
+    if found := _by_label(container, label, array) or _by_shape(container, label, array):
         return found
     options = advice(array)
     how = f"{options}, or another order of" if options else f"--axes with {len(shape)} names from"
@@ -93,7 +106,8 @@ def guess(container: Container, label: str, array: Stored) -> Guess:
     )
 
 
-def _by_label(container: Container, label: str, shape: tuple[int, ...]) -> Guess | None:
+def _by_label(container: Container, label: str, array: Stored) -> Guess | None:
+    shape = array.shape
     if container.format == "npy":  # its label is only the file's name
         return None
     if label == "H_r + j H_i" and container.format == "HDF5" and len(shape) == 4:
@@ -102,7 +116,8 @@ def _by_label(container: Container, label: str, shape: tuple[int, ...]) -> Guess
         found = Guess(_order("agora", 4), "as in Agora's files of these names", antennas > users)
         return found if antennas >= users else None
     for tool in ("deepmimo", "quadriga"):
-        if tool in label.lower() and (axes := _order(tool, len(shape))):
+        axes = order_for(orders_of(tool), len(shape), array.cell_axes)[: len(shape)]
+        if tool in label.lower() and axes:
             return Guess(axes, f"of the preset {tool}, which the array's name suggests", False)
     return None
 
@@ -132,7 +147,7 @@ def doubt(array: Stored, axes: Axes) -> str:
         f"the axes of shape {array.shape} are a guess{unknown}, and give {size['slot']} slot(s), "
         f"{size['subband']} subband(s), {size['user']} user(s){rx} and "
         f"{size['station'] * size['antenna']} antenna(s). If that is right, pass --axes {same}; "
-        f"if not, {others or '--axes with the right order'}"
+        f"if not, {others or 'give --axes the right order'}"
     )
 
 
@@ -149,7 +164,7 @@ def advice(array: Stored, besides: Axes = ()) -> str:
         for word in words
         if (axes := _order(word, len(shape))) not in ((), besides)
         and _agrees(axes, named)
-        and _is_possible(axes, shape)
+        and _is_possible(axes, shape, is_grid=word == "deepmimo")
     }
     ranked = sorted(fitting, key=lambda word: not _is_plausible(fitting[word], shape))
     return " or ".join(f"--axes {word}" for word in ranked[:_MOST_ADVISED])
@@ -169,17 +184,21 @@ def _named(array: Stored) -> list[str | None]:
         word = re.sub(r"^(n|num)_|_(id|idx|index)$", "", label.lower()).replace("_", "")
         return axis_name(word) or _DIMENSION_NAMES.get(word)
 
-    return [meaning(label) for label in array.dimensions or [""] * len(array.shape)]
+    named = [meaning(label) for label in array.dimensions or [""] * len(array.shape)]
+    if None in named and "user" not in named:  # beside a name such as tx, rx may be the users
+        return [None if name == "rx" else name for name in named]
+    return named
 
 
 def _agrees(axes: Axes, named: Sequence[str | None]) -> bool:
     return all(name in (None, axis) for axis, name in zip(axes, named, strict=True))
 
 
-def _is_possible(axes: Axes, shape: tuple[int, ...]) -> bool:
+def _is_possible(axes: Axes, shape: tuple[int, ...], is_grid: bool = False) -> bool:
+    """A grid may have any number of users, of which the user keeps a few."""
     size = sizes(axes, shape)
     return (
-        size["user"] * size["rx"] <= MAX_USERS
+        (is_grid or size["user"] * size["rx"] <= MAX_USERS)
         and size["rx"] <= MAX_RX
         and size["station"] * size["antenna"] <= MAX_ANTENNAS
     )

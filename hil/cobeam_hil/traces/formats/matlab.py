@@ -24,7 +24,7 @@ _DEEPEST = 16  # cells within cells; references can also form a circle
 _V4_TYPES = {
     1000 * order + 10 * n + kind for order in (0, 1) for n in range(6) for kind in range(3)
 }
-_OBJECTS, _CELL_AXES = " objects", " cell axes"  # no variable's name has a space
+_OBJECTS, _CELLS = " objects", " cells"  # no variable's name has a space
 
 
 def old_version(head: bytes) -> str | None:
@@ -39,10 +39,10 @@ def old_version(head: bytes) -> str | None:
 
 def open_old(path: Path, version: str) -> Container:
     loaded = call_isolated(_load, path)
-    objects, cell_axes = loaded.pop(_OBJECTS).tolist(), loaded.pop(_CELL_AXES).tolist()
+    objects, cells = loaded.pop(_OBJECTS).tolist(), loaded.pop(_CELLS).tolist()
     arrays = {
-        name: replace(Stored.of(array), cell_axes=count)
-        for (name, array), count in zip(loaded.items(), cell_axes, strict=True)
+        name: replace(Stored.of(array), cell_axes=count, is_lone_cell=bool(is_lone))
+        for (name, array), (count, is_lone) in zip(loaded.items(), cells, strict=True)
     }
     return Container(f"MAT {version}", arrays, objects=tuple(objects))
 
@@ -59,11 +59,11 @@ def _load(path: Path) -> Arrays:
     }
     arrays = {name: array.read((slice(None),) * len(array.shape)) for name, array in found.items()}
     arrays[_OBJECTS] = np.array(objects, str)
-    arrays[_CELL_AXES] = np.array([array.cell_axes for array in found.values()], int)
+    arrays[_CELLS] = np.array([(a.cell_axes, a.is_lone_cell) for a in found.values()], int)
     return arrays
 
 
-def _in_value(value: Any, objects: list[str]) -> Found:
+def _in_value(value: Any, objects: list[str], is_field: bool = False) -> Found:
     """The arrays in what SciPy has loaded. The classes of other things are added to `objects`."""
     from scipy.io.matlab import MatlabObject, MatlabOpaque
     from scipy.sparse import issparse
@@ -84,11 +84,12 @@ def _in_value(value: Any, objects: list[str]) -> Found:
         return {
             f".{name}{rest}": array
             for name in value.dtype.names
-            for rest, array in _in_value(np.asarray(value[name]), objects).items()
+            for rest, array in _in_value(np.asarray(value[name]), objects, is_field=True).items()
         }
     if not value.dtype.hasobject:
         return {}
-    return _gathered(value.shape, [_in_value(element, objects) for element in value.flat])
+    elements = [_in_value(element, objects) for element in value.flat]
+    return elements[0] if is_field and value.size == 1 else _gathered(value.shape, elements)
 
 
 def open_hdf5(path: Path) -> Container:
@@ -152,7 +153,7 @@ def _is_pair(dtype: np.dtype[Any]) -> bool:
 def _stacked(shape: tuple[int, ...], arrays: Sequence[Stored]) -> Stored:
     """MATLAB stores an element as real if it has no imaginary part, so their types may differ."""
     if not shape:
-        return arrays[0]
+        return replace(arrays[0], is_lone_cell=not arrays[0].cell_axes)
     types = {np.result_type(a.dtype[0], "F") if _is_pair(a.dtype) else a.dtype for a in arrays}
     dtype, places = np.result_type(*types), np.arange(math.prod(shape)).reshape(shape)
 

@@ -28,6 +28,7 @@ _CHIPS = {
     0x006A: "4366c0",
     0xE834: "4366c0",
 }
+_CHIP_NAMES = ", ".join(sorted(set(_CHIPS.values())))
 # The bits of each part, with its sign, and of the exponent. The other chips give two int16.
 _FLOATS = {"4358": (9, 5), "4366c0": (12, 6)}
 _MAGIC = {
@@ -45,14 +46,8 @@ def read(request: Request) -> Trace:
     chip, sender = _parse_key(request.key)
     with packets.contents(path) as data:
         records = _scan(data, problems)
-        if chip is None and not any(record.shape[1] in _CHIPS for record in records) and records:
-            options = ", ".join(sorted(set(_CHIPS.values())))
-            raise UnreadRecordingError(
-                f"the chip decides the encoding: pass --key with one of {options}"
-            )
         if chip is None:
-            problems[CORRUPT] += sum(record.shape[1] not in _CHIPS for record in records)
-            records = [record for record in records if record.shape[1] in _CHIPS]
+            records = _of_known_chips(records, problems)
         records = packets.usual(records, problems, "a Nexmon capture", sender)
         frames = _whole_frames(_frames(data, records), problems)
     bins, version = records[0].shape
@@ -87,14 +82,25 @@ def read(request: Request) -> Trace:
     )
 
 
+def _of_known_chips(records: list[Packet], problems: Counter[str]) -> list[Packet]:
+    known = [record for record in records if record.shape[1] in _CHIPS]
+    if records and not known:
+        raise UnreadRecordingError(
+            f"the chip decides the encoding: pass --key with one of {_CHIP_NAMES}"
+        )
+    problems[CORRUPT] += len(records) - len(known)
+    return known
+
+
 def _parse_key(key: str | None) -> tuple[str | None, str | None]:
     """A chip, a sender, or both with a comma between."""
     words = [word.strip().lower() for word in key.split(",")] if key else []
     chips = [word for word in words if word.removeprefix("bcm") in _CHIPS.values()]
     senders = [word for word in words if ":" in word or "-" in word]
     if max(len(chips), len(senders)) > 1 or len(chips) + len(senders) < len(words):
-        options = ", ".join(sorted(set(_CHIPS.values())))
-        raise TraceError(f"key must be a sender's MAC address, a chip ({options}) or both: {key!r}")
+        raise TraceError(
+            f"key must be a sender's MAC address, a chip ({_CHIP_NAMES}) or both: {key!r}"
+        )
     return chips[0].removeprefix("bcm") if chips else None, senders[0] if senders else None
 
 

@@ -18,7 +18,7 @@ from cobeam_hil.traces.formats.packets import (
 )
 from cobeam_hil.traces.formats.picoscenes_cards import Layout, UnknownLayoutError
 from cobeam_hil.traces.formats.request import Request, UnreadRecordingError
-from cobeam_hil.traces.trace import Trace
+from cobeam_hil.traces.trace import Trace, TraceError
 
 _MAGIC = (0x20150315).to_bytes(4, "little")
 _FRAME_HEADERS = {1: 11, 2: 13}  # bytes, by version
@@ -51,6 +51,11 @@ def _scan(data: mmap.mmap, problems: Counter[str]) -> list[Packet]:
     while at < len(data):
         length = 4 + int.from_bytes(data[at : at + 4], "little")
         if not _MAGIC.startswith(data[at + 4 : at + 8]) or length < 12:
+            if at == 0:
+                raise TraceError(
+                    "whatever its name says, it does not begin like a PicoScenes log. Open it with "
+                    "the tool that wrote it, and save the channel as .npy or .mat"
+                )
             problems[UNREADABLE_TAIL] += len(data) - at
             break
         if at + length > len(data):

@@ -32,6 +32,7 @@ _HIGH_EFFICIENCY_PLANS = {
     484: (3, (10, 36, 78, 104, 144, 170, 212, 238)),
     996: (3, (24, 92, 158, 226, 266, 334, 400, 468)),
 }
+_MOST_PADDING = 28  # values between the halves of 160 MHz, which fill the first up to 1,024
 _CHAINS_SWAPPED = 1  # as the antenna selection of an AX200
 
 
@@ -90,7 +91,7 @@ def decode(payloads: Bytes, records: Sequence[Packet], layout: Layout) -> Comple
     if layout.device == _QCA9300:
         return atheros.decode(payloads, (layout.tones, layout.streams, layout.chains))
     if layout.device == _IWL5300:
-        return intel.decode(payloads, records, layout.streams)
+        return intel.decode(payloads, records, layout.chains, layout.streams)
     if layout.matrix is not None:
         return _decode_matrix(payloads, *layout.matrix)
     values = payloads.view("<i2").astype(np.float32).view(np.complex64)
@@ -107,7 +108,7 @@ def _data_tones(layout: Layout) -> IntArray:
     plans = _HIGH_EFFICIENCY_PLANS if layout.packet_format >= _HIGH_EFFICIENCY else _PLANS
     halves = 2 if layout.megahertz == 160 and layout.tones not in _PLANS else 1
     tones = layout.tones if halves == 1 else max(plans)
-    if tones not in plans or not 0 <= layout.tones - halves * tones < 32:
+    if tones not in plans or not 0 <= layout.tones - halves * tones <= _MOST_PADDING:
         raise UnknownLayoutError(f"{layout.tones} tones in {layout.megahertz} MHz")
     lowest, pilots = plans[tones]
     upper = ~np.isin(lowest + np.arange(tones // 2), pilots)

@@ -25,7 +25,7 @@ from cobeam_hil.traces.formats.toml_tables import (
     read_toml,
 )
 from cobeam_hil.traces.paths import PathTrace, parse_sampling
-from cobeam_hil.traces.reshape import group_tones, offset_users, pick_antennas, pick_rx
+from cobeam_hil.traces.reshape import group_tones, pick_antennas, pick_rx, with_users
 from cobeam_hil.traces.trace import Origin, Trace, TraceError, copy_with, labels_of
 
 VERSION = 1
@@ -144,7 +144,7 @@ def _open(folder: Path, recording: Table, scenario: Table) -> Trace:
         trace = pick_antennas(trace, recording["antennas"])
     if "subbands" in scenario:
         trace = group_tones(trace, scenario["subbands"])
-    return offset_users(trace, recording["users"]) if "users" in recording else trace
+    return with_users(trace, recording["users"]) if "users" in recording else trace
 
 
 def _members(kind: str, scenario: Table) -> dict[str, Table]:

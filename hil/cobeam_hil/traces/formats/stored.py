@@ -28,6 +28,8 @@ class Stored:
     slowest: int = 0
     cell_axes: int = 0
     """How many of the first axes are those of a MATLAB cell or struct array."""
+    is_lone_cell: bool = False
+    """Whether it is the only element of a MATLAB cell array, which then adds no axis."""
 
     @classmethod
     def of(cls, array: NDArray[Any]) -> "Stored":
@@ -46,6 +48,8 @@ class Container:
     attributes: dict[str, Any] = field(default_factory=dict)
     objects: tuple[str, ...] = ()
     """The classes of MATLAB variables that are not arrays."""
+    links: dict[str, str] = field(default_factory=dict)
+    """Further names of the arrays."""
 
 
 def mapped(
