@@ -135,7 +135,7 @@ def _about_missing(h: ComplexArray) -> str:
 def _filler_slots(h: ComplexArray) -> BoolArray:
     """Those of zeros, or of a mark such as -9999, among others that are not."""
     rows = _rows(h, SLOTS)
-    is_filler: BoolArray = ~rows.any(axis=1)
+    is_filler = np.asarray(~rows.any(axis=1))
     is_level = (rows == rows[:, :1]).all(axis=1)
     # A single path straight ahead also gives every antenna one value.
     if rows.shape[1] >= _LEAST_VALUES and not is_level.all() and not _is_one_path(h):
