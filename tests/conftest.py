@@ -6,7 +6,7 @@ from hypothesis import settings
 
 from cobeam import _core
 
-pytest.register_assert_rewrite("support", "routing_checks", "services")
+pytest.register_assert_rewrite("support", "routing_checks", "services", "wires")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 

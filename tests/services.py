@@ -1,6 +1,7 @@
 """A real service on loopback, and messages packed from docs/protocol.md alone."""
 
 import json
+import os
 import signal
 import struct
 import subprocess
@@ -12,7 +13,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from cobeam import Network
-from support import gaussian
+from support import ROOT, gaussian
 
 NET = Network([2, 3], [1, 2], 0.1)
 H = gaussian(0, 3, 4, 5).astype(np.complex64)
@@ -98,3 +99,19 @@ def serving(folder, listen="tcp://127.0.0.1:*", *options, toml=TOML, name="netwo
             yield Running(process)
         finally:
             process.kill()
+
+
+def built(name, folder):
+    """An example from deploy/, as C and as C++."""
+    flags = ["-O2", "-Wall", "-Wextra", "-Werror", "-pedantic", ROOT / "deploy" / name]
+    for language, compiler in {
+        "c": [os.environ.get("CC", "cc"), "-std=c11"],
+        "c++": [os.environ.get("CXX", "c++"), "-std=c++11", "-x", "c++"],
+    }.items():
+        subprocess.run([*compiler, *flags, "-o", folder / language], check=True)
+    return folder / "c", folder / "c++"
+
+
+def run_example(program, folder, h, *words):
+    command = [program, folder / "memory", *map(str, words)]
+    return subprocess.run(command, input=h.tobytes(), capture_output=True, check=False)

@@ -220,6 +220,7 @@ class LinkOptions:
     delay: Annotated[str, _radio("Hold each message up by this, such as 100us.")] = "0"
     jitter: Annotated[str, _radio("And by up to this much more.")] = "0"
     reorder: Annotated[float, _radio("The share of messages that the next overtakes.")] = 0.0
+    srs: Annotated[str | None, _radio("Pass soundings through FAPI: int8, int16 or float.")] = None
     encoding: Annotated[str | None, _fronthaul(f"Round the weights: {', '.join(FORMATS)}.")] = None
     bits: Annotated[int, _fronthaul("Of an O-RAN mantissa.")] = 9
     prbs: Annotated[int, _fronthaul("Resource blocks in a subband.")] = 4
@@ -233,6 +234,7 @@ class LinkOptions:
             connect=self.connect,
             keys=None if self.keys is None else str(self.keys),
             faults=Faults(loss=self.loss, delay=delay, jitter=jitter, reorder=self.reorder),
+            srs=self.srs,
             encoding=self.encoding,
             bits=self.bits,
             prbs=self.prbs,

@@ -7,8 +7,9 @@ from cobeam.edge.addresses import DEFAULT_ADDRESS
 from cobeam.problem import shape_of
 from cobeam_cli import terminal
 from cobeam_cli.options import FileOptions, Json, Keys, MethodOptions, TraceOptions, parsed
+from cobeam_hil.replay.scheduled.schedule import Schedule
 from cobeam_hil.traces.formats import network_file
-from cobeam_hil.traces.trace import DEFAULT_SLOT, network_of
+from cobeam_hil.traces.trace import DEFAULT_SLOT, labels_of, network_of
 
 _LISTEN = "tcp://HOST:PORT, ipc://PATH or shm://NAME."
 
@@ -23,6 +24,13 @@ def serve(
     method: Annotated[str | None, typer.Option(help="Any method.", show_default="pricing")] = None,
     threads: Annotated[int | None, typer.Option(help="Threads that share the subbands.")] = None,
     option: MethodOptions = None,
+    tones: Annotated[int | None, typer.Option(help="Values a subband of a sounding.")] = None,
+    layers: Annotated[
+        int | None, typer.Option(help="Schedule at most so many users a slot.")
+    ] = None,
+    mcs_table: Annotated[str | None, typer.Option(help="256qam or 64qam.")] = None,
+    block_errors: Annotated[str | None, typer.Option(help="The share to lose, as 10%.")] = None,
+    resource_blocks: Annotated[int | None, typer.Option(help="Of the carrier.")] = None,
     keys: Keys = None,
     insecure: Annotated[
         bool, typer.Option("--insecure", help="Allow other addresses than loopback without keys.")
@@ -39,21 +47,33 @@ def serve(
     ] = False,
     json: Json = False,
 ) -> None:
-    """Answer a radio's channel reports with precoders, until SIGTERM."""
+    """Answer a radio's reports or soundings with precoders, until SIGTERM."""
     from cobeam.edge import daemon
+    from cobeam.edge.slot_parts import Tracking
 
     source = given.source(path, file)
     fields: dict[str, Any]
     if path is not None and network_file.describes_service(path):
         source.only("a network file", "path")
-        fields = network_file.read(path)
+        fields, blocks = network_file.read(path), None
     else:
         trace = source.with_network()
+        air, blocks = labels_of(trace).air, Schedule().blocks_of(trace)
         fields = {
             "net": network_of(trace),
             "shape": shape_of(trace.shape),
             "deadline": trace.slot or DEFAULT_SLOT,
+            "tracking": Tracking(tones=air.tones, max_rate=air.max_rate),
         }
+    typed = {
+        "tones": tones,
+        "layers": layers,
+        "mcs_table": mcs_table,
+        "block_errors": block_errors,
+        "resource_blocks": resource_blocks,
+    }
+    changes = {name: value for name, value in typed.items() if value is not None}
+    fields["tracking"] = network_file.tracking_from(changes, fields["tracking"], blocks)
     flags = {"listen": listen, "method": method, "threads": threads, "keys": keys}
     fields |= {name: value for name, value in flags.items() if value is not None}
     fields["options"] = fields.get("options", {}) | parsed(option)

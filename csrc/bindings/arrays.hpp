@@ -57,6 +57,7 @@ void bind_multicast(py::module_& module);
 void bind_nodes(py::module_& module);
 void bind_tracker(py::module_& module);
 void bind_scheduler(py::module_& module);
+void bind_service(py::module_& module);
 void bind_slot_step(py::module_& module);
 void bind_sinr_feasibility(py::module_& module);
 void bind_fronthaul(py::module_& module);

@@ -1,9 +1,9 @@
-// Counters in shared memory, with the ordering that makes a message visible before its count.
-#include <atomic>
+// The counts of shared memory, for a radio's end.
 #include <thread>
 
 #include "bindings/arrays.hpp"
 #include "runtime/deadline.hpp"
+#include "runtime/shared_count.hpp"
 
 namespace cobeam::bindings {
 
@@ -12,22 +12,19 @@ void bind_counters(py::module_& module) {
   const auto in_place = py::arg("counter").noconvert();
   module.def(
       "publish",
-      [](Counter counter, std::uint64_t value) {
-        std::atomic_ref(counter.mutable_at(0)).store(value, std::memory_order_release);
-      },
+      [](Counter counter, std::uint64_t value) { publish_count(&counter.mutable_at(0), value); },
       in_place, py::arg("value"));
   module.def(
       "wait_for_change",
       [](Counter counter, std::uint64_t seen, Nanoseconds until, Nanoseconds nap) {
-        const std::atomic_ref count(counter.mutable_at(0));
-        std::atomic_thread_fence(std::memory_order_acquire);  // after any reading of the message
-        std::uint64_t value = count.load(std::memory_order_acquire);
+        std::uint64_t* const count = &counter.mutable_at(0);
+        std::uint64_t value = read_count(count);
         if (value != seen || until == 0) return value;
         const py::gil_scoped_release release;
         for (Nanoseconds now; value == seen && (now = Clock{}.now()) < until;) {
           if (nap > 0)
             std::this_thread::sleep_for(std::chrono::nanoseconds(std::min(nap, until - now)));
-          value = count.load(std::memory_order_acquire);
+          value = read_count(count);
         }
         return value;
       },

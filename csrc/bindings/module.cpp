@@ -33,6 +33,7 @@ void bind_all(pybind11::module_& module) {
   cobeam::bindings::bind_nodes(module);
   cobeam::bindings::bind_tracker(module);
   cobeam::bindings::bind_scheduler(module);
+  cobeam::bindings::bind_service(module);
   cobeam::bindings::bind_slot_step(module);
   cobeam::bindings::bind_sinr_feasibility(module);
   cobeam::bindings::bind_fronthaul(module);

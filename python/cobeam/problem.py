@@ -27,6 +27,11 @@ MAX_ITERATIONS = 1_000_000
 MAX_THREADS = 64
 
 
+def middle_tones(tones: int) -> slice:
+    """The rows of a channel that hold the middle tone of each subband."""
+    return slice(tones // 2, None, tones)
+
+
 class Shape(NamedTuple):
     """The axes of one slot. Without `rx`, users have one antenna and no axis for it."""
 
@@ -49,7 +54,7 @@ class Shape(NamedTuple):
 
     def middle_tone(self, h: ComplexArray) -> ComplexArray:
         """The channel of a method that takes one tone for each subband."""
-        return np.ascontiguousarray(h[self.tones // 2 :: self.tones])
+        return np.ascontiguousarray(h[middle_tones(self.tones)])
 
     def by_stream(self, precoders: ComplexArray) -> ComplexArray:
         """With the axis of streams, also where there is one stream."""

@@ -82,7 +82,7 @@ def test_a_silent_or_garbled_peer_delays_nobody_and_is_taken_back():
     three.boxes[0][1] = np.full(152, 255, np.uint8)
     three.run_slots(range(20, 30), alive=[0, 1])
     assert three.servers[0].peers_up == [True, False]
-    assert three.servers[0]._counts.rejected["magic"] == 1
+    assert three.servers[0]._counts.of_slots.rejected["magic"] == 1
     three.servers[2] = three.start(2)
     assert three.run_slots(range(30, 60)) > 0.97 and three.servers[0].peers_up == [True, True]
 

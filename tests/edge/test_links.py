@@ -1,5 +1,6 @@
 """Faults of the transports, with the service on a thread of this process."""
 
+import ctypes
 import io
 import mmap
 import os
@@ -7,9 +8,11 @@ import resource
 import shutil
 import socket
 import stat
+import sys
 import threading
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -20,6 +23,7 @@ from cobeam import clock
 from cobeam.edge import Client, memory_file, protocol, shared_memory
 from cobeam.edge.logs import Log
 from cobeam.edge.peers import PeerLink
+from cobeam.edge.protocol import Description
 from cobeam.edge.security import make_keys
 from cobeam.edge.service import Service
 from cobeam.edge.shared_memory import ServiceEnd
@@ -29,21 +33,24 @@ from cobeam.problem import shape_of
 from cobeam.realtime.controller import parts_of
 from services import NET, H, ask, eventually, parsed, report
 from support import assert_feasible
+from wires import FixedPacker
 
 SHAPE = shape_of(H.shape)
 
 
 def listen(address, shape=SHAPE, keys=None):
     if address.startswith("shm"):
-        return ServiceEnd(address, shape, False)
+        return ServiceEnd(address, Description(shape), False)
     return ZeroMq.listening(address, shape, keys, False, False)
 
 
 @contextmanager
-def running(address, shape=SHAPE, keys=None, pack=None, link=None):
+def running(address, shape=SHAPE, keys=None, packer=None, link=None, wrap=lambda driver: driver):
     link, log, stop = link or listen(address, shape, keys), io.StringIO(), threading.Event()
     driver = parts_of(cobeam.Controller(NET, shape.users, shape.subbands, None, "mrt")).driver
-    service = Service(driver, shape, 10**10, link, address.startswith("shm"), pack=pack)
+    service = Service(
+        wrap(driver), Description(shape), 10**10, link, address.startswith("shm"), packer=packer
+    )
     watch = Watch(service.counts, Log(log), [link], service.forget_sessions)
 
     def loop():
@@ -81,11 +88,14 @@ class LocklessRadio:
         assert len(self._memory) == 9 * 4096
         self._counts = np.frombuffer(self._memory, "<u8", 9, 64)[::8]
 
-    def ask(self, slot):
-        sent, seen = self._counts.tolist()
-        at, message = 4096 * (1 + sent % 4), report(slot)
+    def send(self, slot):
+        at, message = 4096 * (1 + int(self._counts[0]) % 4), report(slot)
         self._memory[at : at + len(message)] = message
         self._counts[0] += 1
+
+    def ask(self, slot):
+        seen = int(self._counts[1])
+        self.send(slot)
         eventually(lambda: self._counts[1] > seen)
         at = 4096 * (5 + seen % 4)
         return parsed(self._memory[at : at + 64 + H.nbytes])[0]["slot"]
@@ -97,7 +107,7 @@ def test_a_radio_with_unread_answers_gets_the_newest_and_survives_a_restart(addr
             client = stack.enter_context(Client(address, spin=False))
             for count in range(1, 151):
                 client.send(count % 140, H)
-                eventually(lambda count=count: sum(counts.statuses) == count)
+                eventually(lambda count=count: counts.answered == count)
             # Answers may still be on their way, but none waits behind a full queue.
             assert client.receive().slot in [count % 140 for count in range(100, 151)]
             for slot in range(11, 31):
@@ -150,7 +160,7 @@ def test_a_refused_radio_is_logged_and_recovers_once_it_is_admitted(address, key
         for folder, reason in (ours, "key"), (None, "handshake"):
             with running(address, keys=folder) as (_, counts, log):
                 eventually(lambda r=reason, counts=counts: client.send(1, H) or counts.refused[r])
-            assert f'"refused", "reason": "{reason}"' in log() and not sum(counts.statuses)
+            assert f'"refused", "reason": "{reason}"' in log() and not counts.answered
             assert (public in log()) == (reason == "key")
         shutil.copy(theirs / "client.key", admitted)
         with running(address, keys=ours):
@@ -300,8 +310,53 @@ def test_a_radio_checks_its_address(address):
 
 def test_shared_memory_grows_for_an_answer_that_a_precoders_cell_cannot_hold(place):
     address, payload = f"shm://{place}", protocol.labelled(1, 2, bytes(range(250)) * 40)
-    link = ServiceEnd(address, SHAPE, False, 64 + len(payload))
-    with running(address, pack=lambda *_: payload, link=link), Client(address) as client:
+    link = ServiceEnd(address, Description(SHAPE), False, 64 + len(payload))
+    with (
+        running(address, packer=FixedPacker(lambda: payload, len(payload)), link=link),
+        Client(address) as client,
+    ):
         for slot in range(5):
             client.send(slot, H, fronthaul=True)
             assert client.receive_fronthaul(30).messages == [(1, 2, bytes(range(250)) * 40)]
+
+
+def test_a_report_that_is_written_over_while_it_is_served_gets_no_answer(place):
+    slots = iter([2, 3, 4])
+
+    def overtaken(driver):
+        def step(*arguments):
+            for slot in slots:
+                radio.send(slot)
+            return driver.step(*arguments)
+
+        return SimpleNamespace(step=step)
+
+    with running(f"shm://{place}", wrap=overtaken) as (_, counts, _):
+        radio = LocklessRadio(place)
+        assert radio.ask(1) == 4
+        assert counts.of_slots.stale_by == dict.fromkeys(counts.of_slots.stale_by, 0) | {
+            "overwritten": 1,
+            "superseded": 2,
+        }
+
+
+def test_a_slot_over_shared_memory_needs_no_gil(place):
+    """The test holds the GIL all the while, from before the report until the answer is there."""
+    link, driver = listen(f"shm://{place}"), parts_of(cobeam.Controller(NET, 4, 3, None)).driver
+    service = Service(driver, Description(SHAPE), 10**10, link, True)
+    thread = threading.Thread(target=service.serve_until, args=[2**62])
+    thread.start()
+    radio, interval = LocklessRadio(place), sys.getswitchinterval()
+    try:
+        assert radio.ask(0) == 0
+        sys.setswitchinterval(1000)
+        radio.send(1)
+        for _ in range(60_000):
+            if service.counts.answered < 2:
+                ctypes.PyDLL(None).usleep(1000)
+        assert service.counts.answered == 2
+    finally:
+        sys.setswitchinterval(interval)
+        link.ring.stop()
+        thread.join()
+        link.close()

@@ -1,7 +1,5 @@
 """The service's decisions, on a link and a clock that the test controls."""
 
-import io
-import json
 from types import SimpleNamespace
 
 import numpy as np
@@ -10,72 +8,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cobeam
-from cobeam.edge import protocol
 from cobeam.edge.links import Notice
-from cobeam.edge.logs import Log
 from cobeam.edge.security import check_exposure
-from cobeam.edge.service import Service
-from cobeam.edge.watch import Watch
-from cobeam.problem import shape_of
-from cobeam.realtime.controller import parts_of
-from services import NET, H, parsed, report
-from support import FakeClock, assert_feasible, true_rates
+from services import NET, H, report
+from support import assert_feasible, true_rates
+from wires import FixedPacker, Wire
 
-
-class Wire:
-    overwritten, intact = 0, True
-
-    def __init__(self, same_clock=False):
-        self.clock, self.sent = FakeClock(), []
-        controller = cobeam.Controller(NET, 4, 3, 1e-3, clock=self.clock.now)
-        self.service = Service(
-            parts_of(controller).driver,
-            shape_of(H.shape),
-            10**6,
-            self,
-            same_clock,
-            self.clock.now,
-        )
-        self.counts, self.notices, self._log = self.service.counts, [], io.StringIO()
-        self.watch = Watch(
-            self.counts,
-            Log(self._log),
-            [self],
-            self.service.forget_sessions,
-            same_clock,
-            lambda: self.clock.time * 1e-9,
-        )
-
-    def tend(self):
-        return self.notices
-
-    def logged(self):
-        self.watch.look()
-        lines = map(json.loads, self._log.getvalue().splitlines())
-        return {(line["event"], line.get("reason")): line.get("detail") for line in lines}
-
-    def play(self, messages):
-        """One every tenth of a second, with a look after each. Returns the slots answered."""
-        answered = []
-        for message in messages:
-            self.clock.time += 10**8
-            answered += slots(self(message))
-            self.watch.look()
-        return answered
-
-    def is_intact(self):
-        return self.intact
-
-    def outbox(self, size):
-        return protocol.aligned(size)
-
-    def send(self, to, message):
-        self.sent.append(message.tobytes())
-
-    def __call__(self, *messages):
-        self.sent.clear()
-        self.service.serve([(b"", np.frombuffer(message, np.uint8)) for message in messages])
-        return [parsed(message) for message in self.sent if len(message) > 64]
+pytestmark = pytest.mark.sanitize
 
 
 def slots(answers):
@@ -90,8 +29,6 @@ def test_the_newest_report_wins_and_older_ones_are_counted():
     assert slots(wire(report(0, session=8))) == [0]  # a radio that has restarted
     assert slots(wire(report(2**60))) == [2**60]
     assert slots(wire(report(7))) == [7]
-    wire.intact = False
-    assert slots(wire(report(8))) == [] and wire.counts.stale == 5
 
 
 @pytest.mark.parametrize(("same_clock", "epoch"), [(True, 10**9), (False, 5), (False, 10**15)])
@@ -199,21 +136,23 @@ def test_radios_in_turn_and_a_broken_link_fail_health():
 
 
 @pytest.mark.parametrize(
-    ("cost", "kept", "status"), [(200_000, 300_000, 0), (2 * 10**6, 500_000, 2)]
+    ("cost", "kept", "status"), [(200_000, 212_500, 0), (2 * 10**6, 500_000, 2)]
 )
 def test_time_is_kept_for_the_encoding_and_a_slow_one_makes_the_answer_late(cost, kept, status):
-    wire, allowed = Wire(), []
-    driver = wire.service.driver
+    allowed = []
 
-    def step(h, weights, out, due, wants_rates):
-        allowed.append(due - wire.clock.time)
-        return driver.step(h, weights, out, due, wants_rates)
+    def watched(driver):
+        def step(h, weights, out, due, wants_rates):
+            allowed.append(due - wire.clock.time)
+            return driver.step(h, weights, out, due, wants_rates)
 
-    def pack(precoder, slot):
+        return SimpleNamespace(step=step)
+
+    def payload():
         wire.clock.time += cost
         return b""
 
-    wire.service.driver, wire.service.pack = SimpleNamespace(step=step), pack
+    wire = Wire(wrap=watched, packer=FixedPacker(payload, 0))
     for slot in range(2):
         wire(report(slot, wanted=5))
     assert allowed == [10**6, 10**6 - kept]
@@ -228,7 +167,7 @@ BAD = [
     ("oversized", report(1, size=2**32 - 1)),
     ("magic", report(1, magic=b"GET ")),
     ("version", report(1, version=2)),
-    ("kind", report(1, kind=9)),
+    ("kind", report(1, kind=99)),
     ("shape", report(1, H[:2])),
     ("shape", report(1, np.hstack([H, H]))),
     ("shape", report(1, H[:, :0])),
@@ -245,7 +184,7 @@ BAD = [
 def test_a_bad_message_is_counted_and_displaces_no_good_one(reason, message):
     wire = Wire()
     assert slots(wire(report(0), message)) == [0]
-    assert {name for name, count in wire.counts.rejected.items() if count} == {reason}
+    assert {name for name, count in wire.counts.of_slots.rejected.items() if count} == {reason}
     assert slots(wire(report(1))) == [1]
 
 
@@ -261,7 +200,7 @@ def test_no_mutation_stops_the_service_or_breaks_a_budget(edits, length, tail):
         message[place] = value
     for _, precoder in wire(bytes(message[:length]) + tail * (length % 2)):
         assert_feasible(NET, precoder)
-    assert len(wire.sent) + wire.counts.stale + sum(wire.counts.rejected.values()) == 1
+    assert len(wire.sent) + wire.counts.stale + sum(wire.counts.of_slots.rejected.values()) == 1
     ((_, precoder),) = wire(report(0, session=99))
     assert true_rates(NET, H, precoder).sum() > 5
 

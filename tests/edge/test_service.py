@@ -2,7 +2,6 @@ import configparser
 import os
 import shutil
 import socket
-import subprocess
 import sys
 import time
 from dataclasses import replace
@@ -16,7 +15,7 @@ import cobeam
 import cobeam_cli
 from cobeam.edge import Client, Encoder, RadioUnit
 from cobeam_hil.traces.formats import network_file
-from services import NET, TOML, H, ask, eventually, parsed, report, serving
+from services import NET, TOML, H, ask, built, eventually, parsed, report, run_example, serving
 from support import ROOT, assert_feasible, cli, cli_json, gaussian, true_rates
 
 
@@ -104,23 +103,7 @@ def test_a_client_without_the_key_is_refused(tmp_path):
 
 @pytest.fixture(scope="module")
 def examples(tmp_path_factory):
-    """deploy/client.c, built as C and as C++."""
-    folder, flags = (
-        tmp_path_factory.mktemp("c"),
-        ["-O2", "-Wall", "-Wextra", "-Werror", "-pedantic"],
-    )
-    for name, compiler in {
-        "c": [os.environ.get("CC", "cc"), "-std=c11"],
-        "c++": [os.environ.get("CXX", "c++"), "-std=c++11", "-x", "c++"],
-    }.items():
-        source = ROOT / "deploy/client.c"
-        subprocess.run([*compiler, *flags, source, "-o", folder / name], check=True)
-    return folder / "c", folder / "c++"
-
-
-def run_example(program, folder, h, *words):
-    command = [program, folder / "memory", *map(str, words)]
-    return subprocess.run(command, input=h.tobytes(), capture_output=True, check=False)
+    return built("client.c", tmp_path_factory.mktemp("c"))
 
 
 def test_the_c_client_gets_the_controllers_precoder(tmp_path, examples):

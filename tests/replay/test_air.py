@@ -182,7 +182,8 @@ def test_stations_drift_apart_in_phase():
         ({"air": {"hops": 3}}, "hops must be at most the 2"),
         ({"air": {"sounding_delay": -1.0}}, "sounding_delay must be"),
         ({"air": {"stagger": True}, "csi_delay": 1}, "do not apply to soundings"),
-        ({"air": {"forecast": True}, "connect": "shm://unused"}, "does not forecast"),
+        ({"air": {"tones": 2}, "connect": "shm://unused"}, "only as soundings"),
+        ({"srs": "int8"}, "srs needs soundings"),
     ],
 )
 def test_what_cannot_work_is_refused(settings, message):

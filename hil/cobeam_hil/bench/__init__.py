@@ -42,6 +42,7 @@ SECTIONS = {
     "n-maxmin": "routing.joint",
     "zones": "routing.semi_asynchronous",
     "transports": "edge.transports",
+    "encoding": "encoding.measure",
     "servers": "edge.servers",
     "soak": "edge.soak",
 }

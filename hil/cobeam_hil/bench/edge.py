@@ -6,15 +6,21 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import cobeam
-from cobeam.edge import Client
+from cobeam.arrays import RealArray
+from cobeam.edge import Client, protocol
+from cobeam.edge.links import SPIN_FOR
+from cobeam.problem import shape_of
+from cobeam_hil.bench import echo
 from cobeam_hil.bench.figure import Figure, Plan
 from cobeam_hil.bench.memory import resident
 from cobeam_hil.replay import cluster
@@ -24,6 +30,8 @@ from cobeam_hil.scenarios import synthesize
 from cobeam_hil.traces.trace import network_of
 
 _LOOPBACK = "tcp://127.0.0.1:*"
+_TURNS, _SLOTS_A_TURN = 9, 1000
+_ONE_POINT = 0.01
 
 
 @contextmanager
@@ -60,32 +68,68 @@ def _late(report: dict[str, Any]) -> float:
     return float(report["deadline_misses"] / report["slots"])
 
 
+def _in_turns(plan: Plan, *runs: Callable[[], float]) -> RealArray:
+    """(turns, runs)."""
+
+    def after_a_pause(run: Callable[[], float]) -> float:
+        """A service that is still spinning from its last turn would take a core from the next."""
+        time.sleep(0 if plan.quick else SPIN_FOR * 1e-9)
+        return run()
+
+    return np.array([list(map(after_a_pause, runs)) for _ in range(plan.size(_TURNS, 1))])
+
+
+def _over_shared_memory(scenario: str, plan: Plan) -> Iterator[Figure]:
+    trace = synthesize(scenario, slots=plan.size(_SLOTS_A_TURN, 8))
+
+    def latency(address: str | None) -> float:
+        settings = Settings(slots=plan.size(200, 8), iterations=1, baseline=False, connect=address)
+        return float(replay(trace, settings)["latency_us"]["p50"])
+
+    with service(scenario, None, "--slot", "1s", "--option", "max_iterations=1") as (address, _):
+        here, there = _in_turns(plan, partial(latency, None), partial(latency, address)).T
+    case = f"{scenario} over shared memory"
+    yield Figure(f"{case}: us in process", float(np.median(here)))
+    yield Figure(f"{case}: time over that", float(np.median(there / here)), at_most=1.1)
+
+    reports: dict[str | None, list[dict[str, Any]]] = defaultdict(list)
+
+    def late(address: str | None) -> float:
+        reports[address].append(replay(trace, Settings(connect=address, baseline=False)))
+        return _late(reports[address][-1])
+
+    with service(scenario, None) as (address, _):
+        ours, served = _in_turns(plan, partial(late, None), partial(late, address)).mean(axis=0)
+    yield Figure(f"{case}, 500 us: share late in process", ours)
+    yield Figure(f"{case}, 500 us: share late beyond that", served - ours, at_most=_ONE_POINT)
+    rates = [sum(report["sum_rate"] for report in reports[where]) for where in (None, address)]
+    yield Figure(f"{case}, 500 us: rate over that in process", rates[1] / (rates[0] or 1))
+
+
+def _over_zeromq(scenario: str, period: float, plan: Plan) -> Iterator[Figure]:
+    """The echo is as large as a report, which in `street` is larger than a slot's soundings."""
+    trace = synthesize(scenario, slots=plan.size(_SLOTS_A_TURN, 8), slot=period)
+    size = protocol.header_for(protocol.Kind.REPORT, shape_of(trace.shape)).size
+    with (
+        echo.running() as bare,
+        service(scenario, _LOOPBACK, "--slot", str(period)) as (address, _),
+    ):
+        floor, served = _in_turns(
+            plan,
+            partial(echo.late_share, bare, size, period, len(trace)),
+            lambda: _late(replay(trace, Settings(connect=address, baseline=False))),
+        ).mean(axis=0)
+    case = f"{scenario} over ZeroMQ, {period * 1e6:g} us"
+    yield Figure(f"{case}: share late of a bare echo", floor)
+    yield Figure(f"{case}: share late beyond that", served - floor, at_most=_ONE_POINT)
+
+
 def transports(plan: Plan) -> Iterator[Figure]:
-    trace, ratios = synthesize("cell-free", slots=plan.size(4000, 8)), []
-    with service("cell-free", None, "--slot", "1s", "--option", "max_iterations=1") as (address, _):
-        for _ in range(plan.size(7, 1)):
-            here, there = (
-                replay(
-                    trace,
-                    Settings(slots=plan.size(150, 8), iterations=1, baseline=False, connect=where),
-                )["latency_us"]["p50"]
-                for where in (None, address)
-            )
-            ratios.append(there / here)
-    yield Figure(
-        "cell-free over shared memory: time over in-process", float(np.median(ratios)), at_most=1.25
-    )
-    with service("cell-free", None) as (address, _):
-        report = replay(trace, Settings(connect=address))
-    yield Figure("cell-free over shared memory, 500 us: share late", _late(report), at_most=0.01)
-    yield Figure("... and share of subbands with earlier beams", report["stale_subband_share"])
-    yield Figure("... and rate over untimed RZF's", report["sum_rate"] / report["rzf_sum_rate"])
-    with service("small-cell", _LOOPBACK) as (address, _):
-        report = replay(
-            synthesize("small-cell", slots=plan.size(10_000, 8), slot=1e-3),
-            Settings(connect=address),
-        )
-    yield Figure("small-cell over ZeroMQ, 1 ms: share late", _late(report), at_most=0.01)
+    """The service and its peer take turns. `street` sends soundings, and the others reports."""
+    for scenario in ("cell-free", "street")[-plan.size(2, 1) :]:
+        yield from _over_shared_memory(scenario, plan)
+    for case in [("small-cell", 1e-3), ("street", 1e-3), ("street", 500e-6)][: plan.size(3, 1)]:
+        yield from _over_zeromq(*case, plan)
 
 
 def servers(plan: Plan) -> Iterator[Figure]:

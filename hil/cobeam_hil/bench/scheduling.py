@@ -37,7 +37,9 @@ def throughput(plan: Plan) -> Iterator[Figure]:
 
 
 def _arrivals(radio: Any, slot: int) -> list[Sounding]:
-    users, h = radio.sounding(slot - _DELAY, _PERIOD) if slot >= _DELAY else ((), None)
+    if slot < _DELAY:
+        return []
+    users, h = radio.sounding(slot - _DELAY, _PERIOD)
     return [Sounding(slot - _DELAY, h, users)] if len(users) else []
 
 
@@ -123,7 +125,7 @@ class _GreedySearch:
                 part = cobeam.Forecast(forecast.h[:, users], forecast.error[users])
                 solution = controller.step(part, weights[users])
                 if (worth := weights[users] @ _carried(2**solution.rates - 1)) > best[0]:
-                    best = worth, users, solution.precoder
+                    best = float(worth), users, solution.precoder
             if best[1] is chosen:
                 break
         return np.array(best[1]), best[2]
@@ -141,7 +143,7 @@ def _carried(sinr: RealArray) -> RealArray:
 
 
 def _in_pairs(radio: Any) -> Any:
-    """The same radio with a partner close behind each of its users. They sound at different times."""
+    """The same radio with a partner close behind each user. The two sound at different times."""
     paired = copy.copy(radio)
     paired.users = 2 * radio.users
     paired.channel = lambda slot, tones: np.stack(

@@ -36,7 +36,12 @@ def about(report: Report) -> list[str]:
     else:
         lines.append(
             f"{report['deadline_misses']} of {grants} grants were later than "
-            f"{report['slot_us']:g} us, and were not transmitted. Soundings are timed apart from that."
+            f"{report['slot_us']:g} us, and were not transmitted. "
+            + (
+                "That is end to end."
+                if report["settings"]["connect"]
+                else "Soundings are timed apart."
+            )
         )
     if report["stale_subband_share"] > NOTABLY_STALE:
         lines.append(

@@ -7,7 +7,7 @@ import numpy as np
 
 from cobeam import Network
 from cobeam.arrays import ComplexArray
-from cobeam.problem import MAX_THREADS, shape_of
+from cobeam.problem import MAX_THREADS, middle_tones, shape_of
 from cobeam.realtime.slot_loop import Records, SlotLoop
 from cobeam_hil.replay.controllers import Tracking, new_controller, tones_for
 from cobeam_hil.traces.air import IDEAL, Air
@@ -35,7 +35,7 @@ def capacity(
     shape = shape_of(channels.shape[1:], streams, air.tones)
     channels = channels[:_TIMED_SLOTS]
     if tones_for(method, air, tracking is not None) == 1:
-        channels = channels[:, air.tones // 2 :: air.tones]
+        channels = channels[:, middle_tones(air.tones)]
     dtype = np.complex64 if tracking else channels.dtype
     precoders = np.ones((len(channels), *shape.precoder), dtype)
 

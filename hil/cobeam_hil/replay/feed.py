@@ -25,7 +25,9 @@ class Feed:
         self._network, self._shape = network_of(trace), shape_of(trace.shape)
         self.air, self._settings = air, settings
         self._random = np.random.default_rng([settings.seed, 1])
-        self._sounder = Sounder(trace, air, settings.seed) if air.is_sounded else None
+        self._sounder = (
+            Sounder(trace, air, settings.seed, srs=settings.srs) if air.is_sounded else None
+        )
         # A tracker is deterministic, so one more gives the forecasts without delaying any slot.
         self._tracker = self.new_tracker()
         groups = np.repeat(self._network.groups, self._network.antennas)

@@ -2,6 +2,7 @@
 
 import heapq
 import itertools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,11 +13,12 @@ from cobeam.arrays import ComplexArray, RealArray
 from cobeam.edge import protocol
 from cobeam.edge.connection import Connection
 from cobeam.edge.protocol import Bytes, Header, Kind
-from cobeam.network import serving_mask
 from cobeam.problem import Shape
-from cobeam.realtime.slot_loop import RECORD, Records, Tally
-from cobeam.scoring import link_power
+from cobeam.realtime.slot_loop import RECORD, Records, Sounding, Tally
+from cobeam_hil.replay.feasibility import require_feasible
 
+Stage = Callable[[int], tuple[Header, Bytes]]
+"""Writes the message of a row of the batch where it will be sent from."""
 _REORDERED_BY = 1.5  # slots
 # The share of a slot that is kept for the way back moves by steps, from its most to its least.
 _LEAST, _MOST_SHARED, _MOST_SOCKET = 0.02, 0.1, 0.75
@@ -24,7 +26,6 @@ _STEP, _LATE_SHARE = 0.02, 1 / 300
 # After this many reports without an answer, the radio stops its clock to see if the service lives.
 _SUSPECT_AFTER, _PATIENT_SUSPECT_AFTER = 50, 2
 _ASK_TIMES, _ASK_EVERY = 50, 100_000_000  # nanoseconds; time enough for a service to restart
-_ROUNDING = 1e-4  # by which a power may exceed its budget
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -102,13 +103,54 @@ class RadioLoop(Tally):
     def run(
         self, channels: ComplexArray, precoders: ComplexArray, weights: RealArray | None = None
     ) -> Records:
-        connection, period, slots = self._connection, self.period, len(channels)
+        def probe(row: int) -> tuple[Header, Bytes]:
+            return self._connection.stage(np.nan_to_num(channels[row], posinf=0, neginf=0), weights)
+
+        return self._run(
+            lambda row: self._connection.stage(channels[row], weights), probe, precoders
+        )
+
+    def run_sounded(
+        self,
+        arrivals: Sequence[Sequence[Sounding]],
+        tones: int,
+        precoders: ComplexArray,
+        weights: RealArray | None = None,
+    ) -> Records:
+        """Each slot sends its soundings and its request together, so a fault meets them all."""
+        connection, (shape, their_tones, layers) = self._connection, self._connection.description
+        if (shape, their_tones, layers) != (self._shape, tones, 0):
+            raise ValueError(
+                f"the service takes soundings of {shape.users} users on {their_tones} tones, and "
+                f"this replay has {self._shape.users} on {tones}"
+                + f"; it also schedules, so add --layers {layers}"
+                * bool(layers)
+            )
+
+        def probe(_: int) -> tuple[Header, Bytes]:
+            connection.batch.discard()
+            return connection.stage_request(weights)
+
+        def stage(row: int) -> tuple[Header, Bytes]:
+            connection.batch.discard()
+            for slot, h, users, first_subband in arrivals[row]:
+                for user, own in zip(
+                    np.asarray(users).tolist(), np.asarray(h).swapaxes(0, 1), strict=True
+                ):
+                    connection.add_sounding(slot, user, own, first_subband or 0)
+            return connection.stage_request(weights)
+
+        return self._run(stage, probe, precoders)
+
+    def _run(self, stage: Stage, probe: Stage, precoders: ComplexArray) -> Records:
+        """`probe` stages a message that any working service would answer."""
+        connection, period, slots = self._connection, self.period, len(precoders)
         records = np.zeros(slots, RECORD)
         rows = self._rows = [[0, period + 1, -1, 0] for _ in range(slots)]
         outward, self._backward = self._faults.draw(self._random, slots, period)
-        self._weights, self._starts = weights, [0] * slots
+        self._stage, self._starts = stage, [0] * slots
         staged: tuple[Header, Bytes] | None
-        staged, start = connection.stage(channels[0], weights), clock.now()
+        staged, start = stage(0), clock.now()
         for row in range(slots):
             self._starts[row], woke = start, clock.now()
             rows[row][0] = woke - start
@@ -116,24 +158,22 @@ class RadioLoop(Tally):
                 connection.release(staged, self._first + row, start, self._deadline())
                 self._unanswered += 1
             elif outward[row] < np.inf:
-                heapq.heappush(
-                    self._held, (start + outward[row], next(self._order), row, channels[row])
-                )
+                heapq.heappush(self._held, (start + outward[row], next(self._order), row, None))
             if row:  # copying waits until the report is on its way
                 self._apply(precoders[row - 1])
             ahead = row + 1 < slots and outward[row + 1] == 0
-            staged = connection.stage(channels[row + 1], weights) if ahead else None
+            staged = stage(row + 1) if ahead else None
             start += period
             staged = None if self._listen(row, start) else staged
             if self._patient:
                 if self._unanswered >= _PATIENT_SUSPECT_AFTER:
-                    self._require_service(channels[row], row)
+                    self._require_service(probe, row)
                     staged = None
                 start = clock.now()
         self._apply(precoders[slots - 1])
         if self._unanswered >= _SUSPECT_AFTER:
-            self._require_service(channels[slots - 1], slots - 1)
-        self._check(precoders[:slots])
+            self._require_service(probe, slots - 1)
+        require_feasible(self._network, self._shape.by_stream(precoders))
         # The clock stands still until the next call, so what is still on its way is lost.
         self._held.clear()
         self._first += slots
@@ -142,35 +182,17 @@ class RadioLoop(Tally):
         self.count(records, records["status"] >= 0)
         return records
 
-    def _require_service(self, h: ComplexArray, row: int) -> None:
+    def _require_service(self, probe: Stage, row: int) -> None:
         """Repeats a slot's report without faults or a deadline. Its answer is not applied."""
-        connection, finite = self._connection, np.nan_to_num(h, posinf=0, neginf=0)
+        connection = self._connection
         for _ in range(_ASK_TIMES):
-            connection.release(connection.stage(finite, self._weights), self._first + row, 0, 0)
+            connection.release(probe(row), self._first + row, 0, 0)
             if connection.arrived(clock.now() + _ASK_EVERY):
                 self._unanswered = 0
                 return
         raise TimeoutError(
             f"the service at {connection.address} does not answer; its log may say why"
         )
-
-    def _check(self, precoders: ComplexArray) -> None:
-        if not np.isfinite(precoders).all():
-            raise ValueError("the service sent a precoder that is not finite")
-        if (net := self._network) is None:
-            return
-        links = link_power(net, self._shape.by_stream(precoders))
-        power, advice = links.sum(axis=2).max(axis=0), "give the service and the replay one network"
-        for station in np.flatnonzero(power > net.power * (1 + _ROUNDING)):
-            raise ValueError(
-                f"the service gives station {station} a power of {power[station]:.3g} W, over its "
-                f"budget of {net.power[station]:.3g} W; {advice}"
-            )
-        for station, user in np.argwhere(links.any(axis=0) & ~serving_mask(net, links.shape[2]).T):
-            raise ValueError(
-                f"the service sends to user {user} from station {station}, which does not serve "
-                f"it; {advice}"
-            )
 
     def _deadline(self) -> int:
         return (
@@ -206,7 +228,7 @@ class RadioLoop(Tally):
                     self._accept(what, content, round(at))
                 else:
                     connection.release(
-                        connection.stage(content, self._weights),
+                        self._stage(what),
                         self._first + what,
                         self._starts[what],
                         self._deadline(),

@@ -144,6 +144,8 @@ class Run:
             tracking.slots += len(records)
             tracking.observing += int(records["observe"].sum())
             return records
+        if self.tracking and isinstance(self.loop, RadioLoop):
+            return self.loop.run_sounded(known.arrivals, self._air.tones, precoders, weights)
         if self._air.tones > 1 and tones_for(self.method, self._air, is_forecast=False) == 1:
             known = known.middle_tone(self._air.tones)
         return self.loop.run(known.estimates, precoders, weights)

@@ -41,6 +41,8 @@ class Settings:
     """The address of a service, which then takes the place of the methods."""
     keys: str | None = None
     faults: Faults = field(default_factory=Faults)
+    srs: str | None = None
+    """The representation in which soundings pass through FAPI's SRS.indication."""
     encoding: str | None = None
     """The fronthaul's format, to which precoders are rounded before they are scored."""
     bits: int = 9
@@ -78,11 +80,13 @@ class Settings:
                 "csi-delay and csi-error do not apply to soundings: use --sounding-delay and "
                 "--sounding-noise, or drop a scenario's soundings with --ideal"
             )
-        if self.connect and not is_scheduled and (air.is_forecast or air.tones > 1):
+        if self.connect and air.tones > 1 and not (air.is_forecast or is_scheduled):
             raise ValueError(
-                "a service takes one tone a subband and does not forecast: with --connect, "
-                "give --tones 1 --no-forecast, or --ideal"
+                "a service takes several tones only as soundings, which it forecasts: with "
+                "--connect, give --forecast or --tones 1"
             )
+        if self.srs and (air.hops > 1 or not (air.is_sounded or is_scheduled)):
+            raise ValueError("srs needs soundings of the whole carrier, such as those of street")
         return air
 
     def encoder(self, network: Network, slot: float) -> Encoder | None:

@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cobeam.arrays import ComplexArray, IntArray
+from cobeam.problem import middle_tones, shape_of
 from cobeam.realtime.slot_loop import Sounding
+from cobeam_hil.replay.fapi_soundings import FapiSoundings
 from cobeam_hil.traces.air import Air
 from cobeam_hil.traces.tones import SUBBAND_WIDTH, tone_places
 from cobeam_hil.traces.trace import DEFAULT_SLOT, Trace, labels_of, network_of
@@ -25,16 +27,24 @@ class Knowledge(NamedTuple):
         return Knowledge(self.estimates[slots], self.arrivals[slots])
 
     def middle_tone(self, tones: int) -> "Knowledge":
-        return Knowledge(self.estimates[:, tones // 2 :: tones], [])
+        return Knowledge(self.estimates[:, middle_tones(tones)], [])
 
 
 class Sounder:
     """Sounds each slot's channel in turn. The result does not depend on how slots are batched."""
 
     def __init__(
-        self, trace: Trace, air: Air, seed: int, pattern: Sequence[bool] = (True,)
+        self,
+        trace: Trace,
+        air: Air,
+        seed: int,
+        pattern: Sequence[bool] = (True,),
+        srs: str | None = None,
     ) -> None:
-        """`pattern` repeats, and says in which slots users can sound. They wait for the next."""
+        """`pattern` repeats, and says in which slots users can sound. They wait for the next.
+
+        With `srs`, soundings pass through FAPI in that representation.
+        """
         (subbands, users, *antennas), network = trace.shape, network_of(trace)
         if air.hops > subbands:
             raise ValueError(f"hops must be at most the {subbands} subband(s), got {air.hops}")
@@ -47,6 +57,8 @@ class Sounder:
         self._air, self._random = air, np.random.default_rng([seed, 3])
         self._turns = np.arange(users) * self.period // users * air.stagger
         self._pattern, self._is_due = pattern, np.zeros(users, bool)
+        shape = shape_of(trace.shape)._replace(tones=air.tones)
+        self._fapi = None if srs is None else FapiSoundings(network, shape, slot, srs)
         self._hop = np.zeros(users, np.int64)  # that each user sounds next
         self._hop_edges = np.arange(air.hops + 1) * subbands // air.hops
         tones = labels_of(trace).tones
@@ -70,7 +82,10 @@ class Sounder:
                     for hop in np.unique(self._hop[users])
                 ]
                 self._hop[users] = (self._hop[users] + 1) % self._air.hops
-            known.arrivals.append(self._under_way.pop(slot, []))
+            arrived = self._under_way.pop(slot, [])
+            if self._fapi is not None:
+                arrived = [one for sounding in arrived for one in self._fapi.deliver(sounding)]
+            known.arrivals.append(arrived)
             for sounding in known.arrivals[-1]:
                 self._hold(sounding)
             known.estimates[row] = self._latest

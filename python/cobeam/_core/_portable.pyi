@@ -197,6 +197,76 @@ class Scheduler:
     def acknowledge(self, slot: int, outcomes: NDArray[np.int8]) -> None: ...
     def forget(self, user: int) -> None: ...
 
+class ServiceCounts:
+    bucket_bounds: list[int]
+    statuses: list[int]
+    buckets: list[int]
+    rejected: dict[str, int]
+    details: dict[str, str]
+    stale_by: dict[str, int]
+    last_left_out: str
+    nanoseconds: int
+    stale_subbands: int
+    users: int
+    left_out: int
+    session: int
+    sessions: int
+    interleaved: int
+    soundings: int
+    acknowledgements: int
+    unsounded: int
+    last_turn: int
+    def reject(self, reason: str, detail: str) -> None: ...
+
+class Description:
+    def __init__(
+        self,
+        subbands: int,
+        users: int,
+        rx: int,
+        antennas: int,
+        streams: int,
+        tones: int,
+        layers: int,
+    ) -> None: ...
+
+class ServiceSettings:
+    def __init__(
+        self, description: Description, deadline: int, same_clock: bool, largest_payload: int
+    ) -> None: ...
+
+class SoundedSlots:
+    columns: int
+    def __init__(self, tracker: Tracker, driver: object, scheduler: Scheduler | None) -> None: ...
+
+class Service:
+    def __init__(
+        self,
+        settings: ServiceSettings,
+        driver: object,
+        sounded: SoundedSlots | None,
+        packer: object,
+        counts: ServiceCounts,
+        clock: Callable[[], int] | None,
+    ) -> None: ...
+    def serve(
+        self, senders: list[bytes], messages: list[NDArray[np.uint8]], link: object
+    ) -> None: ...
+    def forget_sessions(self) -> None: ...
+
+class RingLink:
+    last_message: int
+    def __init__(
+        self,
+        incoming: NDArray[np.uint8],
+        outgoing: NDArray[np.uint8],
+        counts: list[NDArray[np.uint64]],
+        seen: int,
+        spin_for: int,
+    ) -> None: ...
+    def run(self, service: Service, until: int) -> None: ...
+    def stop(self) -> None: ...
+
 def slot_kernels(g: ComplexArray) -> tuple[ComplexArray, ComplexArray, ComplexArray]: ...
 def cholesky(a: ComplexArray) -> ComplexArray: ...
 def diagonalise(a: ComplexArray) -> ComplexArray: ...

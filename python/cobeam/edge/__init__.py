@@ -1,6 +1,6 @@
 """The edge service's client, and what 5G stacks and radio units speak."""
 
-from cobeam.edge.client import Answer, Client, FronthaulAnswer
+from cobeam.edge.client import Answer, Client, FronthaulAnswer, GrantAnswer
 from cobeam.edge.encoder import Encoder
 from cobeam.edge.protocol import Message
 from cobeam.edge.radio_unit import RadioUnit
@@ -11,6 +11,7 @@ __all__ = [
     "Client",
     "Encoder",
     "FronthaulAnswer",
+    "GrantAnswer",
     "Message",
     "RadioUnit",
     "SrsDecoder",

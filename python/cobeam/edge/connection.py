@@ -6,18 +6,20 @@ import time
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from cobeam import _core
-from cobeam.arrays import as_array, nanoseconds
+from cobeam.arrays import ComplexArray, RealArray, as_array, nanoseconds
 from cobeam.edge import addresses, links, protocol
-from cobeam.edge.protocol import Bytes, Header, Kind
-from cobeam.problem import Shape, checked_weights
+from cobeam.edge.batch import Batch
+from cobeam.edge.protocol import Bytes, Description, Header, Kind
+from cobeam.problem import checked_weights
 from cobeam.solution import STATUSES
 
 _MEND_AFTER = 100_000_000  # nanoseconds without an answer, after which the link is looked at
 _ASK_EVERY = 20_000_000  # nanoseconds, while the service is not there yet
-_ANSWERS = (Kind.PRECODER, Kind.FRONTHAUL)
+_LONGEST_QUEUE = 1e30  # bits, which single precision holds
+_ANSWERS = (Kind.PRECODER, Kind.FRONTHAUL, Kind.GRANT)
 
 
 class Connection:
@@ -34,27 +36,29 @@ class Connection:
         until = _core.now() + nanoseconds("timeout", timeout)
         self.address, self.shares_memory = address, address.startswith(links.SHARED)
         self._session, self._mend_at = secrets.randbits(64), _core.now() + _MEND_AFTER
-        self._link: links.Link
-        self.shape = (
+        self._link: links.RadioLink
+        self.description = (
             self._join_memory(until, spin)
             if self.shares_memory
             else self._dial(until, None if keys is None else Path(keys), spin)
         )
+        self.shape = self.description.shape
+        self.batch = Batch(self._link, self.description.batch_size)
 
-    def _join_memory(self, until: int, spin: bool) -> Shape:
+    def _join_memory(self, until: int, spin: bool) -> Description:
         from cobeam.edge.memory_file import Absent
         from cobeam.edge.shared_memory import RadioEnd
 
         while True:
             try:
                 self._link = end = RadioEnd(self.address, spin)
-                return end.shape
+                return end.description
             except Absent:
                 if _core.now() >= until:
                     raise TimeoutError(f"{self._absence()}?") from None
                 time.sleep(_ASK_EVERY * 1e-9)
 
-    def _dial(self, until: int, keys: Path | None, spin: bool) -> Shape:
+    def _dial(self, until: int, keys: Path | None, spin: bool) -> Description:
         from cobeam.edge.zeromq import ZeroMq
 
         self._link = ZeroMq.connected(self.address, keys, spin)
@@ -64,7 +68,7 @@ class Connection:
                 cause = next((notice.detail for notice in self._mend()), cause)
                 self._link.send(b"", Header(Kind.DESCRIBE).alone())
                 for _, message in self._link.receive(min(until, _core.now() + _ASK_EVERY)):
-                    return protocol.decode(message).shape
+                    return Description.of(protocol.decode(message))
             raise TimeoutError(cause)
         except BaseException:
             self.close()
@@ -91,6 +95,7 @@ class Connection:
                 f"h must have the service's shape {self.shape.channel}, or fewer users, "
                 f"got {channel.shape}"
             )
+        self.batch.send()
         self._mend()
         header = protocol.header_for(Kind.REPORT, shape, wanted=wanted)
         message = self._link.outbox(header.size)
@@ -100,11 +105,71 @@ class Connection:
         np.copyto(numbers, channel)
         return header, message
 
+    def _add(self, kind: Kind, slot: int, size: int, **fields: int) -> tuple[Header, Bytes]:
+        if not self.description.tones:
+            raise ValueError(
+                f"the service at {self.address} takes no soundings; it needs the method "
+                "pricing, on one server"
+            )
+        if self.batch.is_empty:
+            self._mend()
+        header = protocol.header_for(kind, self.shape, **fields)._replace(
+            session=self._session, slot=slot, size=size
+        )
+        return header, self.batch.add(header)
+
+    def add_sounding(
+        self, slot: int, user: int, h: ComplexArray, first_subband: int = 0, is_new: bool = False
+    ) -> None:
+        """`h` is one user's, with whole subbands that lie within the band; it may have none."""
+        tones = self.description.tones
+        subbands = len(h) // max(tones, 1)
+        _, message = self._add(
+            Kind.SOUNDING,
+            slot,
+            self.description.sounding_size(subbands),
+            subbands=subbands,
+            users=1,
+        )
+        protocol.SOUNDING_PREFIX.pack_into(
+            message.data, protocol.HEADER, user, first_subband, tones, is_new
+        )
+        np.copyto(protocol.sounding_part(message).reshape(h.shape), h)
+
+    def add_acknowledgement(self, slot: int, outcomes: NDArray[np.int8]) -> None:
+        if len(outcomes) > self.description.layers:
+            raise ValueError(
+                f"decoded must have an entry for each user of a grant, and the service has "
+                f"{self.description.layers} layers, got {len(outcomes)}"
+            )
+        users = len(outcomes)
+        _, message = self._add(Kind.ACKNOWLEDGEMENT, slot, protocol.HEADER + users, users=users)
+        message[protocol.HEADER :] = outcomes.view(np.uint8)
+
+    def stage_request(
+        self,
+        weights: RealArray | None,
+        queues: RealArray | None = None,
+        data_elements: int = 0,
+        wanted: int = 0,
+    ) -> tuple[Header, Bytes]:
+        """Ends the batch with a request, from numbers that have been checked."""
+        size = protocol.header_for(Kind.REQUEST, self.shape).size
+        header, message = self._add(Kind.REQUEST, 0, size, wanted=wanted)
+        protocol.REQUEST_PREFIX.pack_into(message.data, protocol.HEADER, data_elements)
+        worth, waiting = protocol.request_parts(message, self.shape.users)
+        worth[:] = 1 if weights is None else weights / (weights.max() or 1)
+        waiting[:] = np.inf if queues is None else np.minimum(queues, _LONGEST_QUEUE)
+        return header, message
+
     def release(self, staged: tuple[Header, Bytes], slot: int, sent: int, deadline: int) -> None:
         """Sends what was staged last. A `deadline` of 0 leaves it to the service."""
         header, message = staged
         Header(header.kind, self._session, slot, sent, deadline, *header[5:]).write(message)
-        self._link.send(b"", message)
+        if header.kind == Kind.REQUEST:
+            self.batch.send()
+        else:
+            self._link.send(b"", message)
 
     def arrived(self, until: int) -> list[tuple[Header, Bytes]]:
         """This session's answers, oldest first and still where they came. It waits `until`."""

@@ -4,29 +4,31 @@ import gc
 import signal
 import sys
 import threading
-import time
+from concurrent.futures import Executor, ThreadPoolExecutor, wait
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from cobeam import _core
 from cobeam.arrays import count, nanoseconds
 from cobeam.driver import Driver
-from cobeam.edge import addresses, host, links, metrics, protocol, security
+from cobeam.edge import addresses, host, links, metrics, protocol, security, slot_parts
 from cobeam.edge.logs import Log
 from cobeam.edge.packer import Packer
+from cobeam.edge.protocol import Description
 from cobeam.edge.service import Service
 from cobeam.edge.shared_memory import ServiceEnd
+from cobeam.edge.slot_parts import Tracking
 from cobeam.edge.watch import Watch
 from cobeam.edge.zeromq import ZeroMq
 from cobeam.network import Network
-from cobeam.problem import MAX_THREADS, Shape
-from cobeam.realtime.controller import Controller, parts_of
+from cobeam.problem import MAX_THREADS, MAX_TONES, Shape
 
 _BURST = 50_000_000  # nanoseconds of slots between two looks at logs, links and signals
+_LOOK_EVERY = 0.1  # seconds, where the slot loop runs apart
+_NEVER = 2**63 - 1
 # Arguments of a controller that the service sets, and that therefore are no method's options.
 _OWN_SETTINGS = ("users", "subbands", "rx", "streams", "deadline", "method", "threads")
 _NO_OPTIONS = ("self", "net", "tones", "clock")
@@ -51,6 +53,7 @@ class Settings:
     peers: tuple[str, ...] = ()
     packer: Packer | None = None
     """For radios that ask for the fronthaul's messages."""
+    tracking: Tracking = field(default_factory=Tracking)
 
     def __post_init__(self) -> None:
         addresses.check("listen", self.listen, listening=True)
@@ -86,31 +89,26 @@ class Settings:
         if self.options:
             raise ValueError(f"pricing takes no options among peers, got {', '.join(self.options)}")
 
+    def description(self) -> Description:
+        """Refuses soundings that could not be taken."""
+        if self.method != "pricing" or self.share_on:
+            if self.tracking.scheduling is not None:
+                raise ValueError("layers needs the method pricing, on one server")
+            return Description(self.shape)
+        layers = (
+            count("layers", self.tracking.scheduling["layers"]) if self.tracking.scheduling else 0
+        )
+        tones = count("tones", self.tracking.tones, most=MAX_TONES)
+        description = Description(self.shape, tones, min(layers, self.shape.users))
+        if description.sounding_size(self.shape.subbands) > description.batch_size:
+            raise ValueError(
+                f"a sounding of {tones} tones is larger than a report; give at least {tones} users"
+            )
+        return description
+
     @property
     def shares_memory(self) -> bool:
         return self.listen.startswith(links.SHARED)
-
-
-def _controller(settings: Settings) -> Controller:
-    """It has run on a made-up channel, so that the first report meets no page fault."""
-    subbands, users, _, rx, streams, _ = shape = settings.shape
-    controller = Controller(
-        settings.net,
-        users,
-        subbands,
-        settings.deadline,
-        settings.method,
-        settings.threads,
-        rx=rx,
-        streams=streams,
-        **settings.options,
-    )
-    parts = np.random.default_rng(0).standard_normal((*shape.channel, 2), np.float32)
-    level = np.sqrt(settings.net.noise.mean() / (settings.net.power.max() or 1))
-    for _ in range(3):
-        controller.step(parts.view(np.complex64)[..., 0] * np.float32(level))
-    controller.reset()
-    return controller
 
 
 def _driver(
@@ -118,7 +116,14 @@ def _driver(
 ) -> tuple[Driver, list[links.Tended]]:
     """With what must be tended for it."""
     if not settings.share_on:
-        return parts_of(_controller(settings)).driver, []
+        return slot_parts.warm_driver(
+            settings.net,
+            settings.shape,
+            settings.deadline,
+            settings.method,
+            settings.threads,
+            settings.options,
+        ), []
     from cobeam.edge.peers import LiveServer, PeerLink
 
     peers = PeerLink(
@@ -130,57 +135,103 @@ def _driver(
     return server, [peers, server]
 
 
-def _link(settings: Settings) -> links.Link:
+def _link(settings: Settings, description: Description) -> links.Link | ServiceEnd:
     address, shape, packer = settings.listen, settings.shape, settings.packer
-    largest = protocol.HEADER + (packer.largest_payload(shape) if packer else 0)
-    if settings.shares_memory:
-        return ServiceEnd(address, shape, settings.spin, largest)
-    return ZeroMq.listening(address, shape, settings.keys, settings.insecure, settings.spin)
+    if not settings.shares_memory:
+        return ZeroMq.listening(address, shape, settings.keys, settings.insecure, settings.spin)
+    precoder = protocol.header_for(protocol.Kind.PRECODER, shape).size - protocol.HEADER
+    payload = packer.largest_payload(shape, description.most_layers) if packer else 0
+    entries = description.layers * protocol.GRANT_ENTRY.itemsize
+    return ServiceEnd(
+        address, description, settings.spin, protocol.HEADER + max(precoder, payload) + entries
+    )
+
+
+def _run_apart(
+    service: Service, link: ServiceEnd, watch: Watch, stopping: threading.Event, apart: Executor
+) -> None:
+    """The slot loop has a thread of its own, which never has to wait for this one or the GIL."""
+
+    def loop() -> None:
+        while not stopping.is_set():
+            service.serve_until(_NEVER)
+
+    running = apart.submit(loop)
+    try:
+        while not (stopping.is_set() or wait([running], _LOOK_EVERY).done):
+            watch.look()
+    finally:
+        stopping.set()
+        link.ring.stop()
+    running.result()
 
 
 def serve(settings: Settings) -> dict[str, Any]:
     """Returns the final counts after SIGTERM or SIGINT."""
     log, counts, stopping = Log(sys.stderr), metrics.Counts(), threading.Event()
-    deadline = nanoseconds("deadline", settings.deadline)
+    deadline, description = nanoseconds("deadline", settings.deadline), settings.description()
     with ExitStack() as stack:
         driver, tended = _driver(settings, counts, stack)
+        sounded = None
+        if description.tones:
+            sounded = slot_parts.sounded_slots(
+                settings.net,
+                settings.shape,
+                settings.deadline,
+                settings.threads,
+                settings.options,
+                settings.tracking,
+                driver,
+            )
         pages = None
         if settings.metrics is not None:
             pages = stack.enter_context(
                 metrics.serve_pages(settings.metrics, counts, settings.insecure)
             )
             stack.callback(pages.shutdown)
-        link = stack.enter_context(closing(_link(settings)))
+        link = stack.enter_context(closing(_link(settings, description)))
         service = Service(
             driver,
-            settings.shape,
+            description,
             deadline,
             link,
             settings.shares_memory,
             counts=counts,
-            pack=settings.packer.pack if settings.packer else None,
+            sounded=sounded,
+            packer=settings.packer,
         )
         watch = Watch(counts, log, [link, *tended], service.forget_sessions, settings.shares_memory)
         for number in (signal.SIGTERM, signal.SIGINT):
             before = signal.signal(number, lambda *_: stopping.set())
             stack.callback(signal.signal, number, before)
+        # Sockets, to a radio or to peers, must be tended by the thread that uses them.
+        apart = (
+            stack.enter_context(ThreadPoolExecutor(1))
+            if settings.shares_memory and not tended
+            else None
+        )
         # Last, so that the threads of ZeroMQ and of the pages do not inherit the CPU.
         if settings.cpu is not None:
-            host.pin(settings.cpu, log)
+            pin = partial(host.pin, settings.cpu, log)
+            pin() if apart is None else apart.submit(pin).result()
         if settings.lock_memory:
             host.lock_memory(log)
         gc.collect()
         gc.freeze()  # a full collection would take many slots
-        counts.heartbeat = time.monotonic()
+        service.serve([])  # a first turn, for the health check
         log.write(
             "ready",
             address=link.address,
             metrics_port=pages and pages.server_port,
             shape=settings.shape.channel,
+            tones=description.tones,
+            layers=description.layers,
             method=settings.method,
             instruction_set=_core.INSTRUCTION_SET,
         )
         host.tell_systemd("READY=1")
+        if apart is not None and isinstance(link, ServiceEnd):
+            _run_apart(service, link, watch, stopping, apart)
         while not stopping.is_set():
             service.serve_until(_core.now() + _BURST)
             watch.look()

@@ -30,19 +30,19 @@ class Link(Tended, Protocol):
     """Times are nanoseconds on the monotonic clock."""
 
     address: str
-    overwritten: int
-    """Messages that a newer one replaced before they could be received."""
 
     def receive(self, until: int) -> list[tuple[Sender, Bytes]]:
         """A bounded number of those that have come, oldest first; none if the time passes."""
 
-    def is_intact(self) -> bool:
-        """Whether what was last received has not been written over since."""
-
     def outbox(self, size: int) -> Bytes:
         """Where to write the next message."""
 
-    def send(self, to: Sender, message: Bytes) -> None:
-        """Sends what `outbox` gave, or drops it if the receiver is not there or not keeping up."""
+    def send(self, to: Sender, message: Bytes) -> bool:
+        """Sends what `outbox` gave. False if it is dropped, as when the receiver lags behind."""
 
     def close(self) -> None: ...
+
+
+class RadioLink(Link, Protocol):
+    def wait_for_room(self) -> bool:
+        """Whether `outbox` can be written without losing an earlier message. It may wait a bit."""

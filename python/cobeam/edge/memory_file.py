@@ -17,11 +17,11 @@ import numpy as np
 
 from cobeam import _core
 from cobeam.edge import addresses, protocol
-from cobeam.edge.protocol import Bytes, Kind
+from cobeam.edge.protocol import PAGE, Bytes, Description, Kind
 from cobeam.problem import Shape
 
-CELLS, _PAGE = 4, 4096
-_REPORT_COUNT, _ANSWER_COUNT, _ANSWER_CELL = 64, 128, 192  # offsets in the first page
+CELLS = 4
+_REPORT_COUNT, _ANSWER_COUNT, _ANSWER_CELL, _TAKEN = 64, 128, 192, 256  # offsets in the first page
 _OTHERS_WRITE = stat.S_IWGRP | stat.S_IWOTH
 _RADIO_LOCK = struct.Struct("hhqqi4x")  # struct flock: type, whence, start, length and process
 _LOCK_TRIES, _LOCK_PAUSE = 20, 0.01  # seconds; a radio that looks for a service locks it briefly
@@ -40,24 +40,25 @@ class Layout(NamedTuple):
     @classmethod
     def holding(cls, shape: Shape, largest_answer: int) -> Self:
         fits = largest_answer <= cls(shape).cells[1]
-        return cls(shape, 0 if fits else _whole_pages(largest_answer))
+        return cls(shape, 0 if fits else protocol.padded(largest_answer, PAGE))
 
     @property
     def cells(self) -> tuple[int, int]:
         """The bytes of a report's cell, and of an answer's."""
         report, precoder = (
-            _whole_pages(protocol.header_for(kind, self.shape).size)
+            protocol.padded(protocol.header_for(kind, self.shape).size, PAGE)
             for kind in (Kind.REPORT, Kind.PRECODER)
         )
         return report, self.answer_cell or precoder
 
     @property
     def size(self) -> int:
-        return _PAGE + CELLS * sum(self.cells)
+        return PAGE + CELLS * sum(self.cells)
 
 
 class Ring(NamedTuple):
-    cells: list[Bytes]
+    cells: Bytes
+    """A row for each."""
     counter: np.ndarray[tuple[int, ...], np.dtype[np.uint64]]
 
     def sent(self) -> int:
@@ -73,11 +74,22 @@ class MemoryFile:
         self._identity = _identity(file)
         flags = mmap.MAP_SHARED | getattr(mmap, "MAP_POPULATE", 0)
         memory = np.frombuffer(mmap.mmap(file.fileno(), layout.size, flags), np.uint8)
-        rings = np.split(memory[_PAGE:], [CELLS * layout.cells[0]])
+        rings = np.split(memory[PAGE:], [CELLS * layout.cells[0]])
         self.reports, self.answers = (
-            Ring(list(ring.reshape(CELLS, -1)), memory[at : at + 8].view(np.uint64))
+            Ring(ring.reshape(CELLS, -1), memory[at : at + 8].view(np.uint64))
             for ring, at in zip(rings, (_REPORT_COUNT, _ANSWER_COUNT), strict=True)
         )
+        self.taken = memory[_TAKEN : _TAKEN + 8].view(np.uint64)
+        """The count of the radio's cells that the service is done with."""
+        self._header = memory[: protocol.HEADER]
+
+    @property
+    def description(self) -> Description:
+        return Description.of(protocol.decode(self._header))
+
+    def describe(self, description: Description) -> None:
+        """For the service. Its tones and layers may differ from those of the one before."""
+        description.header().write(self._header)
 
     @classmethod
     def claim(cls, path: Path, layout: Layout, patient: bool = True) -> Self:
@@ -127,10 +139,6 @@ class MemoryFile:
             self._file.close()
 
 
-def _whole_pages(size: int) -> int:
-    return -(-size // _PAGE) * _PAGE
-
-
 def _identity(file: FileIO) -> tuple[int, int]:
     found = os.fstat(file.fileno())
     return found.st_dev, found.st_ino
@@ -154,7 +162,7 @@ def _lock_as_radio(file: FileIO, how: int) -> bool:
 
 
 def _described(file: FileIO, path: Path) -> Layout:
-    page = os.pread(file.fileno(), _PAGE, 0)
+    page = os.pread(file.fileno(), PAGE, 0)
     try:
         header = protocol.decode(np.frombuffer(page[: protocol.HEADER], np.uint8))
         if header.kind != Kind.DESCRIBE:

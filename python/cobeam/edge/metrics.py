@@ -1,80 +1,68 @@
 """What the service counts, and its Prometheus and health pages."""
 
-import bisect
 import itertools
 import socket
 import threading
-import time
 from collections.abc import Callable, Iterator
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import Any
 
+from cobeam import _core
 from cobeam.edge.addresses import LARGEST_PORT, is_local, is_port
-from cobeam.edge.protocol import REASONS, Rejected
+from cobeam.edge.protocol import Rejected
 from cobeam.extras import need
 from cobeam.solution import STATUSES
 
-_BUCKETS = (25, 50, 100, 125, 250, 500, 1000, 2000, 5000, 20_000)  # microseconds
-_SILENT_FOR = 2.0  # seconds without a turn of the loop, after which the service is unhealthy
+_SILENT_FOR = 2 * 10**9  # nanoseconds without a turn of the loop, after which it is unhealthy
 
 
 class Counts:
-    """Plain numbers, which cost the slot loop no lock."""
+    """What the slot loop counts, without a lock, and what is found out between its slots."""
 
     def __init__(self) -> None:
-        self.statuses = [0] * len(STATUSES)
-        self.rejected = dict.fromkeys(REASONS, 0)
-        self.details: dict[str, str] = {}  # of the last rejection for each reason
-        self.stale_by = dict.fromkeys(("superseded", "order", "expired", "overwritten"), 0)
+        self.of_slots = _core.ServiceCounts()
         self.refused = dict.fromkeys(("key", "handshake", "second-radio"), 0)
-        self.stale_subbands = self.users = self.nanoseconds = 0
-        self.left_out = 0  # users, summed over slots
-        self.last_left_out: tuple[int, ...] = ()
-        self.session = 0  # of the last report
-        self.sessions = 0  # that have begun
-        self.interleaved = 0  # reports of an earlier session that followed another's
         self.trouble: str | None = None  # why the service cannot serve
-        self.buckets = [0] * (len(_BUCKETS) + 1)
-        self.heartbeat = time.monotonic()
         self.peers: Callable[[], dict[str, bool]] = dict
 
     @property
+    def answered(self) -> int:
+        return sum(self.of_slots.statuses)
+
+    @property
     def stale(self) -> int:
-        return sum(self.stale_by.values())
+        return sum(self.of_slots.stale_by.values())
 
     def reject(self, error: Rejected) -> None:
-        self.rejected[error.reason] += 1
-        self.details[error.reason] = str(error)
-
-    def answered(self, status: int, nanoseconds: int, stale_subbands: int) -> None:
-        self.statuses[status] += 1
-        self.buckets[bisect.bisect_left(_BUCKETS, nanoseconds / 1e3)] += 1
-        self.nanoseconds += nanoseconds
-        self.stale_subbands += stale_subbands
+        """Only for the thread of the slot loop."""
+        self.of_slots.reject(error.reason, str(error))
 
     def summary(self) -> dict[str, Any]:
-        statuses = dict(zip(map(str, STATUSES), self.statuses, strict=True))
+        slots = self.of_slots
+        statuses = dict(zip(map(str, STATUSES), slots.statuses, strict=True))
         return {
-            "answered": sum(self.statuses),
+            "answered": sum(statuses.values()),
             "statuses": statuses,
             "stale": self.stale,
-            "rejected": self.rejected,
+            "rejected": slots.rejected,
             "refused": self.refused,
-            "left_out": self.left_out,
+            "left_out": slots.left_out,
+            "soundings": slots.soundings,
+            "acknowledgements": slots.acknowledgements,
         }
 
     def health(self) -> str | None:
         """What is wrong, if anything."""
-        is_stuck = time.monotonic() - self.heartbeat >= _SILENT_FOR
+        is_stuck = _core.now() - self.of_slots.last_turn >= _SILENT_FOR
         return "the slot loop is stuck" if is_stuck else self.trouble
 
     def collect(self) -> Iterator[Any]:
         """For Prometheus's registry."""
         core = need("prometheus_client.core", "edge", "metrics")
-        counter, gauge = core.CounterMetricFamily, core.GaugeMetricFamily
+        counter, gauge, slots = core.CounterMetricFamily, core.GaugeMetricFamily, self.of_slots
         for kind, name, text, label, values in (
             (counter, "precoders", "Precoders sent.", "status", self.summary()["statuses"]),
-            (counter, "rejected", "Messages refused.", "reason", self.rejected),
+            (counter, "rejected", "Messages refused.", "reason", slots.rejected),
             (counter, "refused", "Connections refused.", "reason", self.refused),
             (gauge, "peer_up", "Whether a peer is heard.", "peer", self.peers()),
         ):
@@ -82,16 +70,23 @@ class Counts:
             for key, value in values.items():
                 family.add_metric([key], value)
             yield family
-        yield counter("cobeam_stale_reports", "Reports dropped as outdated.", self.stale)
+        yield counter("cobeam_stale_reports", "Messages dropped as outdated.", self.stale)
         yield counter(
-            "cobeam_stale_subbands", "Subbands that kept earlier beams.", self.stale_subbands
+            "cobeam_stale_subbands", "Subbands that kept earlier beams.", slots.stale_subbands
         )
-        yield counter("cobeam_left_out_users", "Users not served in a slot.", self.left_out)
-        yield gauge("cobeam_users", "Users of the last report with a weight.", self.users)
-        bounds = [*(str(limit / 1e6) for limit in _BUCKETS), "+Inf"]
-        buckets = list(zip(bounds, itertools.accumulate(self.buckets), strict=True))
+        yield counter("cobeam_left_out_users", "Users not served in a slot.", slots.left_out)
+        yield counter("cobeam_soundings", "Soundings taken in.", slots.soundings)
+        yield counter(
+            "cobeam_acknowledgements", "Acknowledgements taken in.", slots.acknowledgements
+        )
+        yield gauge("cobeam_users", "Users of the last report with a weight.", slots.users)
+        bounds = [*(str(limit / 1e6) for limit in slots.bucket_bounds), "+Inf"]
+        buckets = list(zip(bounds, itertools.accumulate(slots.buckets), strict=True))
         yield core.HistogramMetricFamily(
-            "cobeam_slot_seconds", "From a report to its precoder.", buckets, self.nanoseconds / 1e9
+            "cobeam_slot_seconds",
+            "From a report to its precoder.",
+            buckets,
+            slots.nanoseconds / 1e9,
         )
 
 

@@ -9,13 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cobeam.arrays import ComplexArray, RealArray
-from cobeam.problem import Shape
+from cobeam.problem import MAX_USERS, Shape
 
 MAGIC, VERSION = b"COBM", 1
-_LAYOUT = struct.Struct("<4sHHQQQIIHHHHHHIIH2x")
+_LAYOUT = struct.Struct("<4sHHQQQIIHHHHHHIIHH")
 HEADER = _LAYOUT.size  # 64, which keeps what follows aligned to a cache line
 Bytes = NDArray[np.uint8]
-REASONS = ("truncated", "oversized", "magic", "version", "kind", "shape", "non-finite", "encoding")
+MORE_AT, PAGE = 62, 4096  # the offset of `more` in a header, and the bytes that cells come in
 
 
 class Kind(IntEnum):
@@ -24,6 +24,10 @@ class Kind(IntEnum):
     DESCRIBE = 3
     SHARE = 4
     FRONTHAUL = 5
+    SOUNDING = 6
+    REQUEST = 7
+    GRANT = 8
+    ACKNOWLEDGEMENT = 9
 
 
 class Rejected(ValueError):
@@ -51,7 +55,9 @@ class Header(NamedTuple):
     """Nanoseconds that the service spent."""
     stale_subbands: int = 0
     wanted: int = 0
-    """Of a report: `Kind.FRONTHAUL` for that answer, and anything else for a precoder."""
+    """`Kind.FRONTHAUL` for the fronthaul's messages, and anything else for a precoder."""
+    more: int = 0
+    """1 if another message of its batch follows."""
 
     def write(self, message: Any) -> None:
         _LAYOUT.pack_into(message, 0, MAGIC, VERSION, *self)
@@ -67,10 +73,58 @@ class Header(NamedTuple):
 
 
 _SINGLE, _COMPLEX = np.dtype("<f4"), np.dtype("<c8")
+# The first bytes of a sounding's payload: the user, its first subband, the tones, and if it is new.
+SOUNDING_PREFIX = struct.Struct("<HHHH56x")
+REQUEST_PREFIX = struct.Struct("<H62x")  # the data elements of a resource block
+GRANT_ENTRY = np.dtype(
+    [
+        ("user", "<u2"),
+        ("mcs", "<u2"),
+        ("block_bits", "<u4"),
+        ("efficiency", "<f4"),
+        ("sinr_db", "<f4"),
+    ]
+)
+
+
+class Description(NamedTuple):
+    """What a service takes."""
+
+    shape: Shape
+    """Of a report."""
+    tones: int = 0
+    """Of a sounding; 0 if it takes none."""
+    layers: int = 0
+    """0 if it does not schedule."""
+
+    @classmethod
+    def of(cls, header: Header) -> "Description":
+        return cls(header.shape, header.status, header.wanted)
+
+    def header(self) -> Header:
+        return header_for(Kind.DESCRIBE, self.shape, status=self.tones, wanted=self.layers)
+
+    @property
+    def most_layers(self) -> int:
+        """Of a fronthaul answer."""
+        return self.layers or MAX_USERS
+
+    @property
+    def batch_size(self) -> int:
+        """The most bytes of a batch: those of a report, in whole pages."""
+        return padded(header_for(Kind.REPORT, self.shape).size, PAGE)
+
+    def sounding_size(self, subbands: int) -> int:
+        entries = subbands * self.tones * (self.shape.rx or 1) * self.shape.antennas
+        return HEADER + SOUNDING_PREFIX.size + 8 * entries
+
+
+def padded(size: int, unit: int = HEADER) -> int:
+    return -(-size // unit) * unit
 
 
 def _weights_size(users: int) -> int:
-    return -(-4 * users // 64) * 64
+    return padded(4 * users)
 
 
 @lru_cache(64)
@@ -79,6 +133,8 @@ def size_of(kind: int, subbands: int, users: int, rx: int, antennas: int, stream
         return HEADER + _weights_size(users) + 8 * subbands * users * (rx or 1) * antennas
     if kind == Kind.PRECODER:
         return HEADER + 8 * subbands * antennas * users * streams
+    if kind == Kind.REQUEST:
+        return HEADER + REQUEST_PREFIX.size + 2 * _weights_size(users)
     return HEADER + (8 * (2 * subbands * users + 1) if kind == Kind.SHARE else 0)
 
 
@@ -89,7 +145,7 @@ def header_for(kind: Kind, shape: Shape, **fields: int) -> Header:
 
 
 def decode(message: Bytes) -> Header:
-    """The header of a message that is whole. Its numbers are for the reader to check."""
+    """The header of an answer or a share that is whole. Its numbers are for the reader to check."""
     if len(message) < HEADER:
         raise Rejected("truncated", f"{len(message)} bytes are less than a header")
     magic, version, *fields = _LAYOUT.unpack_from(message)  # type: ignore[arg-type]
@@ -98,10 +154,16 @@ def decode(message: Bytes) -> Header:
     if version != VERSION:
         raise Rejected("version", f"it has version {version}, not {VERSION}")
     header = Header(*fields)
-    if not Kind.REPORT <= header.kind <= Kind.FRONTHAUL:
-        raise Rejected("kind", f"there is no kind {header.kind}")
-    is_sized_by_shape = header.kind != Kind.FRONTHAUL
-    needed = size_of(header.kind, *header[6:11]) if is_sized_by_shape else header.size
+    if header.kind == Kind.GRANT:
+        entries = HEADER + GRANT_ENTRY.itemsize * header.users
+        precoder = size_of(Kind.PRECODER, *header[6:11]) - HEADER
+        needed = max(entries, header.size) if header.wanted else entries + precoder
+    elif Kind.REPORT <= header.kind <= Kind.FRONTHAUL:
+        needed = (
+            header.size if header.kind == Kind.FRONTHAUL else size_of(header.kind, *header[6:11])
+        )
+    else:
+        raise Rejected("kind", f"kind {header.kind} is not expected here")
     for size in (len(message), header.size):
         if size != needed:
             reason = "truncated" if size < needed else "oversized"
@@ -119,6 +181,24 @@ def report_parts(message: Bytes, shape: Shape) -> tuple[NDArray[np.float32], Com
     return weights, np.ndarray(
         shape.channel, _COMPLEX, message, HEADER + _weights_size(shape.users)
     )
+
+
+def request_parts(message: Bytes, users: int) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
+    """Views of the weights and the queues."""
+    first = HEADER + REQUEST_PREFIX.size
+    return np.ndarray(users, _SINGLE, message, first), np.ndarray(
+        users, _SINGLE, message, first + _weights_size(users)
+    )
+
+
+def sounding_part(message: Bytes) -> ComplexArray:
+    return message[HEADER + SOUNDING_PREFIX.size :].view(_COMPLEX)
+
+
+def grant_parts(message: Bytes, users: int) -> tuple[Bytes, NDArray[np.void]]:
+    """Views of the message without its entries, and of those."""
+    end = len(message) - GRANT_ENTRY.itemsize * users
+    return message[:end], message[end:].view(GRANT_ENTRY)
 
 
 def precoder_part(message: Bytes, shape: Shape) -> ComplexArray:

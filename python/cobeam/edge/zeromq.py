@@ -1,7 +1,6 @@
 """Messages over ZeroMQ. Every queue is bounded, and what does not fit is dropped."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 from typing import Self
 
@@ -21,8 +20,6 @@ _WORTH_COPYING = 1 << 16  # bytes, below which a copy costs less than keeping a 
 
 class ZeroMq:
     """A ROUTER for the service, or a DEALER for a radio."""
-
-    overwritten = 0
 
     def __init__(self, spin: bool, open_end: Callable[[Sockets], Listener | Dialler]) -> None:
         self._sockets = sockets = Sockets(spin)
@@ -64,7 +61,7 @@ class ZeroMq:
             there = self._sockets.has_message(socket)
         return found
 
-    def is_intact(self) -> bool:
+    def wait_for_room(self) -> bool:
         return True
 
     def outbox(self, size: int) -> Bytes:
@@ -72,11 +69,14 @@ class ZeroMq:
             self._outbox = protocol.aligned(size)
         return self._outbox[:size]
 
-    def send(self, to: Sender, message: Bytes) -> None:
-        with suppress(self._sockets.zmq.Again):
+    def send(self, to: Sender, message: Bytes) -> bool:
+        try:
             if self._routed:
                 self._end.socket.send(to, self._more | self._at_once)
             self._end.socket.send(message, self._at_once)
+        except self._sockets.zmq.Again:
+            return False
+        return True
 
     def tend(self) -> list[Notice]:
         return self._end.tend()

@@ -19,7 +19,7 @@ from cobeam.arrays import (
     quantity,
 )
 from cobeam.beamforming.methods import driver_arguments, look_up, rate_cap, uses_middle_tone
-from cobeam.driver import Driver, RestartableDriver
+from cobeam.driver import RestartableDriver
 from cobeam.forecast import FilterForecast, Forecast, checked_error, layout_of
 from cobeam.network import Network
 from cobeam.problem import (
@@ -269,7 +269,7 @@ class Parts(NamedTuple):
     They hold until the controller is reset or takes `rx` from its first channel.
     """
 
-    driver: Driver
+    driver: RestartableDriver
     shape: Shape
     allowed: int | None
     """The nanoseconds of its deadline."""

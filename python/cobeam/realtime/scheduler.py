@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from cobeam import _core
 from cobeam.arrays import ComplexArray, IntArray, RealArray, as_array, count, require
+from cobeam.driver import RestartableDriver
 from cobeam.network import Network
 from cobeam.problem import checked_weights
 from cobeam.realtime import forks
@@ -155,7 +156,7 @@ class Scheduler:
         if priorities is not None:
             priorities = checked_weights(priorities, self._users, "priorities")
         if queues is not None:
-            queues = self._checked_queues(queues)
+            queues = checked_queues(queues, self._users)
         with self._lock:
             if self._lost_threads:
                 self._controller.reset()
@@ -195,14 +196,23 @@ class Scheduler:
             for user in numbers:
                 self._compiled.forget(user)
 
-    def _checked_queues(self, queues: ArrayLike) -> RealArray:
-        array = np.array(as_array("queues", queues, "biuf"), np.float64)
-        if array.shape != (self._users,):
-            raise ValueError(
-                f"queues must have shape ({self._users},), bits for each user, got {array.shape}"
-            )
-        require("queues", array, array >= 0, "a number of bits that is not negative")
-        return array
-
     def _note_fork(self) -> None:
         self._lock, self._lost_threads = threading.Lock(), self._has_threads
+
+
+def checked_queues(queues: ArrayLike, users: int) -> RealArray:
+    array = np.array(as_array("queues", queues, "biuf"), np.float64)
+    if array.shape != (users,):
+        raise ValueError(
+            f"queues must have shape ({users},), bits for each user, got {array.shape}"
+        )
+    require("queues", array, array >= 0, "a number of bits that is not negative")
+    return array
+
+
+def compiled_parts(
+    scheduler: Scheduler,
+) -> tuple[_core.Tracker, RestartableDriver, _core.Scheduler]:
+    """For a compiled loop that takes the scheduler over."""
+    tracker, parts = scheduler._tracker, scheduler._parts  # noqa: SLF001
+    return compiled_tracker(tracker), parts.driver, scheduler._compiled  # noqa: SLF001

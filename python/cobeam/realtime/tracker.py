@@ -16,7 +16,7 @@ from cobeam.network import Network
 from cobeam.problem import Shape, antenna_count, checked_shape, describe
 from cobeam.realtime import forks
 
-_LARGEST_SLOT = 2**61
+LARGEST_SLOT = 2**61
 _MOST_UNCHECKED = 64  # forecasts, before those that have been dropped are cleared away
 
 
@@ -87,7 +87,7 @@ class ChannelTracker:
             The users whose sounding was ignored, because it was not finite, was all zero, or was no
             newer than their last.
         """
-        checked = self._checked(slot, h, users, first_subband)
+        checked = checked_sounding(self._shape, slot, h, users, first_subband)
         with self._lock:
             if self._lent:
                 self._protect_forecasts(checked[2])
@@ -136,29 +136,30 @@ class ChannelTracker:
     def _note_fork(self) -> None:
         self._lock = threading.Lock()
 
-    def _checked(
-        self, slot: int, h: ArrayLike, users: ArrayLike | None, first_subband: int | None
-    ) -> tuple[int, ComplexArray, list[int], int, int]:
-        """The slot, the array, the users, and the first and the end of the subbands."""
-        shape, numbers = self._shape, checked_users(users, self._shape.users)
-        slot = checked_slot(slot)
-        if h is None and not numbers:
-            return slot, np.empty(0, np.complex64), numbers, 0, shape.subbands
-        array = h if type(h) is np.ndarray and h.dtype.kind == "c" else as_array("h", h)
-        given = (1, *array.shape) if array.ndim == 2 else array.shape
-        first, subbands = 0, shape.subbands
-        if first_subband is not None:
-            first = count("first_subband", first_subband, 0, shape.subbands - 1)
-            subbands = min(max(given[0] // shape.tones if given else 0, 1), subbands - first)
-        expected = (subbands * shape.tones, len(numbers), *self._layout.channel[2:])
-        if given != expected:
-            axes = f"subbands * tones, users, {'rx, ' if shape.rx else ''}antennas"
-            hint = "; for part of the band, pass first_subband" if given[1:] == expected[1:] else ""
-            raise ValueError(
-                f"h must have shape {expected} ({axes}), got {array.shape}"
-                + (hint if first_subband is None else f", from subband {first} of {shape.subbands}")
-            )
-        return slot, native_complex(array), numbers, first, first + subbands
+
+def checked_sounding(
+    shape: Shape, slot: int, h: ArrayLike, users: ArrayLike | None, first_subband: int | None
+) -> tuple[int, ComplexArray, list[int], int, int]:
+    """The slot, the array, the users, and the first and the end of the subbands."""
+    numbers = checked_users(users, shape.users)
+    slot = checked_slot(slot)
+    if h is None and not numbers:
+        return slot, np.empty(0, np.complex64), numbers, 0, shape.subbands
+    array = h if type(h) is np.ndarray and h.dtype.kind == "c" else as_array("h", h)
+    given = (1, *array.shape) if array.ndim == 2 else array.shape
+    first, subbands = 0, shape.subbands
+    if first_subband is not None:
+        first = count("first_subband", first_subband, 0, shape.subbands - 1)
+        subbands = min(max(given[0] // shape.tones if given else 0, 1), subbands - first)
+    expected = (subbands * shape.tones, len(numbers), *shape.channel[2:])
+    if given != expected:
+        axes = f"subbands * tones, users, {'rx, ' if shape.rx else ''}antennas"
+        hint = "; for part of the band, pass first_subband" if given[1:] == expected[1:] else ""
+        raise ValueError(
+            f"h must have shape {expected} ({axes}), got {array.shape}"
+            + (hint if first_subband is None else f", from subband {first} of {shape.subbands}")
+        )
+    return slot, native_complex(array), numbers, first, first + subbands
 
 
 def checked_users(users: ArrayLike | None, everybody: int) -> list[int]:
@@ -176,8 +177,8 @@ def checked_users(users: ArrayLike | None, everybody: int) -> list[int]:
 
 
 def checked_slot(slot: int) -> int:
-    plain = type(slot) is int and -_LARGEST_SLOT <= slot <= _LARGEST_SLOT
-    return slot if plain else count("slot", slot, -_LARGEST_SLOT, _LARGEST_SLOT)
+    plain = type(slot) is int and -LARGEST_SLOT <= slot <= LARGEST_SLOT
+    return slot if plain else count("slot", slot, -LARGEST_SLOT, LARGEST_SLOT)
 
 
 def compiled_tracker(tracker: ChannelTracker) -> _core.Tracker:
@@ -193,7 +194,7 @@ def feeding(
     own = tracker._shape  # noqa: SLF001
     if (own.tones, own.channel) != (shape.tones, shape.channel):
         raise ValueError("the tracker and the controller must be set up for the same channel")
-    checked = [[tracker._checked(*sounding) for sounding in of_slot] for of_slot in arrivals]  # noqa: SLF001
+    checked = [[checked_sounding(own, *sounding) for sounding in of_slot] for of_slot in arrivals]
     with tracker._lock:  # noqa: SLF001
         for _ in range(2):
             tracker._protect_forecasts(list(range(own.users)))  # noqa: SLF001

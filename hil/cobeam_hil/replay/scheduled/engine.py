@@ -14,12 +14,15 @@ import numpy as np
 
 from cobeam import INSTRUCTION_SET, Scheduler
 from cobeam.arrays import ComplexArray, IntArray, RealArray
+from cobeam.edge import Client
 from cobeam.problem import Shape, describe, shape_of
 from cobeam.realtime.link_adaptation import GAP_DB
 from cobeam.realtime.slot_loop import pinned
 from cobeam_hil.replay.engine import REPORT_VERSION, Report, slot_count
+from cobeam_hil.replay.radio import Faults
 from cobeam_hil.replay.scheduled.link_model import FALL_DB
 from cobeam_hil.replay.scheduled.passage import Outcome, Passage, Planner
+from cobeam_hil.replay.scheduled.remote import RemoteScheduler
 from cobeam_hil.replay.scheduled.round_robin import RoundRobin, network_for
 from cobeam_hil.replay.scheduled.schedule import Schedule, air_time
 from cobeam_hil.replay.scheduled.totals import Totals
@@ -56,6 +59,7 @@ def check(trace: Trace, settings: Settings) -> Air:
         or settings.csi_error,
         "--no-forecast": air.forecast is False,
         "--max-rate; use --mcs-table": "max_rate" in settings.air,
+        "--loss, --delay, --jitter or --reorder": settings.faults != Faults(),
         "--streams": settings.streams not in (None, 1),
     }
     for option, is_given in clashes.items():
@@ -84,6 +88,10 @@ class _TrueChannel:
         return problem.sinr(np.ascontiguousarray(h[:, users]), radiated)
 
 
+def _deadline(trace: Trace, settings: Settings) -> float | None:
+    return None if settings.iterations else settings.pace or trace.slot or DEFAULT_SLOT
+
+
 def _scheduler(
     trace: Trace,
     shape: Shape,
@@ -92,9 +100,9 @@ def _scheduler(
     sounding_noise: float,
     clock: Any,
 ) -> Planner:
-    limits: dict[str, Any] = {"deadline": settings.pace or trace.slot or DEFAULT_SLOT}
+    limits: dict[str, Any] = {"deadline": _deadline(trace, settings)}
     if settings.iterations is not None:
-        limits = {"deadline": None, "max_iterations": settings.iterations}
+        limits["max_iterations"] = settings.iterations
     return Scheduler(
         network_of(trace),
         shape.users,
@@ -124,12 +132,21 @@ def replay(
     air, net, total = check(trace, settings), network_of(trace), slot_count(trace, settings)
     shape, blocks = shape_of(trace.shape)._replace(tones=air.tones), schedule.blocks_of(trace)
     sounded, truth = with_tones_per_subband(trace, air.tones), _TrueChannel(trace, air, settings)
-    sounder = Sounder(trace, air, settings.seed, schedule.sounding_slots())
+    sounder = Sounder(trace, air, settings.seed, schedule.sounding_slots(), settings.srs)
     size, done, unscored = min(slots_per_chunk(truth.every_tone), _MOST_SLOTS_AT_ONCE), 0, 0
     with ExitStack() as stack:
-        planners = {
-            "scheduler": _scheduler(trace, shape, settings, schedule, sounder.variance, clock)
-        }
+        planners: dict[str, Planner] = {}
+        if settings.connect is None:
+            planners["scheduler"] = _scheduler(
+                trace, shape, settings, schedule, sounder.variance, clock
+            )
+        else:
+            client = stack.enter_context(
+                Client(settings.connect, settings.keys, spin=settings.spin)
+            )
+            planners["service"] = RemoteScheduler(
+                client, net, shape, schedule, blocks, _deadline(trace, settings)
+            )
         if settings.baseline:
             planners[BASELINE] = RoundRobin(net, shape, schedule, blocks)
         passages = {

@@ -25,7 +25,7 @@ class Planner(Protocol):
         h: ArrayLike,
         users: ArrayLike | None = None,
         first_subband: int | None = None,
-    ) -> tuple[int, ...]: ...
+    ) -> object: ...
 
     def step(
         self,

@@ -50,7 +50,7 @@ class RoundRobin:
         h: ArrayLike,
         users: ArrayLike | None = None,
         first_subband: int | None = None,
-    ) -> tuple[int, ...]:
+    ) -> None:
         values = np.asarray(h)
         numbers = np.arange(self._shape.users) if users is None else np.asarray(users)
         usable = np.isfinite(values).all(axis=(0, 2)) & values.any(axis=(0, 2))
@@ -60,7 +60,6 @@ class RoundRobin:
         again = heard[self._is_heard[heard] & (self._sounded[heard] < slot)]
         self._period[again] = slot - self._sounded[again]
         self._is_heard[heard], self._sounded[heard] = True, slot
-        return tuple(numbers[~usable].tolist())
 
     def step(
         self,

@@ -1,5 +1,6 @@
 """The TOML file of `cobeam serve`; docs/deployment.md has the format."""
 
+import dataclasses
 from pathlib import Path
 from typing import Any
 
@@ -7,8 +8,9 @@ from cobeam import Network
 from cobeam.arrays import choice, count
 from cobeam.edge import RadioUnit
 from cobeam.edge.packer import FORMATS, Packer
+from cobeam.edge.slot_parts import Tracking
 from cobeam.network import MAX_ANTENNAS, noise_per_user, serving_mask
-from cobeam.problem import checked_shape
+from cobeam.problem import MAX_USERS, checked_shape
 from cobeam_hil.common import units
 from cobeam_hil.traces.formats.request import naming_errors
 from cobeam_hil.traces.formats.toml_tables import (
@@ -36,6 +38,8 @@ _KEYS: Keys = {
     "peers": list,
     **_PLAIN,
     **{"encoding": str, "bits": int, "prbs": int, "slot": NUMBER, "radio_unit": list},
+    **{"tones": int, "sounding_noise": (int, float, list), "max_rate": (int, float)},
+    **{"layers": int, "mcs_table": str, "block_errors": NUMBER, "resource_blocks": int},
 }
 _UNIT_KEYS: Keys = {
     **dict.fromkeys(("address", "source"), str),
@@ -87,7 +91,9 @@ def _settings(folder: Path, table: Table) -> dict[str, Any]:
     settings = {key: table[key] for key in _PLAIN if key in table}
     settings |= {"keys": located(folder, table["keys"])} if "keys" in table else {}
     if (packer := _packer(net, table)) is not None:
-        packer.largest_payload(shape)  # refuses what could not be sent
+        packer.largest_payload(
+            shape, table.get("layers", MAX_USERS)
+        )  # refuses what could not be sent
     deadline = units.seconds("deadline", table.get("deadline", DEFAULT_SLOT))
     return settings | {
         "net": net,
@@ -95,7 +101,37 @@ def _settings(folder: Path, table: Table) -> dict[str, Any]:
         "deadline": deadline,
         "peers": tuple(map(str, table.get("peers", ()))),
         "packer": packer,
+        "tracking": tracking_from(table, Tracking(), _carrier(table, shape.subbands)),
     }
+
+
+def _carrier(table: Table, subbands: int) -> int | None:
+    """Its resource blocks, where the radio units or the encoding give them."""
+    carriers = [unit["carrier"] for unit in table.get("radio_unit", ()) if "carrier" in unit]
+    return min(carriers, default=subbands * table["prbs"] if "prbs" in table else None)
+
+
+def tracking_from(table: Table, known: Tracking, resource_blocks: int | None) -> Tracking:
+    """`known` with the changes of a file's keys, or of flags that have their names.
+
+    `resource_blocks` is for a scheduler that is given none.
+    """
+    changes: dict[str, Any] = {
+        key: table[key] for key in ("tones", "max_rate", "sounding_noise") if key in table
+    }
+    scheduling: dict[str, Any] = {
+        key: table[key] for key in ("layers", "mcs_table", "resource_blocks") if key in table
+    }
+    if "block_errors" in table:
+        scheduling["target_block_errors"] = units.share("block_errors", table["block_errors"])
+    if scheduling:
+        if "layers" not in scheduling and known.scheduling is None:
+            stray = next(iter(scheduling)).removeprefix("target_")
+            raise ValueError(f"{stray} needs layers, which turns the scheduler on")
+        changes["scheduling"] = (
+            {"resource_blocks": resource_blocks} | (known.scheduling or {}) | scheduling
+        )
+    return dataclasses.replace(known, **changes)
 
 
 def _packer(net: Network, table: Table) -> Packer | None:
