@@ -136,7 +136,8 @@ std::span<const Index> UserChooser::choose(std::int64_t slot, std::span<const do
   forecast(slot, shortlist_, *forecast_);
   const Index samples = std::ssize(samples_), subbands = network_.subbands;
   // One more in each round of the band, in case the stride divides it.
-  const Index travelled = shortlists_ * kSampleStride + shortlists_ / subbands;
+  const Index count = std::abs(slot) % (subbands * subbands);
+  const Index travelled = count * kSampleStride + count / subbands;
   for (Index s = 0; s < samples; ++s) samples_[s] = (travelled + s * subbands / samples) % subbands;
   selector_->select({candidates_, *forecast_, forecast_->error.data(), samples_}, power_.data(),
                     deviation_.data());

@@ -80,7 +80,7 @@ ChannelTracker::ChannelTracker(const Problem& problem, const std::vector<double>
 /// The parts stay, since each has its own place in the ring of planes, which forecasts rely on.
 void ChannelTracker::forget(Index user) noexcept {
   for (Part& part : users_[user].parts) part.window.count = 0;
-  users_[user].is_known = false;
+  users_[user].is_known = users_[user].has_period = false;
 }
 
 void ChannelTracker::split_at(Index user, Index subband) noexcept {

@@ -83,7 +83,9 @@ class TestRules:
             np.testing.assert_array_equal(got, expected)
         assert true_rates(NET, H, wire(report(20))[0][1]).sum() > 5  # reports are still served
 
-    def test_a_grant_is_that_of_a_scheduler(self):
+    def test_a_grant_is_that_of_a_scheduler(self, monkeypatch):
+        """Without the warm-up, after which the first prices differ slightly."""
+        monkeypatch.setattr("cobeam.edge.slot_parts._WARM_UP_SLOTS", ())
         wire, scheduler = (
             Wire(tracking=SCHEDULING),
             cobeam.Scheduler(NET, 4, 3, 2, 2, deadline=None),
@@ -96,14 +98,10 @@ class TestRules:
             wire(request(slot, queues=queues, elements=96))
             entries, precoder = granted(wire)
             assert_feasible(NET, precoder)
-            assert 3 not in expected.users and len(entries) == len(expected.users)
-            for user, mcs, bits, efficiency, sinr_db in entries:
-                own = expected.users.tolist().index(user)
-                assert sinr_db == pytest.approx(expected.sinr_db[own], abs=1)
-                assert mcs != expected.mcs[own] or (bits, efficiency) == (
-                    expected.block_bits[own],
-                    expected.efficiency[own],
-                )
+            assert 3 not in expected.users
+            columns = expected.users, expected.mcs, expected.block_bits, expected.efficiency
+            np.testing.assert_allclose(entries, np.transpose([*columns, expected.sinr_db]), 1e-4)
+            np.testing.assert_allclose(precoder, expected.precoder, atol=1e-4)
             scheduler.acknowledge(slot, expected.users != 2)
             wire(acknowledgement(slot, [entry[0] != 2 for entry in entries]))
         assert wire.counts.summary()["acknowledgements"] == 8
