@@ -3,6 +3,7 @@
 import ctypes
 import io
 import json
+from dataclasses import replace
 
 import numpy as np
 
@@ -27,6 +28,8 @@ class Wire:
         controller = cobeam.Controller(NET, 4, 3, 1e-3, clock=self.clock.now)
         driver, shape, sounded = parts_of(controller).driver, shape_of(H.shape), None
         description = protocol.Description(shape)
+        if tracking and tracking.scheduling:
+            tracking = replace(tracking, scheduling=tracking.scheduling | {"clock": self.clock.now})
         if tracking:
             description = Settings(
                 net=NET, shape=shape, deadline=1, tracking=tracking

@@ -90,7 +90,7 @@ class TestRules:
             Wire(tracking=SCHEDULING),
             cobeam.Scheduler(NET, 4, 3, 2, 2, deadline=None),
         )
-        wire.clock.time, queues = 2**60, [np.inf, 500, np.inf, 0]
+        queues = [np.inf, 500, np.inf, 0]
         scheduler.observe(0, TONES)
         wire(everybody(0))
         for slot in range(1, 9):
