@@ -6,6 +6,7 @@ from cobeam_hil.common.wording import (
     Report,
     Table,
     about_trace,
+    deadline_tables,
     phases_table,
     sounding_schedule,
 )
@@ -111,21 +112,7 @@ def users_table(report: Report) -> Table:
 
 
 def profile_tables(report: Report) -> list[Table]:
-    tables = [phases_table(report)]
-    if report["sweep"]:
-        rows = [
-            [
-                f"{point['slot_us']:g}",
-                f"{point['mbit_s']:.2f}",
-                f"{point['mbit_s'] / (report['unhurried_mbit_s'] or 1):.3f}",
-                f"{point['miss_share']:.2%}",
-                f"{point['stale_subband_share']:.0%}",
-                "yes" if point["held"] else "no",
-            ]
-            for point in report["sweep"]
-        ]
-        columns = ("deadline, us", "Mbit/s", "of no deadline", "late", "stale", "held")
-        tables.append(Table("Deadline sweep", columns, rows))
+    tables = [phases_table(report), *deadline_tables(report, "mbit_s", "Mbit/s")]
     for sweep in MOBILITY_SWEEPS:
         keys = (
             sweep.key,

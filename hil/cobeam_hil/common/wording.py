@@ -224,21 +224,25 @@ def phases_table(report: Report) -> Table:
     return Table("Time per slot in us, by phase", ("phase", *_PERCENTILES), phases)
 
 
-def profile_tables(report: Report) -> list[Table]:
-    sweep = [
+def deadline_tables(report: Report, key: str, heading: str) -> list[Table]:
+    """The sweep of the deadline, if there was one, for the rate that has this key."""
+    rows = [
         [
             f"{point['slot_us']:g}",
-            f"{point['sum_rate']:.2f}",
-            f"{point['sum_rate'] / (report['unhurried_sum_rate'] or 1):.3f}",
+            f"{point[key]:.2f}",
+            f"{point[key] / (report[f'unhurried_{key}'] or 1):.3f}",
             f"{point['miss_share']:.2%}",
             f"{point['stale_subband_share']:.0%}",
             "yes" if point["held"] else "no",
         ]
         for point in report["sweep"]
     ]
-    columns = ("deadline, us", "sum rate", "of no deadline", "late", "stale", "held")
-    tables = [phases_table(report)]
-    tables += [Table("Deadline sweep", columns, sweep)] * bool(sweep)
+    columns = ("deadline, us", heading, "of no deadline", "late", "stale", "held")
+    return [Table("Deadline sweep", columns, rows)] if rows else []
+
+
+def profile_tables(report: Report) -> list[Table]:
+    tables = [phases_table(report), *deadline_tables(report, "sum_rate", "sum rate")]
     return tables + [_mobility_table(report, s) for s in MOBILITY_SWEEPS if report[s.field]]
 
 

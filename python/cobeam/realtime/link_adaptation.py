@@ -13,7 +13,8 @@ GAP_DB: float = _core.GAP_DB
 """How far from Shannon's bound a scheme is taken to lose one block in ten."""
 SUBCARRIERS, SYMBOLS = 12, 14  # of a resource block in a slot
 DATA_ELEMENTS = SUBCARRIERS * (SYMBOLS - 2)  # one symbol is for control and one for pilots
-_BLOCKS_PER_SUBBAND, _WIDEST_CARRIER, _MOST_BLOCKS = 4, 273, 275
+WIDEST_CARRIER = 273  # resource blocks
+_BLOCKS_PER_SUBBAND, _MOST_BLOCKS = 4, 275
 _MISSING = -1
 
 
@@ -42,7 +43,7 @@ def table_of(name: str) -> Table:
 
 
 def usual_resource_blocks(subbands: int) -> int:
-    return min(_BLOCKS_PER_SUBBAND * subbands, _WIDEST_CARRIER)
+    return min(_BLOCKS_PER_SUBBAND * subbands, WIDEST_CARRIER)
 
 
 def link_settings(

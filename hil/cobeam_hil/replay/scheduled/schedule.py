@@ -10,6 +10,7 @@ from cobeam.realtime.link_adaptation import (
     DATA_ELEMENTS,
     MCS_TABLES,
     SUBCARRIERS,
+    WIDEST_CARRIER,
     usual_resource_blocks,
 )
 from cobeam_hil.common import units
@@ -18,7 +19,6 @@ from cobeam_hil.traces.trace import DEFAULT_SLOT, Trace, labels_of
 # A special slot has ten symbols of downlink, of which two are for control and pilots.
 _ELEMENTS = {"D": DATA_ELEMENTS, "S": 8 * SUBCARRIERS, "U": 0}
 _LONGEST_NR_SLOT, _ITS_SPACING = 1e-3, 15e3  # seconds and hertz
-_WIDEST_CARRIER = 273  # resource blocks
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,7 +61,7 @@ class Schedule:
         if tones is None or tones.width is None:
             return usual_resource_blocks(subbands)
         block_width = SUBCARRIERS * _ITS_SPACING * _LONGEST_NR_SLOT / air_time(trace)
-        return min(max(round(subbands * tones.width / block_width), 1), _WIDEST_CARRIER)
+        return min(max(round(subbands * tones.width / block_width), 1), WIDEST_CARRIER)
 
 
 def parse_schedule(typed: Mapping[str, Any]) -> Schedule:
