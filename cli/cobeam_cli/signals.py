@@ -19,6 +19,7 @@ _GRACE = 1.5  # seconds for a command to end itself
 _CHILDREN_GRACE = 0.5  # and for the processes that it started, and may be waiting for
 _STACK = 1 << 19  # bytes; a service that locks its memory pays for all of it
 _SHELL_OFFSET = 128  # a shell reports signal n as this plus n
+_DISMISSED = b"\0"  # tells the watching thread to end; no signal has this number
 
 
 class _State:
@@ -31,13 +32,21 @@ class _State:
 
 @contextmanager
 def handled() -> Iterator[None]:
-    """Inside, a signal raises KeyboardInterrupt. Whatever follows, the exit status names it."""
+    """Inside, a signal raises KeyboardInterrupt. Whatever follows, the exit status names it.
+
+    If none comes, the handlers are put back: a program that called the command may go on.
+    """
+    if threading.current_thread() is not threading.main_thread():  # which alone gets signals
+        yield
+        return
     listening, told = os.pipe()
     os.set_blocking(told, False)
-    signal.set_wakeup_fd(told, warn_on_full_buffer=False)
-    for number in _SIGNALS:
-        if signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
-            signal.signal(number, _interrupt)
+    usual_wakeup = signal.set_wakeup_fd(told, warn_on_full_buffer=False)
+    usual_handlers = {
+        number: signal.signal(number, _interrupt)
+        for number in _SIGNALS
+        if signal.getsignal(number) not in (signal.SIG_IGN, None)  # as under nohup, or set in C
+    }
     usual_stack = threading.stack_size(_STACK)
     threading.Thread(target=_watch, args=(listening,), daemon=True).start()
     threading.stack_size(usual_stack)
@@ -46,6 +55,11 @@ def handled() -> Iterator[None]:
     finally:
         if _State.received is not None:
             sys.exit(_SHELL_OFFSET + _State.received)
+        for number, handler in usual_handlers.items():
+            signal.signal(number, handler)
+        signal.set_wakeup_fd(usual_wakeup)
+        os.write(told, _DISMISSED)
+        os.close(told)
 
 
 @contextmanager
@@ -94,7 +108,11 @@ def _interrupt(number: int, frame: object) -> None:
 
 def _watch(listening: int) -> None:
     while True:
-        number = os.read(listening, 1)[0]
+        heard = os.read(listening, 1)
+        if heard == _DISMISSED:
+            os.close(listening)
+            return
+        number = heard[0]
         if signal.getsignal(number) is not _interrupt:
             continue  # the service has handlers of its own
         if number != signal.SIGINT:

@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 import scipy.io
 
+import cobeam
 import cobeam_cli.app
 from cobeam_hil import load_trace
 from cobeam_hil.experiments import run as experiments
@@ -207,3 +208,32 @@ def test_a_signal_leaves_the_old_file_and_no_part_file(tmp_path, code, number):
     words = "replay --scenario multicell --slots 9999999 --sleep --csv s.csv"
     assert stopped(tmp_path, code, number, words) == (128 + number, "")
     assert contents(tmp_path) == {tmp_path / "s.csv": b"old"}
+
+
+GOES_ON = """
+import contextlib, signal, sys, threading, time
+import cobeam_cli
+
+def command():
+    with contextlib.suppress(SystemExit):
+        cobeam_cli.main()
+
+sys.argv = ["cobeam", "--version"]
+signal.signal(signal.SIGINT, signal.default_int_handler)
+elsewhere = threading.Thread(target=command)
+elsewhere.start()
+elsewhere.join()
+command()
+with contextlib.suppress(KeyboardInterrupt):
+    signal.raise_signal(signal.SIGINT)
+for thread in set(threading.enumerate()) - {threading.main_thread()}:
+    thread.join()
+assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL and signal.set_wakeup_fd(-1) == -1
+"""
+
+
+def test_a_program_that_called_a_command_keeps_its_own_signals():
+    done = subprocess.run([sys.executable, "-c", GOES_ON], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert done.stdout.count(cobeam.__version__) == 2
