@@ -1,7 +1,7 @@
 #include <pybind11/stl.h>
 
 #include "bindings/bound_scheduler.hpp"
-#include "edge/ring_link.hpp"
+#include "edge/ring_radio.hpp"
 
 namespace cobeam::bindings {
 namespace {
@@ -127,16 +127,50 @@ class BoundService {
   Service service;
 };
 
-/// `counts` are those of the two rings and of the cells that have been taken.
-std::unique_ptr<RingLink> make_ring_link(ByteArray incoming, ByteArray outgoing,
-                                         std::array<Array<std::uint64_t>, 3> counts,
+/// Those of the two rings, and of the radio's cells that the service has taken.
+using RingCounts = std::array<Array<std::uint64_t>, 3>;
+
+Ring ring(ByteArray& cells, Array<std::uint64_t>& count) {
+  return {{cells.mutable_data(), static_cast<std::size_t>(cells.size())}, &count.mutable_at(0)};
+}
+
+std::unique_ptr<RingLink> make_ring_link(ByteArray incoming, ByteArray outgoing, RingCounts counts,
                                          std::uint64_t seen, Nanoseconds spin_for) {
-  const auto ring = [](ByteArray& cells, Array<std::uint64_t>& count) {
-    return Ring{{cells.mutable_data(), static_cast<std::size_t>(cells.size())},
-                &count.mutable_at(0)};
-  };
   return std::make_unique<RingLink>(ring(incoming, counts[0]), ring(outgoing, counts[1]),
                                     &counts[2].mutable_at(0), seen, spin_for);
+}
+
+/// Returns the count of answers that have been seen, and the slots since the last.
+py::tuple play_radio(ByteArray outgoing, ByteArray incoming, RingCounts counts, std::uint64_t seen,
+                     bool spins, Nanoseconds patience, const std::vector<ByteArray>& cells,
+                     const std::vector<Index>& questions_at, const ByteArray& expected,
+                     Nanoseconds period, bool ends_at_answer, ByteArray slots,
+                     ByteArray precoders) {
+  const Ring reports = ring(outgoing, counts[0]), answers = ring(incoming, counts[1]);
+  std::vector<PreparedCell> prepared;
+  Index count = 0;
+  for (const ByteArray& cell : cells) {
+    const Index at = questions_at.at(prepared.size());
+    if (cell.size() > std::ssize(reports.cell(0)) ||
+        cell.size() < std::max<Index>(at, 0) + wire::kUnit)
+      throw py::value_error("expected messages that fit a cell");
+    prepared.push_back({view(cell), at});
+    count += at >= 0;
+  }
+  if (expected.size() != wire::kUnit) throw py::value_error("expected a header");
+  const auto header = wire::read<wire::Header>(view(expected), 0);
+  if (count == 0 || period < 1 || header.size < wire::kUnit ||
+      header.size > answers.cell(0).size() || slots.size() != count * Index{sizeof(PlayedSlot)} ||
+      precoders.size() != count * (header.size - wire::kUnit))
+    throw py::value_error("expected a record and a precoder for each slot");
+  const std::span played(reinterpret_cast<PlayedSlot*>(slots.mutable_data()), count);
+  RingRadio radio(reports, answers, &counts[2].mutable_at(0), seen, spins, patience,
+                  {prepared, header, period, ends_at_answer, played, precoders.mutable_data()});
+  {
+    const py::gil_scoped_release release;
+    radio.play();
+  }
+  return py::make_tuple(radio.seen(), radio.unanswered());
 }
 
 template <std::size_t Size, class Value, class Read>
@@ -201,8 +235,7 @@ void bind_service(py::module_& module) {
       .def(py::init<wire::Description, Nanoseconds, bool, Index>());
   py::class_<SoundedSlots>(module, "SoundedSlots", py::module_local())
       .def(py::init(&make_sounded_slots), py::keep_alive<1, 2>(), py::keep_alive<1, 3>(),
-           py::keep_alive<1, 4>())
-      .def_property_readonly("columns", &SoundedSlots::columns);
+           py::keep_alive<1, 4>());
   py::class_<BoundService>(module, "Service", py::module_local())
       .def(py::init<const ServiceSettings&, py::handle, SoundedSlots*,
                     const std::optional<py::capsule>&, ServiceCounts&, py::object>(),
@@ -220,6 +253,7 @@ void bind_service(py::module_& module) {
            })
       .def("stop", &RingLink::stop)
       .def_property_readonly("last_message", &RingLink::last_message);
+  module.def("play_radio", &play_radio);
 }
 
 }  // namespace cobeam::bindings

@@ -22,17 +22,22 @@ class Echo:
         self.now, self._times, self._coming = 10**6, iter(times), []
 
     def stage(self, h, weights):
-        self._staged = h.copy()  # one place, as in shared memory
-        return None, None
+        return h.copy()
+
+    def script(self, stage, slots, deadline):
+        return [(stage(self, slot), slot) for slot in slots]
+
+    def send_prepared(self, prepared, sent, deadline):
+        self.release(*prepared, sent, deadline)
 
     def release(self, staged, slot, sent, deadline):
         header = protocol.header_for(protocol.Kind.PRECODER, SHAPE, slot=slot)
         message = protocol.aligned(header.size)
-        protocol.precoder_part(message, SHAPE)[...] = self._staged
+        protocol.precoder_part(message, SHAPE)[...] = staged
         self._coming.append((self.now + next(self._times), header, message))
 
     def arrived(self, until):
-        self.now = max(self.now, min([until] + [at for at, *_ in self._coming]))
+        self.now = self.received_at = max(self.now, min([until] + [at for at, *_ in self._coming]))
         there = [item[1:] for item in self._coming if item[0] <= self.now]
         self._coming = [item for item in self._coming if item[0] > self.now]
         return there

@@ -1,6 +1,7 @@
 """Soundings, requests and acknowledgements, set beside the same objects in this process."""
 
 import struct
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -8,13 +9,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cobeam
-from cobeam.edge import Client, Encoder
+from cobeam.edge import Client, Encoder, GrantAnswer
 from cobeam.edge.slot_parts import Tracking
+from cobeam.problem import shape_of
 from cobeam_hil import synthesize
 from cobeam_hil.replay import engine
 from cobeam_hil.replay.scheduled import engine as scheduled
+from cobeam_hil.replay.scheduled.remote import RemoteScheduler
 from cobeam_hil.replay.scheduled.schedule import Schedule
 from cobeam_hil.replay.settings import Settings
+from cobeam_hil.traces.formats import network_file
 from cobeam_hil.traces.trace import network_of
 from services import LAYOUT, NET, TOML, H, built, eventually, report, run_example, serving
 from support import assert_feasible, cli, gaussian, true_rates
@@ -286,3 +290,23 @@ def test_settings_that_cannot_work_are_named(tmp_path, options, message):
         cwd=tmp_path,
     )
     assert result.returncode == 2 and message in result.stderr
+
+
+def test_a_lost_grant_costs_the_replay_one_slot_and_silence_ends_it():
+    users, nothing = np.zeros(0, np.int64), np.zeros(0)
+    empty = users, users, nothing, users, nothing, np.zeros((3, 5, 0)), None
+    client = Mock(shape=H.shape, tones=1, layers=2)
+    client.receive_grant = lambda _: (
+        GrantAnswer(slot, *empty, cobeam.Status.CONVERGED, 0, 0) if slot in (0, 2) else None
+    )
+    remote = RemoteScheduler(client, NET, shape_of(H.shape), Schedule(layers=2), 12, None)
+    statuses = []
+    with pytest.raises(TimeoutError, match="does not answer"):
+        for slot in range(20):
+            statuses.append(remote.step(slot).status)
+    assert statuses[:4] == ["converged", "late", "converged", "late"]
+
+
+def test_a_network_file_cannot_cap_the_rate_of_a_scheduler():
+    with pytest.raises(ValueError, match="max_rate does not go with layers"):
+        network_file.tracking_from({"layers": 2, "max_rate": 5}, Tracking(), None)

@@ -3,12 +3,19 @@ import json
 import os
 import platform
 import subprocess
+import tempfile
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from cobeam import ChannelTracker, Controller, Network, _core
+from cobeam.edge import Client
+from cobeam.edge.protocol import Description
+from cobeam.edge.service import Service
+from cobeam.edge.shared_memory import ServiceEnd
+from cobeam.edge.slot_parts import Tracking, sounded_slots, warm_driver
+from cobeam.problem import Shape
 from cobeam.realtime.slot_loop import Sounding
 from cobeam.realtime.tracker import feeding
 from support import COMPILED, ROOT, gaussian, python
@@ -67,7 +74,44 @@ def count():
                     stepper, feed, slot, out.ctypes.data, due
                 )
         assert out.any()
+    for scheduling in (None, {"layers": 2}):
+        stepping += count_in_service(counter, net, slots, scheduling)
     print(json.dumps([setting_up, stepping]))
+
+
+def count_in_service(counter, net, channels, scheduling):
+    """Over shared memory, beyond what the call into the core takes when there is no message."""
+    shape, tracking = Shape(10, 5, 12), Tracking(tones=2, scheduling=scheduling)
+    description = Description(shape, 2, 2 if scheduling else 0)
+    driver = warm_driver(net, shape, 1, "pricing", 1, {})
+    sounded = sounded_slots(net, shape, 1, 1, {}, tracking, driver)
+    with tempfile.TemporaryDirectory() as folder:
+        link = ServiceEnd(f"shm://{folder}/memory", description, True, 1 << 16)
+        service = Service(driver, description, 10**9, link, True, sounded=sounded)
+
+        def turn():
+            counted, taken = [], link.file.reports.sent()
+            while not counted or link.file.taken[0] != taken:
+                until, before = _core.now() + 10**5, counter.allocations()
+                service.serve_until(until)
+                counted.append(counter.allocations() - before)
+            return max(counted)
+
+        idle, most = min(turn(), turn()), 0
+        with Client(link.address) as client:
+            for slot, h in enumerate(3 * channels):
+                client.observe(2 * slot, h[:, : 1 + slot % 5], range(1 + slot % 5))
+                most = max(most, turn())
+                client.request(2 * slot, queues=[np.inf, 500, slot % 2, np.inf, 0])
+                most = max(most, turn())
+                if grant := client.receive_grant():
+                    client.acknowledge(grant.slot, grant.users % 2 == 0)
+                client.forget([slot % 5])
+                client.send(2 * slot + 1, h[:10])
+                most = max(most, turn())
+        counts = service.counts.summary()
+    assert counts["answered"] > 30 and bool(counts["acknowledgements"]) == bool(scheduling)
+    return most - idle
 
 
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="counts through glibc's allocator")

@@ -236,7 +236,6 @@ class ServiceSettings:
     ) -> None: ...
 
 class SoundedSlots:
-    columns: int
     def __init__(self, tracker: Tracker, driver: object, scheduler: Scheduler | None) -> None: ...
 
 class Service:
@@ -267,6 +266,21 @@ class RingLink:
     def run(self, service: Service, until: int) -> None: ...
     def stop(self) -> None: ...
 
+def play_radio(
+    outgoing: NDArray[np.uint8],
+    incoming: NDArray[np.uint8],
+    counts: list[NDArray[np.uint64]],
+    seen: int,
+    spins: bool,
+    patience: int,
+    cells: list[NDArray[np.uint8]],
+    questions_at: list[int],
+    expected: NDArray[np.uint8],
+    period: int,
+    ends_at_answer: bool,
+    slots: NDArray[np.uint8],
+    precoders: NDArray[np.uint8],
+) -> tuple[int, int]: ...
 def slot_kernels(g: ComplexArray) -> tuple[ComplexArray, ComplexArray, ComplexArray]: ...
 def cholesky(a: ComplexArray) -> ComplexArray: ...
 def diagonalise(a: ComplexArray) -> ComplexArray: ...

@@ -1,14 +1,14 @@
 """Soundings, acknowledgements and a request, gathered so that they travel together."""
 
 from cobeam.edge import protocol
-from cobeam.edge.links import RadioLink
+from cobeam.edge.links import Outlet
 from cobeam.edge.protocol import Bytes, Header
 
 
 class Batch:
     """What the link has no room for is dropped, and counted in `dropped`."""
 
-    def __init__(self, link: RadioLink, capacity: int) -> None:
+    def __init__(self, link: Outlet, capacity: int) -> None:
         self._link, self._capacity = link, capacity
         self._room: Bytes | None = None
         self._spare: Bytes | None = None  # for what is dropped

@@ -3,26 +3,28 @@
 import os
 import secrets
 import time
+from collections.abc import Callable
 from pathlib import Path
-
-import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from typing import TYPE_CHECKING, cast
 
 from cobeam import _core
-from cobeam.arrays import ComplexArray, RealArray, as_array, nanoseconds
+from cobeam.arrays import ComplexArray, nanoseconds
 from cobeam.edge import addresses, links, protocol
-from cobeam.edge.batch import Batch
 from cobeam.edge.protocol import Bytes, Description, Header, Kind
-from cobeam.problem import checked_weights
+from cobeam.edge.script import Played, PreparedSlot, Recorder
+from cobeam.edge.writer import Writer
+from cobeam.problem import Shape
 from cobeam.solution import STATUSES
 
-_MEND_AFTER = 100_000_000  # nanoseconds without an answer, after which the link is looked at
+if TYPE_CHECKING:
+    from cobeam.edge.shared_memory import RadioEnd
+
 _ASK_EVERY = 20_000_000  # nanoseconds, while the service is not there yet
-_LONGEST_QUEUE = 1e30  # bits, which single precision holds
+_ASKS_PER_MENDING = 5
 _ANSWERS = (Kind.PRECODER, Kind.FRONTHAUL, Kind.GRANT)
 
 
-class Connection:
+class Connection(Writer):
     """Takes the arguments of `Client`. Its methods take nanoseconds on the monotonic clock."""
 
     def __init__(
@@ -35,15 +37,15 @@ class Connection:
         addresses.check("address", address, listening=False)
         until = _core.now() + nanoseconds("timeout", timeout)
         self.address, self.shares_memory = address, address.startswith(links.SHARED)
-        self._session, self._mend_at = secrets.randbits(64), _core.now() + _MEND_AFTER
         self._link: links.RadioLink
-        self.description = (
+        description = (
             self._join_memory(until, spin)
             if self.shares_memory
             else self._dial(until, None if keys is None else Path(keys), spin)
         )
-        self.shape = self.description.shape
-        self.batch = Batch(self._link, self.description.batch_size)
+        super().__init__(self._link, address, description, secrets.randbits(64))
+        self.received_at = 0
+        """When the link gave `arrived` its last messages, or gave up."""
 
     def _join_memory(self, until: int, spin: bool) -> Description:
         from cobeam.edge.memory_file import Absent
@@ -64,8 +66,10 @@ class Connection:
         self._link = ZeroMq.connected(self.address, keys, spin)
         cause = f"{self._absence()}, and with these keys?"
         try:
+            asked = 0
             while _core.now() < until:
-                cause = next((notice.detail for notice in self._mend()), cause)
+                if (asked := asked + 1) % _ASKS_PER_MENDING == 0:
+                    cause = next((notice.detail for notice in self._link.tend()), cause)
                 self._link.send(b"", Header(Kind.DESCRIBE).alone())
                 for _, message in self._link.receive(min(until, _core.now() + _ASK_EVERY)):
                     return Description.of(protocol.decode(message))
@@ -77,104 +81,50 @@ class Connection:
     def _absence(self) -> str:
         return f"no service answers at {self.address}; is it running"
 
-    def _mend(self) -> list[links.Notice]:
-        if (now := _core.now()) < self._mend_at:
-            return []
-        self._mend_at = now + _MEND_AFTER
-        return self._link.tend()
-
-    def stage(
-        self, h: ArrayLike, weights: ArrayLike | None, wanted: int = 0
-    ) -> tuple[Header, Bytes]:
-        """Writes a report where it will be sent from. `wanted` is the header's field."""
-        channel = as_array("h", h)
-        channel = channel[None] if channel.ndim == 2 else channel
-        shape = self.shape._replace(users=channel.shape[1] if channel.ndim > 1 else 0)
-        if channel.shape != shape.channel or not 0 < shape.users <= self.shape.users:
-            raise ValueError(
-                f"h must have the service's shape {self.shape.channel}, or fewer users, "
-                f"got {channel.shape}"
-            )
-        self.batch.send()
+    def script(
+        self, stage: Callable[[Writer, int], tuple[Header, Bytes]], slots: range, deadline: int
+    ) -> list[PreparedSlot]:
+        """The messages of those slots. `stage` writes those of one, as far as `release`."""
         self._mend()
-        header = protocol.header_for(Kind.REPORT, shape, wanted=wanted)
-        message = self._link.outbox(header.size)
-        worth, numbers = protocol.report_parts(message, shape)
-        given = checked_weights(weights, shape.users)
-        worth[:] = 1 if given is None else given
-        np.copyto(numbers, channel)
-        return header, message
+        recorder, script = Recorder(self.description.batch_size), []
+        writer = Writer(recorder, self.address, self.description, self._session)
+        for slot in slots:
+            staged = stage(writer, slot)
+            writer.release(staged, slot, 0, deadline)
+            script.append(recorder.take_slot(staged[0]))
+        return script
 
-    def _add(self, kind: Kind, slot: int, size: int, **fields: int) -> tuple[Header, Bytes]:
-        if not self.description.tones:
-            raise ValueError(
-                f"the service at {self.address} takes no soundings; it needs the method "
-                "pricing, on one server"
-            )
-        if self.batch.is_empty:
-            self._mend()
-        header = protocol.header_for(kind, self.shape, **fields)._replace(
-            session=self._session, slot=slot, size=size
+    def send_prepared(self, slot: PreparedSlot, sent: int, deadline: int) -> None:
+        """Sends a slot of a script now. What the link has no room for is dropped."""
+        protocol.TIMES.pack_into(
+            slot.cells[-1].data, slot.question_at + protocol.TIMES_AT, sent, deadline
         )
-        return header, self.batch.add(header)
+        for cell in slot.cells:
+            self._link.send_copy(cell)
 
-    def add_sounding(
-        self, slot: int, user: int, h: ComplexArray, first_subband: int = 0, is_new: bool = False
-    ) -> None:
-        """`h` is one user's, with whole subbands that lie within the band; it may have none."""
-        tones = self.description.tones
-        subbands = len(h) // max(tones, 1)
-        _, message = self._add(
-            Kind.SOUNDING,
-            slot,
-            self.description.sounding_size(subbands),
-            subbands=subbands,
-            users=1,
-        )
-        protocol.SOUNDING_PREFIX.pack_into(
-            message.data, protocol.HEADER, user, first_subband, tones, is_new
-        )
-        np.copyto(protocol.sounding_part(message).reshape(h.shape), h)
-
-    def add_acknowledgement(self, slot: int, outcomes: NDArray[np.int8]) -> None:
-        if len(outcomes) > self.description.layers:
-            raise ValueError(
-                f"decoded must have an entry for each user of a grant, and the service has "
-                f"{self.description.layers} layers, got {len(outcomes)}"
-            )
-        users = len(outcomes)
-        _, message = self._add(Kind.ACKNOWLEDGEMENT, slot, protocol.HEADER + users, users=users)
-        message[protocol.HEADER :] = outcomes.view(np.uint8)
-
-    def stage_request(
+    def play(
         self,
-        weights: RealArray | None,
-        queues: RealArray | None = None,
-        data_elements: int = 0,
-        wanted: int = 0,
-    ) -> tuple[Header, Bytes]:
-        """Ends the batch with a request, from numbers that have been checked."""
-        size = protocol.header_for(Kind.REQUEST, self.shape).size
-        header, message = self._add(Kind.REQUEST, 0, size, wanted=wanted)
-        protocol.REQUEST_PREFIX.pack_into(message.data, protocol.HEADER, data_elements)
-        worth, waiting = protocol.request_parts(message, self.shape.users)
-        worth[:] = 1 if weights is None else weights / (weights.max() or 1)
-        waiting[:] = np.inf if queues is None else np.minimum(queues, _LONGEST_QUEUE)
-        return header, message
-
-    def release(self, staged: tuple[Header, Bytes], slot: int, sent: int, deadline: int) -> None:
-        """Sends what was staged last. A `deadline` of 0 leaves it to the service."""
-        header, message = staged
-        Header(header.kind, self._session, slot, sent, deadline, *header[5:]).write(message)
-        if header.kind == Kind.REQUEST:
-            self.batch.send()
-        else:
-            self._link.send(b"", message)
+        script: list[PreparedSlot],
+        first_slot: int,
+        shape: Shape,
+        period: int,
+        ends_at_answer: bool,
+        precoders: ComplexArray,
+    ) -> Played:
+        """Sends a script over shared memory, a slot every `period`, and takes its precoders."""
+        expected = protocol.header_for(Kind.PRECODER, shape)
+        expected = expected._replace(session=self._session, slot=first_slot)
+        link = cast("RadioEnd", self._link)
+        played = link.play(script, expected, period, ends_at_answer, precoders)
+        if played.unanswered == 0:
+            self._postpone_mending()
+        return played
 
     def arrived(self, until: int) -> list[tuple[Header, Bytes]]:
         """This session's answers, oldest first and still where they came. It waits `until`."""
-        found = []
-        for _, message in self._link.receive(until):
+        found, messages = [], self._link.receive(until)
+        self.received_at = _core.now()
+        for _, message in messages:
             try:
                 header = protocol.decode(message)
             except protocol.Rejected:
@@ -185,7 +135,7 @@ class Connection:
                 and header.status < len(STATUSES)
             ):
                 found.append((header, message))
-                self._mend_at = _core.now() + _MEND_AFTER
+                self._postpone_mending()
         return found
 
     def close(self) -> None:

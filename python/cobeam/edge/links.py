@@ -43,6 +43,17 @@ class Link(Tended, Protocol):
     def close(self) -> None: ...
 
 
-class RadioLink(Link, Protocol):
+class Outlet(Tended, Protocol):
+    """What a radio needs of a link in order to send."""
+
     def wait_for_room(self) -> bool:
         """Whether `outbox` can be written without losing an earlier message. It may wait a bit."""
+
+    def outbox(self, size: int) -> Bytes: ...
+
+    def send(self, to: Sender, message: Bytes) -> bool: ...
+
+
+class RadioLink(Link, Outlet, Protocol):
+    def send_copy(self, message: Bytes) -> bool:
+        """Like `send`, for a message that is not in the outbox."""

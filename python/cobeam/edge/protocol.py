@@ -16,6 +16,7 @@ _LAYOUT = struct.Struct("<4sHHQQQIIHHHHHHIIHH")
 HEADER = _LAYOUT.size  # 64, which keeps what follows aligned to a cache line
 Bytes = NDArray[np.uint8]
 MORE_AT, PAGE = 62, 4096  # the offset of `more` in a header, and the bytes that cells come in
+TIMES, TIMES_AT = struct.Struct("<QI"), 24  # a header's `sent` and `deadline`, and their offset
 
 
 class Kind(IntEnum):
@@ -169,6 +170,10 @@ def decode(message: Bytes) -> Header:
             reason = "truncated" if size < needed else "oversized"
             raise Rejected(reason, f"its shape needs {needed} bytes, not {size}")
     return header
+
+
+def declared_kind(cell: Bytes) -> int:
+    return int.from_bytes(cell[6:8].data, "little")
 
 
 def declared_size(cell: Bytes) -> int:

@@ -1,10 +1,14 @@
 """A ring of messages each way in one file."""
 
+import numpy as np
+
 from cobeam import _core
+from cobeam.arrays import ComplexArray
 from cobeam.edge import addresses, protocol
 from cobeam.edge.links import SPIN_FOR, Notice, Sender
 from cobeam.edge.memory_file import CELLS, Absent, Layout, MemoryFile
-from cobeam.edge.protocol import Bytes, Description
+from cobeam.edge.protocol import Bytes, Description, Header, Kind
+from cobeam.edge.script import PLAYED_SLOT, Played, PreparedSlot
 
 _NAP = 100_000  # nanoseconds between looks, when it does not spin
 _GONE_AFTER = 200_000_000  # nanoseconds without a report, after which a radio yields to a new one
@@ -109,6 +113,40 @@ class RadioEnd:
         self._sent = (self._sent + 1) % 2**64
         _core.publish(self._file.reports.counter, self._sent)
         return True
+
+    def send_copy(self, message: Bytes) -> bool:
+        if not (protocol.declared_kind(message) == Kind.REPORT or self.wait_for_room()):
+            return False
+        self.outbox(len(message))[:] = message
+        return self.send(b"", message)
+
+    def play(
+        self,
+        script: list[PreparedSlot],
+        expected: Header,
+        period: int,
+        ends_at_answer: bool,
+        precoders: ComplexArray,
+    ) -> Played:
+        """The arguments are those of `Playback` in csrc/edge/ring_radio.hpp."""
+        file, slots = self._file, np.zeros(len(precoders), PLAYED_SLOT)
+        self._seen, unanswered = _core.play_radio(
+            file.reports.cells,
+            file.answers.cells,
+            [file.reports.counter, file.answers.counter, file.taken],
+            self._seen,
+            self._spin_for > 0,
+            _PATIENCE,
+            [cell for slot in script for cell in slot.cells],
+            [at for cells, last in script for at in (*[-1] * (len(cells) - 1), last)],
+            expected.alone(),
+            period,
+            ends_at_answer,
+            slots.view(np.uint8),
+            precoders.view(np.uint8),
+        )
+        self._sent = file.reports.sent()
+        return Played(slots, unanswered)
 
     def tend(self) -> list[Notice]:
         if self._file.is_at_its_path():

@@ -1,5 +1,6 @@
 """Messages over ZeroMQ. Every queue is bounded, and what does not fit is dropped."""
 
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Self
@@ -76,7 +77,11 @@ class ZeroMq:
             self._end.socket.send(message, self._at_once)
         except self._sockets.zmq.Again:
             return False
+        os.sched_yield()  # ZeroMQ's own thread does the sending, and may need this core for it
         return True
+
+    def send_copy(self, message: Bytes) -> bool:
+        return self.send(b"", message)
 
     def tend(self) -> list[Notice]:
         return self._end.tend()

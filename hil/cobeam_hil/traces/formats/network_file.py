@@ -128,6 +128,8 @@ def tracking_from(table: Table, known: Tracking, resource_blocks: int | None) ->
         if "layers" not in scheduling and known.scheduling is None:
             stray = next(iter(scheduling)).removeprefix("target_")
             raise ValueError(f"{stray} needs layers, which turns the scheduler on")
+        if "max_rate" in table:
+            raise ValueError("max_rate does not go with layers, where mcs_table limits the rate")
         changes["scheduling"] = (
             {"resource_blocks": resource_blocks} | (known.scheduling or {}) | scheduling
         )
