@@ -40,6 +40,7 @@ UserChooser::UserChooser(ChannelTracker& tracker, const LinkAdapter& links, cons
       deviation_(power_.size()),
       forecast_(tracker.make_forecast(std::ssize(shortlist_))) {
   chosen_.reserve(layers);
+  forecast_->sketch_only(samples_);
   for (const double noise : network_.noise) gains_.push_back(std::sqrt(seating.noise / noise));
   Problem listed = network_;
   listed.users = std::ssize(shortlist_);
@@ -133,12 +134,12 @@ std::span<const Index> UserChooser::choose(std::int64_t slot, std::span<const do
   if (shortlist_.front() == kNobody) return chosen_;
   ++shortlists_;
   describe_candidates(weights, held);
-  forecast(slot, shortlist_, *forecast_);
   const Index samples = std::ssize(samples_), subbands = network_.subbands;
   // One more in each round of the band, in case the stride divides it.
   const Index count = std::abs(slot) % (subbands * subbands);
   const Index travelled = count * kSampleStride + count / subbands;
   for (Index s = 0; s < samples; ++s) samples_[s] = (travelled + s * subbands / samples) % subbands;
+  forecast(slot, shortlist_, *forecast_);
   selector_->select({candidates_, *forecast_, forecast_->error.data(), samples_}, power_.data(),
                     deviation_.data());
   for (Index place = 0; place < std::ssize(shortlist_) && shortlist_[place] != kNobody; ++place) {

@@ -12,11 +12,11 @@
 //
 // Eliminating the picked rows from I + G G^H leaves, for a row c that is not picked, the Schur
 // complement s_c and the column u_c = N G g_c^H. Picking c would give it the SINR s_c - 1, and add
-// |u_jc|^2 / s_c to N_jj. So all candidates are judged at once, one in each lane.
+// |u_jc|^2 / s_c to N_jj. So all candidates are judged at once, one in each lane, and of G G^H only
+// the picked rows are ever formed.
 #include "scheduling/user_selector.hpp"
 
 #include "beamforming/channel_intake.hpp"
-#include "kernels/gram.hpp"
 #include "kernels/logarithm.hpp"
 
 namespace cobeam {
@@ -39,12 +39,12 @@ class GreedySelector final : public UserSelector {
         group_(whole_network(problem)),
         user_panels_(divide_up(problem.users, N)),
         panels_(user_panels_ * problem.tones),
-        rows_(panels_ * N),
+        antennas_(group_.sets[0].antennas),
         most_pivots_(rules_.layers * problem.tones),
         intake_(problem_),
         channel_(problem.channel_entries(), Pages::kSmall),
-        folded_(panels_ * rows_, Pages::kSmall),
-        gram_(rules_.samples * panels_ * rows_, Pages::kSmall),
+        priced_(rules_.samples * panels_ * antennas_, Pages::kSmall),
+        own_rows_(2 * antennas_),
         schur_(rules_.samples * panels_, Pages::kSmall),
         factor_(rules_.samples * most_pivots_ * panels_, Pages::kSmall),
         columns_(rules_.samples * rules_.layers * panels_, Pages::kSmall),
@@ -52,8 +52,7 @@ class GreedySelector final : public UserSelector {
         link_power_(problem.transmitters() * panels_, Pages::kSmall),
         kept_(rules_.samples * rules_.layers),
         root_price_(panels_),
-        row_scale_(panels_),
-        zeros_(panels_),
+        row_scale_(rules_.samples * panels_),
         weight_(user_panels_),
         trust_(user_panels_),
         worth_(user_panels_),
@@ -111,8 +110,11 @@ class GreedySelector final : public UserSelector {
   }
 
   Index mean_panel(Index candidate) const noexcept { return candidate / N * problem_.tones; }
-  ByPanel<Split<V>> gram(Index sample) const noexcept {
-    return {&gram_[sample * panels_ * rows_], rows_};
+  ByPanel<Split<V>> priced(Index sample) const noexcept {
+    return {&priced_[sample * panels_ * antennas_], antennas_};
+  }
+  Split<V>* factor_row(Index sample, Index pivot) const noexcept {
+    return &factor_[(sample * most_pivots_ + pivot) * panels_];
   }
   Split<V>* column_row(Index sample, Index j) const noexcept {
     return &columns_[(sample * rules_.layers + j) * panels_];
@@ -122,8 +124,8 @@ class GreedySelector final : public UserSelector {
   void set_prices(const Shortlist& list) noexcept {
     const Index transmitters = problem_.transmitters();
     const auto subbands = static_cast<double>(problem_.subbands);
-    const auto error = [&](Index c, Index b) {
-      return list.error[c * transmitters + b] * problem_.budget[b] / problem_.noise[c];
+    const auto error = [&, per_noise = 1 / problem_.noise[0]](Index c, Index b) {
+      return list.error[c * transmitters + b] * problem_.budget[b] * per_noise;
     };
     double head_price = 0;
     std::fill(gain_.begin(), gain_.end(), 0.0);
@@ -131,7 +133,7 @@ class GreedySelector final : public UserSelector {
     for (Index c = 0, head = 0; c < problem_.users; ++c) {
       const Candidate& candidate = list.candidates[c];
       double heard = 0;
-      for (const Index b : group_.transmitters) heard += error(c, b);
+      for (Index b = 0; b < transmitters; ++b) heard += error(c, b);
       disturbance_[c] = 1 + heard / subbands;
       const double price = candidate.weight / disturbance_[c];
       is_empty_[c] = !(price > 0);
@@ -150,20 +152,22 @@ class GreedySelector final : public UserSelector {
     intake_.prepare(group_, gain_.data(), is_empty_.data());
   }
 
-  /// Finds G G^H on one subband, and starts its elimination.
+  /// Finds G on one subband, and the diagonal from which its elimination starts.
   void read_sample(const Shortlist& list, Index sample) noexcept {
     const ServingSet& set = group_.sets[0];
     const bool is_last = sample + 1 == rules_.samples;
-    list.channel.read(list.subbands[sample], 1, {0, problem_.antennas()}, channel_.data(), {});
+    list.channel.read(list.subbands[sample], 1, {0, problem_.antennas()}, channel_.data(),
+                      is_last ? Upcoming{} : list.channel.memory_of(list.subbands[sample + 1], 1));
     intake_.read({channel_.data(), false}, 1, set);
-    V* const schur = &schur_[sample * panels_];
+    V *const schur = &schur_[sample * panels_], *const scale = &row_scale_[sample * panels_];
     for (Index panel = 0; panel < panels_; ++panel) {
       const WithSum<V>* entry = intake_.channel()[panel];
+      Split<V>* kept = priced(sample)[panel];
       schur[panel] = V{};
       for (const Index b : set.transmitters) {
         V power{};
         for (Index m = 0; m < problem_.antennas(b); ++m, ++entry)
-          power += entry->re * entry->re + entry->im * entry->im;
+          power += squared(*kept++ = {entry->re, entry->im});
         link_power_[b * panels_ + panel] += power;
         schur[panel] += power;
       }
@@ -171,37 +175,37 @@ class GreedySelector final : public UserSelector {
     for (Index mean = 0; mean < panels_; mean += problem_.tones) {
       const V most = square_root(static_cast<float>(kMostSinr) / schur[mean]);
       for (Index panel = mean; panel < mean + problem_.tones; ++panel) {
-        row_scale_[panel] = at_most(root_price_[panel], most);
-        schur[panel] = 1 + schur[panel] * row_scale_[panel] * row_scale_[panel];
+        scale[panel] = at_most(root_price_[panel], most);
+        schur[panel] = 1 + schur[panel] * scale[panel] * scale[panel];
       }
     }
-    const ByPanel<V> folded{folded_.data(), rows_};
-    folded_gram<P>(intake_.channel(), panels_, set.antennas, folded,
-                   is_last ? Upcoming{} : list.channel.memory_of(list.subbands[sample + 1], 1));
-    unfold_gram<P>(folded, panels_, row_scale_.data(), zeros_.data(), gram(sample));
   }
 
   /// What can be said of each candidate on its own.
   void describe_links(const Shortlist& list, double* power, double* deviation) noexcept {
     const Index transmitters = problem_.transmitters();
     const auto samples = static_cast<double>(rules_.samples);
-    for (Index c = 0; c < problem_.users; ++c) {
-      double amplitude = 0;  // with every budget spent
+    for (Index panel = 0; panel < user_panels_; ++panel) {
+      const Index first = panel * N, lanes = std::min<Index>(N, problem_.users - first);
+      double amplitude[N] = {};  // with every budget spent
       for (const Index b : group_.transmitters) {
-        const V* sums = &link_power_[b * panels_ + mean_panel(c)];
-        const double unit = 1 / (samples * gain_[b] * gain_[b]);
-        const double per_antenna = unit * problem_.noise[c] /
+        const V* sums = &link_power_[b * panels_ + mean_panel(first)];
+        const double unit = 1 / (samples * gain_[b] * gain_[b]), root_unit = std::sqrt(unit);
+        const double per_antenna = unit * problem_.noise[0] /
                                    (problem_.budget[b] * static_cast<double>(problem_.antennas(b)));
-        double deviations = 0;
-        for (Index t = 1; t < problem_.tones; ++t) deviations += sums[t][c % N];
-        power[c * transmitters + b] = per_antenna * (sums[0][c % N] + deviations);
-        deviation[c * transmitters + b] = per_antenna * deviations;
-        amplitude += std::sqrt(unit * sums[0][c % N]);
+        V deviations{};
+        for (Index t = 1; t < problem_.tones; ++t) deviations += sums[t];
+        const V whole = sums[0] + deviations, root = square_root(sums[0]);
+        for (Index l = 0; l < N; ++l) amplitude[l] += root_unit * root[l];
+        for (Index l = 0; l < lanes; ++l) {
+          power[(first + l) * transmitters + b] = per_antenna * whole[l];
+          deviation[(first + l) * transmitters + b] = per_antenna * deviations[l];
+        }
       }
-      list.candidates[c].is_covered =
-          !is_empty_[c] && amplitude * amplitude >= rules_.least_sinr *
-                                                        static_cast<double>(problem_.subbands) *
-                                                        disturbance_[c];
+      const double least = rules_.least_sinr * static_cast<double>(problem_.subbands);
+      for (Index l = 0, c = first; l < lanes; ++l, ++c)
+        list.candidates[c].is_covered =
+            !is_empty_[c] && amplitude[l] * amplitude[l] >= least * disturbance_[c];
     }
     for (Index panel = 0; panel < user_panels_; ++panel) {
       // As if its weight were the head's mean.
@@ -278,32 +282,79 @@ class GreedySelector final : public UserSelector {
     --free_seats_[candidates[c].seat_class];
     picked_weight_ += candidates[c].weight;
     // The mean comes last, so that it alone needs a row in `columns_`.
+    for (Index s = 0; s < rules_.samples; ++s) {
+      Index t = problem_.tones - 1, pivot = pivots_;
+      for (; t > 0; t -= 2, pivot += 2) gram_rows<2>(s, mean_panel(c) + t, c % N, pivot);
+      if (t == 0) gram_rows<1>(s, mean_panel(c), c % N, pivot);
+    }
     for (Index t = problem_.tones - 1; t >= 0; --t, ++pivots_)
       for (Index s = 0; s < rules_.samples; ++s) eliminate(s, mean_panel(c) + t, c % N, t == 0);
     picked_.push_back(c);
   }
 
+  /// Writes rows of G G^H where the factor's rows will be, from `pivot` on. They are those of one
+  /// lane in the panels from `last_panel` down.
+  template <int Rows>
+  void gram_rows(Index sample, Index last_panel, Index lane, Index pivot) noexcept {
+    const ByPanel<Split<V>> g = priced(sample);
+    const V* const scale = &row_scale_[sample * panels_];
+    for (Index m = 0; m < antennas_; ++m)
+      for (int r = 0; r < Rows; ++r)
+        own_rows_[m * Rows + r] = {g[last_panel - r][m].re[lane], g[last_panel - r][m].im[lane]};
+    in_tiles([&]<int Panels>(Index first) COBEAM_INLINE_LAMBDA {
+      Split<V> sums[Rows][Panels] = {};
+      for (Index m = 0; m < antennas_; ++m) {
+        COBEAM_UNROLL
+        for (int i = 0; i < Rows * Panels; ++i) {
+          const int r = i / Panels, p = i % Panels;
+          const Split<float>& own = own_rows_[m * Rows + r];
+          sums[r][p] = multiply_add(sums[r][p], {P::broadcast(&own.re), P::broadcast(&own.im)},
+                                    conjugate(g[first + p][m]));
+        }
+      }
+      COBEAM_UNROLL
+      for (int i = 0; i < Rows * Panels; ++i) {
+        const int r = i / Panels, p = i % Panels;
+        factor_row(sample, pivot + r)[first + p] =
+            scaled(sums[r][p], scale[first + p] * P::of_user(scale[last_panel - r], lane));
+      }
+    });
+  }
+
+  /// Visits the panels in tiles whose sums fit the registers.
+  template <class Visit>
+  COBEAM_INLINE void in_tiles(Visit visit) const noexcept {
+    constexpr int kTile = kRegisters / 10;
+    Index first = 0;
+    for (; first + kTile <= panels_; first += kTile) visit.template operator()<kTile>(first);
+    for (; first < panels_; ++first) visit.template operator()<1>(first);
+  }
+
   /// One step of Cholesky's method on the row in this lane of this panel.
   void eliminate(Index sample, Index pivot_panel, Index lane, bool is_mean) noexcept {
     V* const schur = &schur_[sample * panels_];
-    Split<V>* const factor = &factor_[sample * most_pivots_ * panels_];
-    Split<V>* const row = factor + pivots_ * panels_;
+    Split<V>*const factor = factor_row(sample, 0), *const row = factor_row(sample, pivots_);
     const float inverse_pivot = 1 / schur[pivot_panel][lane];
     const V inverse_root = splat<V>(std::sqrt(inverse_pivot));
     const auto at_pivot = [&](const Split<V>* of) COBEAM_INLINE_LAMBDA {
       return Split<V>{P::of_user(of[pivot_panel].re, lane), P::of_user(of[pivot_panel].im, lane)};
     };
-    for (Index panel = 0; panel < panels_; ++panel)
-      row[panel] = gram(sample)[panel][pivot_panel * N + lane];
-    for (const Split<V>* earlier = factor; earlier != row; earlier += panels_) {
-      const Split<V> z = at_pivot(earlier), minus_conjugate{-z.re, z.im};
-      for (Index panel = 0; panel < panels_; ++panel)
-        row[panel] = multiply_add(row[panel], minus_conjugate, earlier[panel]);
-    }
-    for (Index panel = 0; panel < panels_; ++panel) {
-      row[panel] = scaled(row[panel], inverse_root);
-      schur[panel] = at_least(schur[panel] - squared(row[panel]), splat<V>(1));
-    }
+    in_tiles([&]<int Panels>(Index first) COBEAM_INLINE_LAMBDA {
+      Split<V> sums[Panels];
+      COBEAM_UNROLL
+      for (int p = 0; p < Panels; ++p) sums[p] = row[first + p];
+      for (const Split<V>* earlier = factor; earlier != row; earlier += panels_) {
+        const Split<V> z = at_pivot(earlier), minus_conjugate{-z.re, z.im};
+        COBEAM_UNROLL
+        for (int p = 0; p < Panels; ++p)
+          sums[p] = multiply_add(sums[p], minus_conjugate, earlier[first + p]);
+      }
+      COBEAM_UNROLL
+      for (int p = 0; p < Panels; ++p) {
+        row[first + p] = scaled(sums[p], inverse_root);
+        schur[first + p] = at_least(schur[first + p] - squared(row[first + p]), splat<V>(1));
+      }
+    });
     const Index users = std::ssize(picked_);
     for (Index j = 0; j < users; ++j) {
       Split<V>* const column = column_row(sample, j);
@@ -321,21 +372,22 @@ class GreedySelector final : public UserSelector {
   const Problem problem_;
   const SelectionRules rules_;
   const Group group_;
-  const Index user_panels_, panels_, rows_, most_pivots_;
+  const Index user_panels_, panels_, antennas_, most_pivots_;
   ChannelIntake<P> intake_;
   Buffer<std::complex<float>> channel_;
-  Buffer<V> folded_;
-  Buffer<Split<V>> gram_;     // (samples, panels, rows): G G^H
-  Buffer<V> schur_;           // (samples, panels): s
+  Buffer<Split<V>> priced_;             // (samples, panels, antennas): H D^-1/2
+  std::vector<Split<float>> own_rows_;  // (antennas, at most 2): a picked user's rows of that
+  Buffer<V> schur_;                     // (samples, panels): s
   Buffer<Split<V>> factor_;   // (samples, pivots, panels): the rows of the Cholesky factor
   Buffer<Split<V>> columns_;  // (samples, picked users, panels): u
   Buffer<V> inverse_schur_;
   Buffer<V> link_power_;     // (transmitters, panels): of H D^-1/2, summed over the samples
   std::vector<float> kept_;  // (samples, picked users): N_jj
-  Buffer<V> root_price_, row_scale_, zeros_;  // per panel
-  Buffer<V> weight_, trust_, worth_;          // per panel of candidates
-  std::vector<double> disturbance_;           // per candidate: I
-  std::vector<double> gain_;                  // per transmitter: D^-1/2
+  Buffer<V> root_price_;     // per panel
+  Buffer<V> row_scale_;      // (samples, panels): that, lowered where the SINR would be too high
+  Buffer<V> weight_, trust_, worth_;  // per panel of candidates
+  std::vector<double> disturbance_;   // per candidate: I
+  std::vector<double> gain_;          // per transmitter: D^-1/2
   std::vector<std::uint8_t> is_empty_;
   std::vector<Index> free_seats_, picked_;
   double head_weight_ = 0, picked_weight_ = 0;

@@ -20,6 +20,8 @@ constexpr double kSurpriseShare = 0.7, kSurpriseFactor = 8;
 // Until a user's window has filled twice, each sounding is followed by a fit of the spectra. Then
 // one in so many is, since the covariance is a mean over at least as many windows.
 constexpr int kFitEvery = 4, kStepsOfAFit = 2;
+constexpr Index kEarlySoundings = 2 * kWindow;  // after each of which the model is fitted
+constexpr int kFitsOfASketch = 8;  // by which the filters of a sketch may lag behind the model
 // A forecast holds for so many periods, and then fades over so many. Neither is under kLeastFade
 // slots.
 constexpr double kHeldPeriods = 3, kFadePeriods = 8, kLeastFade = 16;
@@ -226,7 +228,7 @@ bool ChannelTracker::add_to_part(Band band, std::int64_t slot) noexcept {
 
 void ChannelTracker::learn(Index number) noexcept {
   User& user = users_[number];
-  const bool early = user.soundings++ < 2 * kWindow;
+  const bool early = user.soundings++ < kEarlySoundings;
   // Users take turns, so that no slot has to fit them all.
   if (!early && (user.soundings + number / 2) % kFitEvery != 0) return;
   const bool aliased = user.model.fit(kStepsOfAFit);
@@ -247,6 +249,7 @@ bool ChannelTracker::observe(const Sounding& sounding, Index column) noexcept {
   if (!any_news ||
       !store_.stage(sounding.h, std::ssize(sounding.users), column, sounding.first, sounding.end))
     return false;
+  user.latest_slot = user.is_known ? std::max(user.latest_slot, sounding.slot) : sounding.slot;
   split_at(k, sounding.first);
   split_at(k, sounding.end);
   bool has_covariance = false;
@@ -258,16 +261,19 @@ bool ChannelTracker::observe(const Sounding& sounding, Index column) noexcept {
 }
 
 double ChannelTracker::age(Index user, std::int64_t slot) const noexcept {
-  const std::vector<Part>& parts = users_[user].parts;
-  double least = kInfinity;
-  for (Index f = 0; f < problem_.subbands; f = parts[f].end)
-    if (parts[f].window.count > 0)
-      least = std::min(least, std::abs(static_cast<double>(slot - parts[f].window.slots[0])));
-  return least / static_cast<double>(users_[user].model.period());
+  return std::abs(static_cast<double>(slot - users_[user].latest_slot)) /
+         static_cast<double>(users_[user].model.period());
 }
 
 std::unique_ptr<Forecast> ChannelTracker::make_forecast(Index columns) const {
   return std::make_unique<Forecast>(problem_, store_, columns);
+}
+
+/// A user's numbers lie far apart, and a slot's beams have pushed them out of the cache.
+void ChannelTracker::fetch_user(std::int64_t slot, Index number) const noexcept {
+  const User& user = users_[number];
+  user.model.fetch_wiener(user.parts[0].window, slot);
+  fetch({scales({number, 0, 0}, 0), kWindow * store_.padded_links() * Index{sizeof(float)}});
 }
 
 void ChannelTracker::forecast_user(std::int64_t slot, Index number, double gain, Index column,
@@ -284,7 +290,9 @@ void ChannelTracker::forecast_user(std::int64_t slot, Index number, double gain,
       std::fill_n(filter, store_.filter_size(), 0);
       continue;
     }
-    const Wiener wiener = user.model.wiener(window, slot);
+    const bool is_settled = user.soundings > kEarlySoundings;
+    const Wiener wiener =
+        user.model.wiener(window, slot, out.is_sketch() && is_settled ? kFitsOfASketch : 0);
     const double left = fading(slot - window.slots[0], user.model.period());
     std::fill(factor_.begin(), factor_.end(), static_cast<float>(left * gain));
     make_filter(band, wiener.taps, filter);
@@ -302,6 +310,8 @@ void ChannelTracker::forecast(std::int64_t slot, std::span<const Index> users,
   const FlushDenormals flush;
   std::fill(out.error.begin(), out.error.end(), 0.0);
   out.set_users(users);
+  for (const Index k : users)
+    if (k != kNobody) fetch_user(slot, k);
   for (Index column = 0; column < std::ssize(users); ++column) {
     if (const Index k = users[column]; k != kNobody)
       forecast_user(slot, k, gains.empty() ? 1 : gains[k], column, out);

@@ -59,7 +59,8 @@ class ChannelTracker {
     std::vector<Part> parts;   // at the first subband of each
     std::vector<double> pull;  // per sync group: radians to add to the next phase jump
     bool is_known = false, has_period = false;
-    Index soundings = 0;  // since its model started
+    std::int64_t latest_slot = 0;  // in which it was sounded, if it is known
+    Index soundings = 0;           // since its model started
   };
 
   float* scales(Band band, int plane) const noexcept {
@@ -73,6 +74,7 @@ class ChannelTracker {
   bool is_surprising(const User& user) const noexcept;
   void start_afresh(User& user) noexcept;
   bool add_to_part(Band band, std::int64_t slot) noexcept;
+  void fetch_user(std::int64_t slot, Index number) const noexcept;
   void forecast_user(std::int64_t slot, Index number, double gain, Index column,
                      Forecast& out) noexcept;
   void learn(Index number) noexcept;

@@ -1,5 +1,6 @@
 #include "tracking/doppler_model.hpp"
 
+#include "kernels/prefetch.hpp"
 #include "tracking/lags.hpp"
 
 namespace cobeam {
@@ -61,6 +62,7 @@ DopplerModel::DopplerModel(Index transmitters, double noise)
       errors_(kRemembered * links_, Pages::kSmall) {}
 
 void DopplerModel::start(const double* power, std::int64_t period) noexcept {
+  spacing_ = {};
   using namespace link_lanes;
   period_ = period;
   if (estimates_noise_) noise_ = 0;
@@ -87,7 +89,7 @@ void DopplerModel::add_up_power() noexcept {
     store(&power_[link], sum);
   }
   least_noise_ = kDeadLink * *std::max_element(&power_[0], &power_[0] + links_);
-  factorised_.count = 0;
+  is_factorised_ = false;
 }
 
 void DopplerModel::add_covariance(const Window& window, const double* covariance,
@@ -158,6 +160,7 @@ double DopplerModel::step_spectra(const LagTable& lags, Index first_line, Index 
 }
 
 bool DopplerModel::fit(int steps) noexcept {
+  ++fits_;
   using namespace link_lanes;
   bool aliased = true;
   for (int age = 1; age < averaged_.count; ++age)
@@ -207,19 +210,36 @@ void DopplerModel::factorise(const Window& window) noexcept {
     fill_covariance(lags, correlation, diagonal, window.taps(), factor);
     cholesky(factor, window.taps());
   }
-  factorised_ = window;
-  horizons_.fill(kNoHorizon);
+  is_factorised_ = true;
 }
 
-Wiener DopplerModel::wiener(const Window& window, std::int64_t slot) noexcept {
+Wiener DopplerModel::wiener(const Window& window, std::int64_t slot, int fits_ago) noexcept {
   const int size = window.taps();
-  if (factorised_.taps() != size || !window.is_spaced_like(factorised_, size)) factorise(window);
+  if (spacing_.taps() != size || !window.is_spaced_like(spacing_, size)) {
+    spacing_ = window;
+    is_factorised_ = false;
+    remembered_.fill({});
+  }
   const std::int64_t horizon = slot - window.slots[0];
   const Index entry = horizon & (kRemembered - 1);
   float* const taps = &taps_[entry * 2 * kTaps * links_];
   double* const error = &errors_[entry * links_];
-  if (std::exchange(horizons_[entry], horizon) != horizon) solve(window, slot, taps, error);
+  if (Remembered& known = remembered_[entry];
+      known.horizon != horizon || fits_ - known.fits > fits_ago) {
+    if (!is_factorised_) factorise(window);
+    solve(window, slot, taps, error);
+    known = {horizon, fits_};
+  }
   return {taps, error};
+}
+
+void DopplerModel::fetch_wiener(const Window& window, std::int64_t slot) const noexcept {
+  const Index entry = (slot - window.slots[0]) & (kRemembered - 1);
+  fetch({&spacing_, sizeof spacing_});
+  fetch({&remembered_[entry], sizeof(Remembered)});
+  fetch({&taps_[entry * 2 * kTaps * links_], 2 * kTaps * links_ * Index{sizeof(float)}});
+  for (const double* per_link : {&errors_[entry * links_], &power_[0]})
+    fetch({per_link, links_ * Index{sizeof(double)}});
 }
 
 /// With R = L L^H the soundings' covariance and c their correlation with the slot, y = L^-1

@@ -51,8 +51,11 @@ class DopplerModel {
   /// Leaves these links the share kept[line] of each folded line, and moves the rest a cycle down.
   void unfold(std::span<const Index> links, const double* kept) noexcept;
 
-  /// The filter that best gives the channel in `slot`. It is valid until the next call.
-  Wiener wiener(const Window& window, std::int64_t slot) noexcept;
+  /// The filter that best gives the channel in `slot`. It is valid until the next call. One
+  /// that was found up to `fits_ago` fits ago may be given in its place.
+  Wiener wiener(const Window& window, std::int64_t slot, int fits_ago = 0) noexcept;
+  /// Asks for the memory of that filter and of `power`.
+  void fetch_wiener(const Window& window, std::int64_t slot) const noexcept;
 
  private:
   // Regular soundings ask for the same few filters in every period, so those are remembered.
@@ -75,10 +78,16 @@ class DopplerModel {
   Window averaged_;
   double samples_ = 0;  // behind it
 
-  Buffer<double> factor_;  // Cholesky factors of the taps' covariance, spaced like `factorised_`
-  Window factorised_;
+  std::int64_t fits_ = 0;
+
+  Window spacing_;
+  Buffer<double> factor_;  // Cholesky factors of the taps' covariance, for that spacing
+  bool is_factorised_ = false;
   // Filters for that spacing, by the slots since the newest sounding.
-  std::array<std::int64_t, kRemembered> horizons_;
+  struct Remembered {
+    std::int64_t horizon = kNoHorizon, fits = 0;
+  };
+  std::array<Remembered, kRemembered> remembered_;
   Buffer<float> taps_;
   Buffer<double> errors_;
 };

@@ -22,6 +22,11 @@ class Forecast final : public ChannelSource {
         filters_(problem.subbands * columns * store.filter_size(), Pages::kSmall),
         pieces_(kMostFetched * columns) {}
 
+  /// Makes it a *sketch*, which is quicker to renew: it can be read only on these subbands, and its
+  /// filters may come from a model that is a little out of date. They must outlive it.
+  void sketch_only(std::span<const Index> subbands) noexcept { sketched_ = subbands; }
+  bool is_sketch() const noexcept { return !sketched_.empty(); }
+
   /// Says whose soundings are worth fetching ahead: a user or kNobody for each column.
   void set_users(std::span<const Index> users) noexcept {
     heard_ = 0;
@@ -34,9 +39,12 @@ class Forecast final : public ChannelSource {
   /// Returns the filter of a band whose subbands share a window, to be filled in.
   std::int32_t* set_band(Index column, Band band, int newest_plane) noexcept {
     std::int32_t* const filter = &filters_[(band.first * columns_ + column) * store_.filter_size()];
-    for (Index f = band.first; f < band.end; ++f)
-      of_cell_[f * columns_ + column] = {filter, static_cast<std::int32_t>(band.user),
+    const SoundingStore::UserFilter cell{filter, static_cast<std::int32_t>(band.user),
                                          newest_plane};
+    for (const Index f : sketched_)
+      if (f >= band.first && f < band.end) of_cell_[f * columns_ + column] = cell;
+    for (Index f = band.first; f < band.end && !is_sketch(); ++f)
+      of_cell_[f * columns_ + column] = cell;
     return filter;
   }
 
@@ -63,6 +71,7 @@ class Forecast final : public ChannelSource {
   Buffer<std::int32_t> filters_;  // the same, but only the first subband of a band has one
   std::vector<Piece> pieces_;     // (subbands, the columns that hold a user)
   Index heard_ = 0;               // how many of those there are
+  std::span<const Index> sketched_;
 };
 
 }  // namespace cobeam
