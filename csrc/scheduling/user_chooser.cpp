@@ -6,8 +6,9 @@ namespace {
 constexpr Index kPlacesPerLayer = 3, kLeastPlaces = 16;  // on the shortlist
 // One place in so many goes to those who have not been listed for longest, whatever their urgency.
 constexpr Index kRevisitEvery = 8;
-// Candidates are judged on so many subbands, which move on by a stride from slot to slot.
-constexpr Index kSamples = 2, kSampleStride = 7;
+// Candidates are judged on two subbands, which move on by a stride from slot to slot. A long
+// shortlist has one: with 48 places a second adds 1% to the throughput, and 5% to the slot's time.
+constexpr Index kSampleStride = 7, kLongShortlist = 32;
 // A rate counts up to this far beyond the top scheme's, since the model is only a guess at it.
 constexpr double kRateBeyondTop = 2;
 // No candidate counts for less than this share of the one with the largest weight.
@@ -35,7 +36,7 @@ UserChooser::UserChooser(ChannelTracker& tracker, const LinkAdapter& links, cons
       order_(network_.users),
       shortlist_(std::min(network_.users, std::max(kLeastPlaces, kPlacesPerLayer * layers))),
       candidates_(shortlist_.size()),
-      samples_(std::min(network_.subbands, kSamples)),
+      samples_(network_.subbands == 1 || std::ssize(shortlist_) >= kLongShortlist ? 1 : 2),
       power_(shortlist_.size() * network_.transmitters()),
       deviation_(power_.size()),
       forecast_(tracker.make_forecast(std::ssize(shortlist_))) {
