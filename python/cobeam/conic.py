@@ -95,13 +95,16 @@ class ConeProgram:
         packed = real[:, row, column] * np.where(row == column, 1, np.sqrt(2))
         self.add(self._cone("PSDTriangleConeT", np.zeros(len(row)), real.shape[-1]), x, -packed.T)
 
-    def solve(self, seconds: float | None = None) -> Found:
+    def solve(self, seconds: float | None = None, tolerance: float | None = None) -> Found:
+        """`tolerance` replaces Clarabel's 1e-8 for the duality gap and the residuals."""
         from scipy import sparse
 
         rows, columns, values = map(np.concatenate, zip(*self._entries, strict=True))
         settings = self._clarabel.DefaultSettings()
         settings.verbose, settings.max_threads = False, 1
         settings.time_limit = np.inf if seconds is None else seconds
+        if tolerance is not None:
+            settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
         result = self._clarabel.DefaultSolver(
             sparse.diags(np.concatenate(self._squares), format="csc"),
             np.concatenate(self._costs),

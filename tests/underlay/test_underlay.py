@@ -4,6 +4,9 @@ import pytest
 
 from cobeam import Network, underlay
 from cobeam.cluster.exchange import InProcess, using
+from cobeam.problem import checked_channel
+from cobeam.underlay.central import Central
+from cobeam.underlay.solver import checked_problem
 from cobeam_hil.experiments.sectors import neighbours, sectors
 from support import assert_sound, gaussian, with_all_axes
 
@@ -107,6 +110,16 @@ def test_a_fronthaul_limit_on_one_link_has_a_closed_form(method):
     found = underlay.solve(net, [[0.03, 0.04]], fronthaul=3, method=method)
     assert found.precoder.shape == (2, 1)
     assert found.objective == pytest.approx(7e-4, rel=1e-3)
+
+
+def test_under_hard_fronthaul_limits_a_central_step_adds_little_to_consensus():
+    net, h = sectors(0, 2, 2)
+    found = underlay.solve(net, h, fronthaul=0.5)
+    assert_within_limits(net, h, found, 1e-4, 0.5)
+    assert (found.fronthaul_load > 0.95 * 0.5).all()
+    problem = checked_problem(net, *checked_channel(net, h)[:2], 1e-4, 0, 0.5)
+    stepped = Central(problem, 1e-5)._solve(problem.received(np.array(found.covariances)), None)
+    assert 1e-4 * problem.feasible(stepped).value == pytest.approx(found.objective, rel=0.02)
 
 
 @pytest.mark.parametrize("limit", [{"max_iterations": 3}, {"time_limit": 0}, {"streams": 1}])

@@ -13,8 +13,9 @@ from cobeam.underlay.problem import Problem
 class Central:
     """The variables are each beam's coordinates in a basis of Hermitian matrices."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
+    def __init__(self, problem: Problem, tolerance: float | None = None) -> None:
+        """`tolerance` is Clarabel's."""
+        self._problem, self._tolerance = problem, tolerance
         self._beams = [(int(q), int(i)) for q, i in np.argwhere(problem.allowed)]
         self._basis = {n: hermitian_basis(n) for n in set(problem.antennas.tolist())}
         self.solver_time = 0.0
@@ -67,7 +68,7 @@ class Central:
         if not places:
             self._bound = 0
             return covariances
-        found = program.solve(seconds)
+        found = program.solve(seconds, self._tolerance)
         self.solver_time += found.seconds
         if around is None and found.solved:
             self._bound = -found.dual_value * unit

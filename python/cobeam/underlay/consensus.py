@@ -11,7 +11,7 @@ from cobeam.cluster.exchange import Exchange, T
 from cobeam.underlay.graph import metropolis
 from cobeam.underlay.problem import Problem
 
-STRIDE = 15  # iterations between two looks at the nodes
+STRIDE = 20  # iterations between two looks at the nodes
 _BALANCE = 0.35  # of dual against primal steps, over the typical gain of a station's best beam
 _BOLDNESS = 1.05  # the steps are stable up to about 1.15 times the norm-based length
 

@@ -32,6 +32,8 @@ from cobeam.underlay.recovery import recover
 _MOST_ENTRIES = 2**24  # stations x users x max(users, antennas^2)
 # Looks without progress that end a search which no bound can end.
 _PATIENCE = {"consensus": 300 // STRIDE, "central": 1}
+_SETTLED = 0.5  # of the tolerance: the change between two looks below which a bound is worked out
+_LOOKS_BETWEEN_BOUNDS = 2
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -176,6 +178,7 @@ def _follow(
     best, upper = Feasible(0.0, np.zeros_like(problem.gram)), np.inf
     history: list[float] = []
     looks: list[float] = []
+    next_bound = 0
     for done, covariances in iterates:
         before = best.value
         found = problem.feasible(covariances)
@@ -183,8 +186,10 @@ def _follow(
         history += [before] * (done - len(history) - 1) + [best.value]
         looks.append(best.value)
         # The bound is dear, so it waits until the value has all but settled.
-        if done == 1 or len(looks) % 10 == 0 or abs(found.value - before) <= tolerance * before:
-            upper = min(upper, bound())
+        settled = abs(found.value - before) <= _SETTLED * tolerance * before
+        due_a_bound = done == 1 or len(looks) % 10 == 0 or (settled and len(looks) >= next_bound)
+        if due_a_bound and upper > best.value * (1 + tolerance):
+            upper, next_bound = min(upper, bound()), len(looks) + _LOOKS_BETWEEN_BOUNDS
         stalled = len(looks) > patience and best.value <= looks[-1 - patience] * (
             1 + tolerance / 10
         )
