@@ -15,10 +15,12 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from cobeam_codegen.spec import FORMAT_VERSION, BundleError, Spec, digest
+from cobeam_codegen.spec import FORMAT_VERSION, QUADRATIC, BundleError, Spec, digest
 
 LIBRARY, MANIFEST = "solver.so", "solver.json"
 TOOLS = ("cvxpygen", "cvxpy")
+# QOCO compiles in SuiteSparse's AMD, but has no licence file for it. OSQP's code has no AMD.
+_AMD_NOTICE = Path(__file__).with_name("LICENSE-amd")
 _AT_ONCE = 2  # generators, each of a few hundred MB
 
 
@@ -70,7 +72,9 @@ def add_to_bundle(specs: Sequence[Spec], bundle: Path) -> None:
             def copy(to: Path, source: Path = source) -> None:
                 shutil.copytree(source, to, dirs_exist_ok=True)
 
-            made_once(bundle / spec.name, copy)
+            notice = made_once(bundle / spec.name, copy) / _AMD_NOTICE.name
+            if spec.model not in QUADRATIC and not notice.exists():
+                shutil.copyfile(_AMD_NOTICE, notice)
 
 
 def _in_bundle(spec: Spec, bundle: Path) -> Path:

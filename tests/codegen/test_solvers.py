@@ -1,5 +1,7 @@
+import importlib.resources
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -15,7 +17,7 @@ from cobeam import Network, solve
 from cobeam_codegen import models
 from cobeam_codegen.solver import Solver, load
 from cobeam_codegen.spec import BundleError, SolverError, Spec
-from cobeam_codegen.store import locate, made_once
+from cobeam_codegen.store import add_to_bundle, locate, made_once
 from support import cli_json, python
 
 # The shapes that the methods' own tests generate too.
@@ -101,6 +103,20 @@ def test_a_solve_releases_the_gil():
     finally:
         sys.setswitchinterval(interval)
     assert overlapped
+
+
+def test_a_bundle_has_the_notice_of_amd_and_an_older_one_gains_it(tmp_path):
+    add_to_bundle(SPECS[:1], tmp_path)
+    notice = tmp_path / SPECS[0].name / "LICENSE-amd"
+    text = notice.read_text()
+    sources = importlib.resources.files("cvxpygen") / "solvers/qoco/lib/amd"
+    for name in ("amd.h", "SuiteSparse_config.c"):
+        assert re.search(r"// (.*Copyright.*)", (sources / name).read_text())[1] in text
+    assert "Redistributions in binary form must reproduce" in text
+    notice.unlink()
+    assert load(SPECS[:1], tmp_path)[0].name == SPECS[0].model
+    add_to_bundle(SPECS[:1], tmp_path)
+    assert notice.read_text() == text
 
 
 def test_a_bundle_runs_without_cvxpy_or_a_compiler(tmp_path):
