@@ -1,9 +1,10 @@
 """Resident memory of long and large replays."""
 
+import ctypes
 import resource
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -29,27 +30,40 @@ def resident(field: str, process: int | str = "self") -> float:
     return float(Path(f"/proc/{process}/status").read_text().split(f"{field}:")[1].split()[0]) / 1e3
 
 
+def held() -> float:
+    """Resident megabytes, after giving back freed memory, which a leak could fill unseen."""
+    getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
+    return resident("VmRSS")
+
+
+def growth(step: Callable[[int], object], steps: int) -> float:
+    """The megabytes that the process gains after the first tenth of the steps."""
+    before = 0.0
+    for number in range(steps):
+        step(number)
+        if number == steps // 10:
+            before = held()
+    return held() - before
+
+
 def million_slots(plan: Plan) -> Iterator[Figure]:
     slots = plan.size(1_000_000, 2000)
     trace = synthesize(stations=2, users=4, subbands=4, slots=slots, slot=20e-6)
-    peaks: list[float] = []
+    sizes: list[float] = []
 
     def watch(_: int) -> bool:
-        peaks.append(peak())
+        sizes.append(held())
         return True
 
     replay(trace, Settings(), advance=watch)
-    growth = peaks[-1] - peaks[len(peaks) // 10]
-    yield Figure(f"replay of {slots} slots: MB gained after the first tenth", growth, at_most=2)
+    gained = sizes[-1] - sizes[len(sizes) // 10]
+    yield Figure(f"replay of {slots} slots: MB gained after the first tenth", gained, at_most=2)
 
     assert trace.network is not None
     controller = cobeam.Controller(trace.network, 4, 4, max_iterations=1)
-    channels, before = trace.read(0, 100), 0.0
-    for slot in range(slots):
-        controller.step(channels[slot % 100])
-        if slot == slots // 10:
-            before = peak()
-    yield Figure(f"{slots} calls of step: MB gained likewise", peak() - before, at_most=2)
+    channels = trace.read(0, 100)
+    gained = growth(lambda slot: controller.step(channels[slot % 100]), slots)
+    yield Figure(f"{slots} calls of step: MB gained likewise", gained, at_most=2)
 
 
 def large_trace(plan: Plan) -> Iterator[Figure]:

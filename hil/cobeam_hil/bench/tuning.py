@@ -1,6 +1,5 @@
 """The slot path against the hardware's limit, on other networks, and at other sizes."""
 
-import ctypes
 import time
 from collections.abc import Iterator
 from dataclasses import replace
@@ -14,7 +13,7 @@ from cobeam import processor
 from cobeam.problem import shape_of
 from cobeam.realtime.slot_loop import SlotLoop
 from cobeam_hil.bench.figure import Figure, Plan
-from cobeam_hil.bench.memory import resident
+from cobeam_hil.bench.memory import held, resident
 from cobeam_hil.bench.peers import plain_rzf
 from cobeam_hil.bench.speed import Rival, controller_for, race, share_of_converged
 from cobeam_hil.scenarios import synthesize
@@ -51,15 +50,20 @@ def kernels(plan: Plan) -> Iterator[Figure]:
     }
     loop = SlotLoop(controller_for(trace), 1e-9, profile=True)
     precoders, shares, peaks = np.zeros((4, subbands, antennas, users), channels.dtype), [], []
+    stages, parts = (*work, "intake", "water_filling"), []
     for _ in range(plan.size(300, 10)):
         records = loop.run(channels, precoders)
         peaks.append(max(processor.multiply_add_rate(), processor.multiply_add_rate()))
-        sampled = sum(records[name].sum() for name in (*work, "intake", "water_filling"))
-        if sampled:
-            seconds = [
-                1e-9 * records[name].sum() / sampled * records["forming"].mean() for name in work
-            ]
-            shares.append(subbands * np.array(list(work.values())) / seconds / peaks[-1])
+        # The profile times the kernels on a sample of the subbands, which divides up `forming`.
+        sampled = np.array([records[name].sum() for name in stages])
+        if sampled.any():
+            seconds = 1e-9 * sampled / sampled.sum() * records["forming"].mean()
+            shares.append(
+                subbands * np.array(list(work.values())) / seconds[: len(work)] / peaks[-1]
+            )
+            parts.append(seconds / (1e-9 * (records["finished"] - records["woke"]).mean()))
+    for name, part in zip(stages, np.median(parts, axis=0), strict=True):
+        yield Figure(f"{name.replace('_', ' ')}: share of the step", part)
     yield Figure("peak, billion multiply-adds a second", float(np.median(peaks)) / 1e9)
     for name, share in zip(work, np.median(shares, axis=0), strict=True):
         yield Figure(f"{name}: share of the peak", share, at_least=0.5)
@@ -126,9 +130,7 @@ def _size(antennas: int, users: int, subbands: int, micros: float) -> tuple[list
     trace = synthesize(stations=antennas // 4, users=users, subbands=subbands)
     channels = [trace[0], trace[1]]
     out = np.ones(shape_of(trace.shape).precoder, np.complex64)
-    # Otherwise the controller would fill memory that is freed but still resident.
-    getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
-    before, controller, times = resident("VmRSS"), controller_for(trace), list[float]()
+    before, controller, times = held(), controller_for(trace), list[float]()
     while len(times) < 8 or (len(times) < 5000 and sum(times) < micros):
         began = time.perf_counter()
         controller.step(channels[len(times) % 2], out=out)
