@@ -37,6 +37,7 @@ SECTIONS = {
     "least-power": "activation.least_power",
     "sparse": "activation.sparse",
     "underlay": "activation.underlay",
+    "underlay-fronthaul": "activation.underlay_fronthaul",
     "swipt": "multicast.measure",
     "routing": "routing.against_highs",
     "n-maxmin": "routing.joint",

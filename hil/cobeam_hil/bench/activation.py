@@ -11,12 +11,19 @@ from cobeam.network import noise_per_user, serving_mask
 from cobeam.problem import checked_channel
 from cobeam.underlay.central import Central
 from cobeam.underlay.solver import checked_problem
+from cobeam_hil.bench.equal_accuracy import Match, Turn, matched
 from cobeam_hil.bench.figure import Figure, Plan
 from cobeam_hil.bench.memory import peak
 from cobeam_hil.experiments import hetnet, sectors
 
+_SPARSITIES = (0, 2.5e-4)
+_REFERENCE_TOLERANCE = 1e-5  # Clarabel's, where its answer stands for the optimum of underlay
+_FRONTHAUL = 1  # bit/s/Hz, the tightest limit in the paper
 
-def clarabel_power(net: cobeam.Network, h: ComplexArray, sinr: float) -> Found:
+
+def clarabel_power(
+    net: cobeam.Network, h: ComplexArray, sinr: float, tolerance: float | None = None
+) -> Found:
     """The cone program of least power, with a variable for each serving antenna and no other."""
     program, users = ConeProgram(), h.shape[1]
     station = np.repeat(np.arange(len(net.antennas)), net.antennas)
@@ -42,7 +49,7 @@ def clarabel_power(net: cobeam.Network, h: ComplexArray, sinr: float) -> Found:
             part = x[np.tile(station[own] == b, 2)]
             program.add(budgets[b][filled[b] : filled[b] + len(part)], part, -np.eye(len(part)))
             filled[b] += len(part)
-    return program.solve()
+    return program.solve(tolerance=tolerance)
 
 
 def least_power(plan: Plan) -> Iterator[Figure]:
@@ -54,18 +61,34 @@ def least_power(plan: Plan) -> Iterator[Figure]:
     yield Figure(f"{cells} cells of 20 stations: peak MB", peak(), at_most=500)
     yield Figure(f"{cells} cells: share of stations left on", float(np.mean(shares)), at_most=0.45)
     for cells, stations in [(1, 12), (3, 4), (2, 20), (4, 20)][: plan.size(4, 1)]:
-        excess, speed = [], []
-        for seed in seeds:
-            net, h = hetnet.for_power(
-                seed, cells, 10 if stations > 4 else 20, stations, min(stations, 10)
-            )
-            peer = clarabel_power(net, h, hetnet.TARGET)
-            runs = [cobeam.minimize_power(net, h, hetnet.TARGET) for _ in range(3)]
-            excess.append(runs[0].objective / peer.value - 1)
-            speed.append(peer.seconds / np.median([run.elapsed for run in runs]))
-        name = f"{cells} x {stations} stations"
-        yield Figure(f"{name}: most power above Clarabel's", max(excess), at_most=0.005)
-        yield Figure(f"{name}: times faster than Clarabel", float(np.median(speed)), at_least=10)
+        users = 10 if stations > 4 else 20
+        draws = [hetnet.for_power(s, cells, users, stations, min(stations, 10)) for s in seeds]
+        yield from _power_against_clarabel(f"{cells} x {stations} stations", draws)
+
+
+def _power_against_clarabel(
+    name: str, draws: list[tuple[cobeam.Network, ComplexArray]]
+) -> Iterator[Figure]:
+    """Clarabel's answer is judged by its power alone, even where it misses a target."""
+    optima = [clarabel_power(*draw, hetnet.TARGET).value for draw in draws]
+    ours = np.array([cobeam.minimize_power(*draw, hetnet.TARGET).objective for draw in draws])
+    excess = ours / optima - 1
+
+    def take_turn(draw: int, tolerance: float) -> Turn:
+        peer = clarabel_power(*draws[draw], hetnet.TARGET, tolerance)
+        found = cobeam.minimize_power(*draws[draw], hetnet.TARGET)
+        return Turn(abs(peer.value / optima[draw] - 1), peer.seconds / found.elapsed)
+
+    yield Figure(f"{name}: power above the optimum, worst", excess.max(), at_most=0.005)
+    error = float(np.abs(excess).mean())
+    yield from _beside_clarabel(name, error, matched(take_turn, len(draws), error))
+
+
+def _beside_clarabel(name: str, error: float, match: Match) -> Iterator[Figure]:
+    yield Figure(f"{name}: mean distance from the optimum", error)
+    yield Figure(f"{name}: Clarabel's mean distance", match.mean_error)
+    yield Figure(f"{name}: Clarabel's tolerance", match.tolerance)
+    yield Figure(f"{name}: times faster than Clarabel, median", match.median_slowdown, at_least=10)
 
 
 def sparse(plan: Plan) -> Iterator[Figure]:
@@ -86,16 +109,50 @@ def sparse(plan: Plan) -> Iterator[Figure]:
 
 
 def underlay(plan: Plan) -> Iterator[Figure]:
-    for sparsity in (0, 2.5e-4):
-        shares, speed = [], []
-        for seed in range(plan.size(10, 1)):
-            net, h = sectors.sectors(seed, plan.size(3, 1))
-            problem = checked_problem(net, *checked_channel(net, h)[:2], sectors.LEAKAGE, sparsity)
-            central = Central(problem)
-            next(central.iterates(1, None))
-            found = cobeam.underlay.solve(net, h, sectors.LEAKAGE, sparsity)
-            shares.append(found.relaxed_objective / (central.bound() * sectors.LEAKAGE))
-            speed.append(central.solver_time / found.elapsed)
-        name = f"sparsity {sparsity:g}"
-        yield Figure(f"{name}: consensus over central, worst", min(shares), at_least=0.97)
-        yield Figure(f"{name}: times faster than Clarabel", float(np.median(speed)), at_least=10)
+    draws = [sectors.sectors(seed, plan.size(3, 1)) for seed in range(plan.size(10, 1))]
+    for sparsity in _SPARSITIES[: plan.size(2, 1)]:
+        yield from _underlay_against_clarabel(draws, sparsity)
+
+
+def _underlay_against_clarabel(
+    draws: list[tuple[cobeam.Network, ComplexArray]], sparsity: float
+) -> Iterator[Figure]:
+    """Both are judged by the objective of their covariances, once scaled to meet every limit."""
+    problems = [
+        checked_problem(net, *checked_channel(net, h)[:2], sectors.LEAKAGE, sparsity)
+        for net, h in draws
+    ]
+
+    def clarabel(draw: int, tolerance: float) -> tuple[float, float]:
+        central = Central(problems[draw], tolerance)
+        _, covariances = next(central.iterates(1, None))
+        return problems[draw].feasible(covariances).value * sectors.LEAKAGE, central.solver_time
+
+    def consensus(draw: int) -> cobeam.underlay.UnderlaySolution:
+        return cobeam.underlay.solve(*draws[draw], sectors.LEAKAGE, sparsity)
+
+    optima = [clarabel(draw, _REFERENCE_TOLERANCE)[0] for draw in range(len(draws))]
+    shares = np.array([consensus(draw).relaxed_objective for draw in range(len(draws))]) / optima
+
+    def take_turn(draw: int, tolerance: float) -> Turn:
+        value, seconds = clarabel(draw, tolerance)
+        return Turn(abs(1 - value / optima[draw]), seconds / consensus(draw).elapsed)
+
+    name, error = f"sparsity {sparsity:g}", float(np.abs(1 - shares).mean())
+    yield Figure(f"{name}: consensus over central, worst", shares.min(), at_least=0.97)
+    yield from _beside_clarabel(name, error, matched(take_turn, len(draws), error))
+
+
+def underlay_fronthaul(plan: Plan) -> Iterator[Figure]:
+    """The problem is not convex, so either method may end on the better local optimum."""
+    shares = []
+    for seed in range(plan.size(3, 1)):
+        net, h = sectors.sectors(seed, plan.size(3, 1), plan.size(4, 1))
+        apart, central = (
+            cobeam.underlay.solve(net, h, sectors.LEAKAGE, 0, _FRONTHAUL, method).objective
+            for method in ("consensus", "central")
+        )
+        shares.append(apart / central)
+    name = f"fronthaul of {_FRONTHAUL} bit/s/Hz: consensus over central"
+    yield Figure(f"{name}, mean", float(np.mean(shares)))
+    yield Figure(f"{name}, worst", min(shares), at_least=0.97)

@@ -1,18 +1,23 @@
 """The first-order methods of `cobeam.swipt` against the same loop on an interior-point solver."""
 
-import time
 from collections.abc import Iterator
 
 import numpy as np
 
 from cobeam import clock, swipt
 from cobeam.swipt.arguments import checked
+from cobeam.swipt.interior import InteriorPoint
 from cobeam.swipt.problem import Design
 from cobeam.swipt.solver import run
 from cobeam.swipt.subproblem import DualAscent, Subproblem
+from cobeam_hil.bench.equal_accuracy import Turn, matched
 from cobeam_hil.bench.figure import Figure, Plan
 from cobeam_hil.bench.memory import peak
 from cobeam_hil.scenarios.power_transfer import power_transfer
+
+# No optimum is known, and the outer loop's end moves a little with any change to its inner answers.
+# So the peer counts as accurate enough when its rate is within this share of ours.
+_SAME_RATE = 0.01
 
 
 def _seconds_per_iteration(heads: int, outer: int) -> float:
@@ -40,15 +45,29 @@ def measure(plan: Plan) -> Iterator[Figure]:
     ratio = _seconds_per_iteration(many, outer // 2) / _seconds_per_iteration(few, outer // 2)
     yield Figure(f"time per iteration at {many} heads over {few}", ratio, at_most=15)
 
-    totals = {method: np.zeros(3) for method in ("accelerated", "first-order", "interior-point")}
-    for seed in range(plan.size(2, 1)):
-        for method, total in totals.items():
-            began = time.perf_counter()
-            found = swipt.solve(**power_transfer(seed, few), method=method, max_iterations=outer)
-            total += found.objective, time.perf_counter() - began, found.inner_iterations
-    fast, plain, peer = totals.values()
-    yield Figure("accelerated over interior-point, rate", fast[0] / peer[0], at_least=0.98)
-    yield Figure("first-order over interior-point, rate", plain[0] / peer[0], at_least=0.98)
-    yield Figure("accelerated: times faster than interior-point", peer[1] / fast[1], at_least=20)
-    yield Figure("first-order: times faster than interior-point", peer[1] / plain[1])
-    yield Figure("accelerated over first-order, inner iterations", fast[2] / plain[2], at_most=0.5)
+    draws = [power_transfer(seed, few) for seed in range(plan.size(2, 1))]
+    # The rate, seconds and inner iterations of the latest turn on each draw.
+    fast, plain, peer = np.zeros((3, len(draws), 3))
+
+    def ours(draw: int, method: str) -> tuple[float, float, int]:
+        found = swipt.solve(**draws[draw], method=method, max_iterations=outer)
+        return found.objective, found.elapsed, found.inner_iterations
+
+    def take_turn(draw: int, tolerance: float) -> Turn:
+        given, inner = checked(**draws[draw]), InteriorPoint(tolerance=tolerance)
+        loop, _ = run(given, inner, max_iterations=outer)
+        peer[draw, :2] = (
+            given.weights @ given.problem.rates(loop.best) / np.log(2),
+            inner.solver_time,
+        )
+        fast[draw], plain[draw] = ours(draw, "accelerated"), ours(draw, "first-order")
+        return Turn(max(1 - peer[draw, 0] / fast[draw, 0], 0), peer[draw, 1] / fast[draw, 1])
+
+    yield Figure("Clarabel's tolerance", matched(take_turn, len(draws), _SAME_RATE).tolerance)
+    yield Figure("interior-point: mean rate, bit/s/Hz", peer[:, 0].mean())
+    for name, found, target in (("accelerated", fast, 20), ("first-order", plain, None)):
+        rate, seconds = found[:, :2].sum(axis=0) / peer[:, :2].sum(axis=0)
+        yield Figure(f"{name} over interior-point, rate", rate, at_least=0.98)
+        yield Figure(f"{name}: times faster than Clarabel", 1 / seconds, at_least=target)
+    ratio = fast[:, 2].sum() / plain[:, 2].sum()
+    yield Figure("accelerated over first-order, inner iterations", ratio, at_most=0.5)

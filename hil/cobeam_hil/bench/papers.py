@@ -18,17 +18,25 @@ from cobeam_hil.bench.figure import Figure, Plan
 from cobeam_hil.bench.memory import peak
 from cobeam_hil.experiments.setups import Setup, multicell, small_cells
 
+# The tolerance of the generated cone solvers, under Clarabel's names.
+_AS_GENERATED = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-6)
+
 
 def against_global(plan: Plan) -> Iterator[Figure]:
     for size in [(2, 2)] if plan.quick else [(8, 3), (10, 4)]:
         setups = [small_cells(*size, seed) for seed in range(plan.size(20, 1))]
         optima = [setup.solve("global", time_limit=30 if size[1] < 4 else 10) for setup in setups]
         best = np.array([optimum.objective for optimum in optima])
-        for method in ("inap", "pricing"):
-            shares = np.array([setup.solve(method).objective for setup in setups]) / best
-            yield Figure(f"{size}: {method} over global, mean", shares.mean(), at_least=0.98)
-            yield Figure(f"{size}: {method} over global, worst (paper: 0.96)", shares.min())
         bounds = np.array([optimum.upper_bound for optimum in optima])
+        for method in ("inap", "pricing"):
+            reached = np.array([setup.solve(method).objective for setup in setups])
+            # The search starts from `pricing`, so only its bound can show that one to fall short.
+            proven = (reached / bounds).mean()
+            yield Figure(f"{size}: {method} over global's upper bound, mean", proven, at_least=0.98)
+            yield Figure(f"{size}: {method} over global, mean", (reached / best).mean())
+            yield Figure(
+                f"{size}: {method} over global, worst (paper: 0.96)", (reached / best).min()
+            )
         yield Figure(f"{size}: widest gap left by global", (bounds / best).max() - 1)
         slowest = max(optimum.elapsed for optimum in optima)
         yield Figure(
@@ -58,21 +66,24 @@ def generated(plan: Plan) -> Iterator[Figure]:
     size = (2, 2) if plan.quick else (16, 5)
     if not plan.quick:
         yield from _generation(small_cells(*size, 0))
-    plain, pricing = [], []
+    plain, pricing = [], []  # for each draw, a ratio of times and a ratio of rates
     for seed in range(plan.size(5, 1)):
-        setup = small_cells(*size, seed)
+        setup, iterations = small_cells(*size, seed), plan.size(8, 1)
         setup.solve("inap", max_iterations=1)
-        inap, iterations = setup.solve("inap"), plan.size(8, 1)
-        began = time.perf_counter()
-        plain_inap(setup, setup.solve("rzf").precoder, iterations)
-        plain.append(
-            (time.perf_counter() - began) / setup.solve("inap", max_iterations=iterations).elapsed
-        )
-        pricing.append(inap.elapsed / _time_to_reach(setup, 0.999 * inap.objective))
-    yield Figure(f"{size}: plain CVXPY over inap, median time", float(np.median(plain)), at_least=5)
-    yield Figure(
-        f"{size}: inap over pricing at 0.999 of its rate", float(np.median(pricing)), at_least=100
-    )
+        start, began = setup.solve("rzf").precoder, time.perf_counter()
+        rate = plain_inap(setup, start, iterations)
+        seconds, short = time.perf_counter() - began, setup.solve("inap", max_iterations=iterations)
+        plain.append((seconds / short.elapsed, rate / short.objective))
+        inap, priced = setup.solve("inap"), setup.solve("pricing", starts=1)
+        pricing.append((inap.elapsed / priced.elapsed, priced.objective / inap.objective))
+    times, rates = np.transpose(plain)
+    yield Figure(f"{size}: plain CVXPY over inap, median time", float(np.median(times)), at_least=5)
+    yield Figure(f"{size}: plain CVXPY over inap, mean rate", rates.mean())
+    times, rates = np.transpose(pricing)
+    name = f"{size}: pricing from one start"
+    yield Figure(f"{name}, times faster than inap, median", float(np.median(times)), at_least=100)
+    yield Figure(f"{name}, rate over inap's, mean", rates.mean(), at_least=0.99)
+    yield Figure(f"{name}, rate over inap's, worst", rates.min())
 
 
 def _generation(setup: Setup) -> Iterator[Figure]:
@@ -91,16 +102,6 @@ def _generation(setup: Setup) -> Iterator[Figure]:
         2 * peak(resource.RUSAGE_CHILDREN),
         at_most=2000,
     )
-
-
-def _time_to_reach(setup: Setup, rate: float) -> float:
-    """The quickest of a few settings of `pricing` that gets there; infinite if none does."""
-    settings = [(1, n) for n in (5, 10, 15, 20, 30, 50, 100)] + [(4, 30), (16, 300)]
-    for starts, iterations in settings:
-        solution = setup.solve("pricing", starts=starts, max_iterations=iterations)
-        if solution.objective >= rate:
-            return solution.elapsed
-    return np.inf
 
 
 def plain_inap(setup: Setup, start: ComplexArray, iterations: int) -> float:
@@ -126,7 +127,7 @@ def plain_inap(setup: Setup, start: ComplexArray, iterations: int) -> float:
                 growth[k] <= linear / (signal[k] + disturbance[k]),
             ]
         cp.Problem(cp.Minimize(case.weights @ cp.power(growth, -0.5)), constraints).solve(
-            cp.CLARABEL
+            cp.CLARABEL, **_AS_GENERATED
         )
         beams = case.feasible(np.vstack([x.value for x in v])[None])
     return case.value(beams)

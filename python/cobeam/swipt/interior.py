@@ -19,6 +19,9 @@ _Term = tuple[IntArray, ComplexArray, ComplexArray]
 @dataclass
 class InteriorPoint:
     histories: list[RealArray] = field(default_factory=list)
+    tolerance: float | None = None
+    """Clarabel's."""
+    solver_time: float = 0.0
 
     def __call__(self, p: Subproblem, due: int | None) -> Design:
         program = ConeProgram()
@@ -58,7 +61,9 @@ class InteriorPoint:
                 for x, column in zip(part.places, gradient[part.free].T, strict=True):
                     program.add(row, x, -np.append(column.real, column.imag)[None])
 
-        found = program.solve(None if due is None else max(due - _core.now(), 0) * 1e-9)
+        seconds = None if due is None else max(due - _core.now(), 0) * 1e-9
+        found = program.solve(seconds, self.tolerance)
+        self.solver_time += found.seconds
         self.histories.append(np.full(found.iterations, -found.dual_value))
         if found.infeasible:
             return Design(p.beams, p.hub_beams)
