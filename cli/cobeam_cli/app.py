@@ -10,6 +10,7 @@ from cobeam_cli import (
     cluster,
     codegen,
     convert,
+    help_page,
     inspect,
     keys,
     profile,
@@ -21,7 +22,9 @@ from cobeam_cli import (
 )
 from cobeam_cli.options import expanded
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+app = typer.Typer(
+    cls=help_page.Group, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False
+)
 
 for command in (
     replay.replay,
@@ -37,7 +40,7 @@ for command in (
     cluster.cluster,
     reproduce.reproduce,
 ):
-    app.command()(expanded(command))
+    app.command(cls=help_page.Command)(expanded(command))
 
 
 def _version(wanted: bool) -> None:

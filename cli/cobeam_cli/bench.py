@@ -17,10 +17,12 @@ def bench(
     ] = None,
     data: Annotated[
         Path | None,
-        typer.Option(envvar="COBEAM_TEST_DATA", help="A folder with judge/cases and traces."),
+        typer.Option(
+            envvar="COBEAM_TEST_DATA", help="The folder of reference data, with judge/ and traces/."
+        ),
     ] = None,
     quick: Annotated[
-        bool, typer.Option("--quick", help="Small sizes, to see that it runs.")
+        bool, typer.Option("--quick", help="Use small sizes, only to see that it runs.")
     ] = False,
     plot: Annotated[
         Path | None,

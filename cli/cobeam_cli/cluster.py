@@ -8,25 +8,30 @@ from cobeam_cli import signals, terminal
 from cobeam_cli.options import FileOptions, Json, Recording, TraceOptions
 from cobeam_hil.common import units, wording
 
-_METHODS = "pricing, inap-admm or primal-decomposition."
+_METHODS = "The method: pricing, inap-admm or primal-decomposition."
 
 
 def cluster(
     file: FileOptions,
     given: TraceOptions,
     path: Recording = None,
-    servers: Annotated[int, typer.Option(help="How many; under mpiexec, its ranks.")] = 3,
+    servers: Annotated[
+        int, typer.Option(help="How many servers. Under mpiexec, each rank is one.")
+    ] = 3,
     method: Annotated[str, typer.Option(help=_METHODS)] = "pricing",
     transport: Annotated[
-        str | None, typer.Option(help="mpi, in step, or zeromq, live.", show_default="mpi")
+        str | None,
+        typer.Option(
+            help="With mpi the servers work in step; with zeromq none waits.", show_default="mpi"
+        ),
     ] = None,
     loss: Annotated[
-        float, typer.Option(help="The share of messages to lose; it implies zeromq.")
+        float, typer.Option(help="The fraction of messages to lose. It implies zeromq.")
     ] = 0.0,
-    period: Annotated[str, typer.Option(help="The time that live servers get for a slot.")] = "5ms",
+    period: Annotated[str, typer.Option(help="With zeromq, the time for each slot.")] = "5ms",
     json: Json = False,
 ) -> None:
-    """Share a network among several servers, and compare them with one."""
+    """Divide a network among several servers, and compare their rate with one server's."""
     from cobeam.cluster import mpi
     from cobeam_hil.replay import cluster as clusters
 

@@ -27,13 +27,18 @@ from cobeam_hil.traces.trace import network_of
 
 def codegen(
     out: Annotated[
-        Path, typer.Option("--out", "-o", help="The bundle: a folder to add to."), WritesFolder()
+        Path,
+        typer.Option("--out", "-o", help="The bundle's folder, which is made or added to."),
+        WritesFolder(),
     ],
     file: FileOptions,
     given: TraceOptions,
     path: Recording = None,
     method: Annotated[
-        list[str] | None, typer.Option(help="Repeat for several. Default: all that apply.")
+        list[str] | None,
+        typer.Option(
+            help="The method to generate for; repeat for several. By default, all that apply."
+        ),
     ] = None,
     option: MethodOptions = None,
     commodities: Commodities = None,

@@ -29,9 +29,10 @@ Recording = Annotated[
     typer.Argument(help="A recording, folder or scenario file.", show_default="synthetic"),
 ]
 MethodOptions = Annotated[
-    list[str] | None, typer.Option(help="NAME=VALUE for the method; see docs/methods.md.")
+    list[str] | None,
+    typer.Option(help="An option of the method; repeat for several. See docs/methods.md."),
 ]
-Bundle = Annotated[Path | None, typer.Option(help="Solvers made by cobeam codegen.")]
+Bundle = Annotated[Path | None, typer.Option(help="A folder of solvers that cobeam codegen made.")]
 
 
 def parsed(options: list[str] | None, bundle: Path | None = None) -> dict[str, Any]:
@@ -59,35 +60,65 @@ _file, _trace, _network, _run, _select = map(
 
 @dataclass
 class FileOptions:
-    key: Annotated[str | None, _file("The array, REAL,IMAG or sender; see docs/traces.md.")] = None
-    axes: Annotated[str | None, _file("As in slot,user,antenna, or a preset such as sionna.")] = (
-        None
-    )
-    offsets: Annotated[Path | None, _file("DICHASUS calibration offsets (JSON).")] = None
-    rx: Annotated[int | None, _file("Keep this antenna of each user, from 0.")] = None
-    origin: Annotated[str | None, _file("State that it is measured or synthetic.")] = None
+    key: Annotated[
+        str | None, _file("Which array to read, or REAL,IMAG for two, or which Wi-Fi sender.")
+    ] = None
+    axes: Annotated[
+        str | None,
+        _file("The order of the axes, such as slot,user,antenna, or a preset such as sionna."),
+    ] = None
+    offsets: Annotated[
+        Path | None, _file("The JSON file with a DICHASUS recording's calibration.")
+    ] = None
+    rx: Annotated[int | None, _file("Keep only this antenna of each user, counted from 0.")] = None
+    origin: Annotated[str | None, _file("Whether the channels are measured or synthetic.")] = None
 
 
 @dataclass
 class TraceOptions:
-    scenario: Annotated[str | None, _trace(f"Synthetic: {', '.join(SCENARIOS)}.")] = None
-    users: Annotated[int | None, _trace("Users; the first of paths, or stretches of a route.")] = (
-        None
-    )
-    subbands: Annotated[int | None, _trace("Subbands; a file's tones are grouped.")] = None
-    stations: Annotated[int | None, _trace("Stations of a scenario.")] = None
-    speed: Annotated[str | None, _trace("Of users in a scenario or paths: m/s, or 30km/h.")] = None
-    bandwidth: Annotated[str | None, _trace("Of street or a file of paths, as 100MHz.")] = None
-    ideal: Annotated[bool | None, _trace("Drop the source's own sounding.", "--ideal")] = None
-    seed: Annotated[int, _trace("Seed of the scenario, its soundings and errors.")] = 0
-    slot: Annotated[str | None, _trace("Slot length, such as 500us.")] = None
+    scenario: Annotated[str | None, _trace(f"A synthetic scenario: {', '.join(SCENARIOS)}.")] = None
+    users: Annotated[
+        int | None,
+        _trace("How many users to draw, to take from a file of paths, or to cut a route into."),
+    ] = None
+    subbands: Annotated[
+        int | None, _trace("How many subbands. A file's tones are grouped into them.")
+    ] = None
+    stations: Annotated[int | None, _trace("How many stations a scenario has.")] = None
+    speed: Annotated[
+        str | None, _trace("The speed of simulated users, in m/s or as in 30km/h.")
+    ] = None
+    bandwidth: Annotated[
+        str | None, _trace("The carrier's width for street or a file of paths, such as 100MHz.")
+    ] = None
+    ideal: Annotated[
+        bool | None,
+        _trace("Give the controller the true channel instead of simulated soundings.", "--ideal"),
+    ] = None
+    seed: Annotated[
+        int, _trace("The random seed of the scenario, its soundings and its errors.")
+    ] = 0
+    slot: Annotated[str | None, _trace("The length of a slot, such as 500us.")] = None
     slots: Annotated[int | None, _trace("How many slots.")] = None
-    antennas: Annotated[str | None, _network("Per station: 4, or 8,2,2.")] = None
-    power: Annotated[str | None, _network("Per station: 30dBm, or 10W,1W,1W.")] = None
-    noise: Annotated[str | None, _network("Per subband: -94dBm, or one per user.")] = None
-    snr: Annotated[str | None, _network("Set the noise for this mean SNR, in dB.")] = None
-    cooperation: Annotated[str | None, _network("coherent, noncoherent, or a,a,b.")] = None
-    serving: Annotated[str | None, _network("The station of each user: 0,0,1.")] = None
+    antennas: Annotated[
+        str | None, _network("The antennas of every station, or of each: 4, or 8,2,2.")
+    ] = None
+    power: Annotated[
+        str | None, _network("The power budget of every station, or of each: 30dBm, or 10W,1W,1W.")
+    ] = None
+    noise: Annotated[
+        str | None, _network("The noise power in a subband, such as -94dBm, or one for each user.")
+    ] = None
+    snr: Annotated[
+        str | None, _network("Choose the noise that gives this mean signal-to-noise ratio.")
+    ] = None
+    cooperation: Annotated[
+        str | None,
+        _network("Which stations send in phase: coherent, noncoherent, or groups as in a,a,b."),
+    ] = None
+    serving: Annotated[
+        str | None, _network("The one station that serves each user, as in 0,0,1.")
+    ] = None
 
     def source(self, path: Path | None, file: FileOptions | None = None) -> Source:
         return Source(path=path, **vars(self), **vars(file or FileOptions()))
@@ -95,65 +126,98 @@ class TraceOptions:
 
 _slot, _routing = _in("One slot"), _in("Routing")
 Commodities = Annotated[
-    str | None, _routing("A CSV file, pairs as in a:b,c:d, or a scenario's count.")
+    str | None,
+    _routing("The flows to route: a CSV file, pairs as in a:b,c:d, or a number for a scenario."),
 ]
-Zones = Annotated[str | None, _routing("A CSV file of node and zone, or a GraphML attribute.")]
+Zones = Annotated[
+    str | None, _routing("Each node's zone: a CSV file, or the name of a GraphML attribute.")
+]
 
 
 @dataclass
 class GoalOptions:
-    index: Annotated[int, _slot("Which slot, from 0.")] = 0
-    sinr: Annotated[str | None, _slot("Least power for this SINR in dB, or one per user.")] = None
-    select: Annotated[bool, _slot("With --sinr: from as few stations as will do.", "--select")] = (
-        False
-    )
-    leakage: Annotated[str | None, _slot("Underlay, with this limit, such as -10dBm.")] = None
+    index: Annotated[int, _slot("Which slot to solve, counted from 0.")] = 0
+    sinr: Annotated[
+        str | None, _slot("Find the least power that gives every user this SINR, or each its own.")
+    ] = None
+    select: Annotated[
+        bool, _slot("With --sinr, also switch off as many stations as possible.", "--select")
+    ] = False
+    leakage: Annotated[
+        str | None, _slot("Solve the underlay problem with this leakage limit, such as -10dBm.")
+    ] = None
     commodities: Commodities = None
     zones: Zones = None
     draw: Annotated[
-        Path | None, _routing("Draw the loads to .png, .svg or .pdf."), WritesFile()
+        Path | None, _routing("Draw the links' loads to a .png, .svg or .pdf file."), WritesFile()
     ] = None
 
 
-_air = _in("On the air (street and files of paths have their own defaults)")
+_air = _in("Soundings (street and files of paths have their own defaults)")
 
 
 @dataclass
 class AirOptions:
-    tones: Annotated[int | None, _air("Values a subband that the controller gets.")] = None
-    max_rate: Annotated[str | None, _air("Most bit/s/Hz of a layer, or off.")] = None
-    sounding_period: Annotated[str | None, _air("Between a user's soundings, as 5ms.")] = None
-    sounding_delay: Annotated[str | None, _air("Until a sounding can be used, as 2ms.")] = None
-    sounding_noise: Annotated[str | None, _air("In dB, or off; see docs/replay.md.")] = None
-    stagger: Annotated[bool | None, _air("Spread the users over the period.")] = None
+    tones: Annotated[
+        int | None, _air("How many tones of each subband the controller is given.")
+    ] = None
+    max_rate: Annotated[str | None, _air("The highest rate of one layer in bit/s/Hz, or off.")] = (
+        None
+    )
+    sounding_period: Annotated[
+        str | None, _air("The time between a user's soundings, such as 5ms.")
+    ] = None
+    sounding_delay: Annotated[
+        str | None, _air("The time until a sounding can be used, such as 2ms.")
+    ] = None
+    sounding_noise: Annotated[
+        str | None, _air("The noise of a sounding, or off. See docs/replay.md.")
+    ] = None
+    stagger: Annotated[bool | None, _air("Spread the users' soundings over the period.")] = None
     hops: Annotated[int | None, _air("Sound the carrier in this many parts, in turn.")] = None
     phase_jumps: Annotated[bool | None, _air("Turn each sounding by a random phase.")] = None
-    timing_drift: Annotated[str | None, _air("Each sounding's rms timing error, as 10ns.")] = None
-    forecast: Annotated[bool | None, _air("Forecast, or hold the latest sounding.")] = None
-    phase_drift: Annotated[str | None, _air("Degrees rms of each station's phase.")] = None
+    timing_drift: Annotated[
+        str | None, _air("The rms timing error of each sounding, such as 10ns.")
+    ] = None
+    forecast: Annotated[
+        bool | None, _air("Forecast the channel, or use the latest sounding as it is.")
+    ] = None
+    phase_drift: Annotated[str | None, _air("How far each station's phase wanders, rms.")] = None
 
 
 @dataclass
 class RunOptions:
     method: Annotated[
-        list[str] | None, _run(f"Repeat to compare: {', '.join(METHODS)}. Default: pricing.")
+        list[str] | None,
+        _run(f"The method, pricing by default. Repeat to compare any of {', '.join(METHODS)}."),
     ] = None
-    iterations: Annotated[int | None, _run("Limit per slot, with no deadline: reproducible.")] = (
-        None
-    )
-    threads: Annotated[int, _run("Threads that share the subbands.")] = 1
+    iterations: Annotated[
+        int | None,
+        _run("Limit each slot by iterations and not by a deadline, so that results repeat."),
+    ] = None
+    threads: Annotated[int, _run("How many threads divide the subbands.")] = 1
     margin: Annotated[str | None, _run("Fix the time kept free before the deadline.")] = None
     sleep: Annotated[bool, _run("Sleep between slots instead of spinning.", "--sleep")] = False
     cpu: Annotated[int | None, _run("Pin the slot loop to this CPU.")] = None
-    csi_delay: Annotated[int, _run("Age of the channel estimate, in slots.")] = 0
-    csi_error: Annotated[str | None, _run("Estimation error relative to the channel, dB.")] = None
+    csi_delay: Annotated[int, _run("The age of the channel estimate, in slots.")] = 0
+    csi_error: Annotated[
+        str | None, _run("The power of the estimation error, relative to the channel's.")
+    ] = None
     fair: Annotated[bool, _run("Use proportional-fair weights.", "--fair")] = False
-    fair_window: Annotated[int, _run("Slots over which fair weights remember.")] = 100
-    streams: Annotated[int | None, _run("Streams for each user of several antennas.")] = None
+    fair_window: Annotated[int, _run("How many slots the fair weights look back over.")] = 100
+    streams: Annotated[
+        int | None, _run("How many streams go to each user that has several antennas.")
+    ] = None
     active: Annotated[int | None, _select("How many stations may transmit.")] = None
-    penalty: Annotated[float | None, _select("Or what an active one costs, in bit/s/Hz.")] = None
-    clustering: Annotated[float | None, _select("What a link costs at full amplitude.")] = None
-    replan_every: Annotated[int | None, _select("Slots between selections; 100 by default.")] = None
+    penalty: Annotated[
+        float | None, _select("Instead of --active: what an active station costs, in bit/s/Hz.")
+    ] = None
+    clustering: Annotated[
+        float | None, _select("What a link from a station to a user costs at full amplitude.")
+    ] = None
+    replan_every: Annotated[
+        int | None, _select("The slots between two selections; 100 by default.")
+    ] = None
     bundle: Bundle = None
 
     def settings(self, trace: TraceOptions, air: AirOptions) -> Settings:
@@ -190,18 +254,29 @@ _scheduling = _in("Scheduling (any of these turns it on)")
 @dataclass
 class ScheduleOptions:
     schedule: Annotated[
-        bool, _scheduling("Choose users and schemes; count bits.", "--schedule")
+        bool,
+        _scheduling("Choose each slot's users and their MCS, and report Mbit/s.", "--schedule"),
     ] = False
-    layers: Annotated[int | None, _scheduling("The most users of a slot; 16 by default.")] = None
-    tdd: Annotated[str | None, _scheduling("The pattern of slots, such as DDDSU.")] = None
-    load: Annotated[str | None, _scheduling("Mbit/s offered to each user, or one per user.")] = None
-    priorities: Annotated[str | None, _scheduling("One per user: 2,1,1.")] = None
-    mcs_table: Annotated[str | None, _scheduling("256qam or 64qam.")] = None
-    block_errors: Annotated[str | None, _scheduling("The share of blocks to lose, as 10%.")] = None
-    ack_delay: Annotated[str | None, _scheduling("Until an acknowledgement; 2ms by default.")] = (
-        None
-    )
-    resource_blocks: Annotated[int | None, _scheduling("Of the carrier.")] = None
+    layers: Annotated[
+        int | None, _scheduling("The most users that one slot serves; 16 by default.")
+    ] = None
+    tdd: Annotated[
+        str | None, _scheduling("The pattern of downlink and uplink slots, such as DDDSU.")
+    ] = None
+    load: Annotated[
+        str | None, _scheduling("The traffic of every user, or of each, in Mbit/s.")
+    ] = None
+    priorities: Annotated[str | None, _scheduling("A priority for each user, as in 2,1,1.")] = None
+    mcs_table: Annotated[str | None, _scheduling("The MCS table: 256qam or 64qam.")] = None
+    block_errors: Annotated[
+        str | None, _scheduling("The fraction of lost blocks to aim at, such as 10%.")
+    ] = None
+    ack_delay: Annotated[
+        str | None, _scheduling("The time until a block is acknowledged; 2ms by default.")
+    ] = None
+    resource_blocks: Annotated[
+        int | None, _scheduling("How many resource blocks the carrier has.")
+    ] = None
 
     def settings(self) -> Schedule | None:
         typed = {name: value for name, value in vars(self).items() if value is not None}
@@ -214,16 +289,22 @@ Keys = Annotated[Path | None, typer.Option(help="A folder of CURVE keys, made by
 
 @dataclass
 class LinkOptions:
-    connect: Annotated[str | None, _radio("Be the radio of the service at this address.")] = None
+    connect: Annotated[str | None, _radio("Act as the radio of the service at this address.")] = (
+        None
+    )
     keys: Keys = None
-    loss: Annotated[float, _radio("The share of messages to lose, each way.")] = 0.0
-    delay: Annotated[str, _radio("Hold each message up by this, such as 100us.")] = "0"
-    jitter: Annotated[str, _radio("And by up to this much more.")] = "0"
-    reorder: Annotated[float, _radio("The share of messages that the next overtakes.")] = 0.0
-    srs: Annotated[str | None, _radio("Pass soundings through FAPI: int8, int16 or float.")] = None
-    encoding: Annotated[str | None, _fronthaul(f"Round the weights: {', '.join(FORMATS)}.")] = None
-    bits: Annotated[int, _fronthaul("Of an O-RAN mantissa.")] = 9
-    prbs: Annotated[int, _fronthaul("Resource blocks in a subband.")] = 4
+    loss: Annotated[float, _radio("The fraction of messages to lose, in each direction.")] = 0.0
+    delay: Annotated[str, _radio("Delay each message by this, such as 100us.")] = "0"
+    jitter: Annotated[str, _radio("Delay each message by a random time up to this.")] = "0"
+    reorder: Annotated[float, _radio("The fraction of messages that the next one overtakes.")] = 0.0
+    srs: Annotated[
+        str | None, _radio("Pass soundings through FAPI's SRS.indication: int8, int16 or float.")
+    ] = None
+    encoding: Annotated[
+        str | None, _fronthaul(f"Round the precoders to a format: {', '.join(FORMATS)}.")
+    ] = None
+    bits: Annotated[int, _fronthaul("The bits of an O-RAN weight's mantissa.")] = 9
+    prbs: Annotated[int, _fronthaul("How many resource blocks a subband has.")] = 4
 
     def added_to(self, settings: Settings) -> Settings:
         delay, jitter = (

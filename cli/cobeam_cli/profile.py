@@ -30,23 +30,25 @@ def profile(
     path: Recording = None,
     out: Annotated[
         Path,
-        typer.Option("--out", "-o", help="Folder for the HTML, Perfetto and JSON files."),
+        typer.Option("--out", "-o", help="The folder for the HTML, Perfetto and JSON files."),
         WritesFolder(*files.NAMES),
     ] = Path("cobeam-profile"),
     deadlines: Annotated[
-        str, typer.Option(help="Deadlines to sweep, between commas; empty for none.")
+        str, typer.Option(help="The deadlines to try, separated by commas; empty for none.")
     ] = "125us,250us,500us,1ms,2ms",
     speeds: Annotated[
-        str | None, typer.Option(help="Speeds to sweep, likewise.", show_default=_IF_SOUNDED)
+        str | None,
+        typer.Option(
+            help="The users' speeds to try, as in 3km/h,30km/h.", show_default=_IF_SOUNDED
+        ),
     ] = None,
     periods: Annotated[
-        str | None, typer.Option(help="Sounding periods to sweep.", show_default=_IF_SOUNDED)
+        str | None,
+        typer.Option(help="The sounding periods to try, as in 5ms,10ms.", show_default=_IF_SOUNDED),
     ] = None,
     plot: Annotated[
         Path | None,
-        typer.Option(
-            help="Also draw those two sweeps, or a scheduler's throughput, to .png, .svg or .pdf."
-        ),
+        typer.Option(help="Draw the rate against speed and period, or a scheduler's throughput."),
         WritesFile(),
     ] = None,
     json: Json = False,

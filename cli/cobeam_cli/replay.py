@@ -38,14 +38,20 @@ def replay(
     path: Recording = None,
     csv: Annotated[
         Path | None,
-        typer.Option(help="Write a row per slot and method, or per block."),
+        typer.Option(
+            help="Write a row for each slot and method, or for each block of a scheduler."
+        ),
         WritesFile(),
     ] = None,
     precoders: Annotated[
-        Path | None, typer.Option(help="Write what was transmitted (.h5 or .npy)."), WritesFile()
+        Path | None,
+        typer.Option(help="Write the transmitted precoders to a .h5 or .npy file."),
+        WritesFile(),
     ] = None,
     pcap: Annotated[
-        Path | None, typer.Option(help="Write the messages of --encoding."), WritesFile()
+        Path | None,
+        typer.Option(help="Write the fronthaul messages of --encoding as a packet capture."),
+        WritesFile(),
     ] = None,
     plot: Annotated[
         Path | None,

@@ -12,11 +12,16 @@ from cobeam_hil.sources.protection import check_outputs
 
 
 def reproduce(
-    name: Annotated[str | None, typer.Argument(help="The figure; leave it out for a list.")] = None,
-    seed: Annotated[int, typer.Option(help="Seed of the first draw.")] = 0,
-    draws: Annotated[int | None, typer.Option(help="How many; each figure has a default.")] = None,
+    name: Annotated[
+        str | None, typer.Argument(help="The experiment. Leave it out to list them.")
+    ] = None,
+    seed: Annotated[int, typer.Option(help="The random seed of the first draw.")] = 0,
+    draws: Annotated[
+        int | None, typer.Option(help="How many random draws; each experiment has a default.")
+    ] = None,
     out: Annotated[
-        Path, typer.Option("--out", "-o", help="Folder for the plot, the table and the numbers.")
+        Path,
+        typer.Option("--out", "-o", help="The folder for the plot, the table and the numbers."),
     ] = Path("cobeam-figures"),
     ranks: Annotated[
         int | None, typer.Option(help="Spread the draws over local MPI ranks.")

@@ -21,26 +21,37 @@ def serve(
         Path | None, typer.Argument(help="network.toml, or a recording whose network to serve.")
     ] = None,
     listen: Annotated[str | None, typer.Option(help=_LISTEN, show_default=DEFAULT_ADDRESS)] = None,
-    method: Annotated[str | None, typer.Option(help="Any method.", show_default="pricing")] = None,
-    threads: Annotated[int | None, typer.Option(help="Threads that share the subbands.")] = None,
-    option: MethodOptions = None,
-    tones: Annotated[int | None, typer.Option(help="Values a subband of a sounding.")] = None,
-    layers: Annotated[
-        int | None, typer.Option(help="Schedule at most so many users a slot.")
+    method: Annotated[
+        str | None, typer.Option(help="The method for channel reports.", show_default="pricing")
     ] = None,
-    mcs_table: Annotated[str | None, typer.Option(help="256qam or 64qam.")] = None,
-    block_errors: Annotated[str | None, typer.Option(help="The share to lose, as 10%.")] = None,
-    resource_blocks: Annotated[int | None, typer.Option(help="Of the carrier.")] = None,
+    threads: Annotated[
+        int | None, typer.Option(help="How many threads divide the subbands.")
+    ] = None,
+    option: MethodOptions = None,
+    tones: Annotated[
+        int | None, typer.Option(help="How many tones of each subband a sounding has.")
+    ] = None,
+    layers: Annotated[
+        int | None,
+        typer.Option(help="Turn the scheduler on, with at most so many users in a slot."),
+    ] = None,
+    mcs_table: Annotated[str | None, typer.Option(help="The MCS table: 256qam or 64qam.")] = None,
+    block_errors: Annotated[
+        str | None, typer.Option(help="The fraction of lost blocks to aim at, such as 10%.")
+    ] = None,
+    resource_blocks: Annotated[
+        int | None, typer.Option(help="How many resource blocks the carrier has.")
+    ] = None,
     keys: Keys = None,
     insecure: Annotated[
-        bool, typer.Option("--insecure", help="Allow other addresses than loopback without keys.")
+        bool, typer.Option("--insecure", help="Listen beyond this host even without keys.")
     ] = False,
     metrics: Annotated[
-        str | None, typer.Option(help="PORT or HOST:PORT of /metrics and /healthz.")
+        str | None, typer.Option(help="Serve /metrics and /healthz on this PORT or HOST:PORT.")
     ] = None,
     cpu: Annotated[int | None, typer.Option(help="Pin the slot loop to this CPU.")] = None,
     lock_memory: Annotated[
-        bool, typer.Option("--lock-memory", help="Keep its pages in memory.")
+        bool, typer.Option("--lock-memory", help="Keep the service from being swapped out.")
     ] = False,
     sleep: Annotated[
         bool, typer.Option("--sleep", help="Sleep between reports instead of spinning.")

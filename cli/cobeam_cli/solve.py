@@ -30,12 +30,16 @@ def solve(
     path: Recording = None,
     method: Annotated[str | None, typer.Option(help=_METHODS, show_default="pricing")] = None,
     weights: Annotated[
-        str | None, typer.Option(help="One per user or message, between commas.")
+        str | None, typer.Option(help="A weight for each user or message, as in 2,1,1.")
     ] = None,
-    iterations: Annotated[int | None, typer.Option(help="Most iterations.")] = None,
-    time_limit: Annotated[str | None, typer.Option(help="Stop after this, such as 2s.")] = None,
+    iterations: Annotated[int | None, typer.Option(help="Stop after so many iterations.")] = None,
+    time_limit: Annotated[
+        str | None, typer.Option(help="Stop after this time, such as 2s.")
+    ] = None,
     out: Annotated[
-        Path | None, typer.Option("--out", "-o", help="Save to .npz or .mat."), WritesFile()
+        Path | None,
+        typer.Option("--out", "-o", help="Save the result to a .npz or .mat file."),
+        WritesFile(),
     ] = None,
     option: MethodOptions = None,
     bundle: Bundle = None,

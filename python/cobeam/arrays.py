@@ -16,6 +16,11 @@ BoolArray = NDArray[np.bool_]
 _KINDS = {"biufc": "numbers", "biuf": "real numbers", "iuf": "real numbers"}
 
 
+def counted(number: Any, noun: str) -> str:
+    """As in "1 user" and "16 users"."""
+    return f"{number} {noun}" if str(number) == "1" else f"{number} {noun}s"
+
+
 def as_array(name: str, value: object, kinds: str = "biufc") -> NDArray[Any]:
     """`value` as an array whose dtype is one of `kinds`, without a copy."""
     if np.ma.is_masked(value):

@@ -11,6 +11,7 @@ from cobeam.arrays import (
     RealArray,
     as_array,
     count,
+    counted,
     native_complex,
     non_negative,
     require,
@@ -99,7 +100,9 @@ def checked_shape(
         )
     streams = min(rx or 1, antennas) if streams is None else count("streams", streams)
     if streams > (rx or 1):
-        raise ValueError(f"streams must be at most a user's {rx or 1} antenna(s), got {streams}")
+        raise ValueError(
+            f"streams must be at most a user's {counted(rx or 1, 'antenna')}, got {streams}"
+        )
     return Shape(subbands, users, antennas, rx, streams, tones)
 
 

@@ -48,7 +48,12 @@ def test_street_reports_its_soundings_and_what_is_delivered(tmp_path):
     changes = ("--sounding-delay", "1ms", "--no-stagger", "--max-rate", "off", "--hops", 2)
     result = cli("profile", *options, *sweeps, *changes, cwd=tmp_path)
     assert result.returncode == 0, result.stderr
-    said = ("street: synthetic", "every 5 ms, 1 ms late, in 2 hops", "as forecast", "observe")
+    said = (
+        "street: synthetic",
+        "every 5 ms, 1 ms late, in 2 hops",
+        "The forecast's error",
+        "observe",
+    )
     assert all(words in result.stdout for words in (*said, "against speed"))
     assert "at most 7" not in result.stdout
     assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
@@ -202,4 +207,5 @@ def test_a_missing_extra_is_named(tmp_path):
     ["replay", "solve", "inspect", "convert", "synth", "profile", "bench", "codegen", "reproduce"],
 )
 def test_help(command):
-    assert "--json" in cli(command, "--help", NO_COLOR="1", TERM="dumb").stdout
+    page = cli(command, "--help", NO_COLOR="1", TERM="dumb").stdout
+    assert "--json" in page and "<bool>" not in page and "<str>" not in page.split("Options")[1]

@@ -22,9 +22,9 @@ def about(report: Report) -> list[str]:
         f"({report['instruction_set']}). {_traffic(schedule)}",
         sounding_schedule(report),
         f"Link model: a tone carries what Shannon's bound allows at {model['gap_db']:g} dB less "
-        "SINR, up to the bits of a symbol. Where the mean over the tones just equals a scheme's "
+        "SINR, up to the bits of a symbol. Where the mean over the tones just equals an MCS's "
         f"efficiency, one block in ten is lost, and nine in ten at {model['fall_db']:g} dB less.",
-        f"Schemes go up to {schedule['mcs_table'].removesuffix('qam')}-QAM and aim at "
+        f"The MCS goes up to {schedule['mcs_table'].removesuffix('qam')}-QAM and aims at "
         f"{schedule['target_block_errors']:.0%} of blocks lost. Acknowledgements come "
         f"{schedule['ack_delay'] * 1e3:g} ms late, and a lost block is sent anew.",
     ]
@@ -39,9 +39,9 @@ def about(report: Report) -> list[str]:
             f"{report['deadline_misses']} of {grants} grants were later than "
             f"{report['slot_us']:g} us, and were not transmitted. "
             + (
-                "That is end to end."
+                "Their time includes the way to the service and back."
                 if report["settings"]["connect"]
-                else "Soundings are timed apart."
+                else "Taking in soundings is not counted in that time."
             )
         )
     if report["stale_subband_share"] > NOTABLY_STALE:
@@ -80,8 +80,8 @@ def throughput_table(report: Report) -> Table:
     )
     rows = [
         row(report["method"], report),
-        row("round-robin RZF, untimed", baseline),
-        ["the same with a perfect choice of rate", *perfect, *[""] * 4],
+        row("round-robin RZF, with no deadline", baseline),
+        ["the same with a perfect choice of MCS", *perfect, *[""] * 4],
     ]
     columns = (
         "",

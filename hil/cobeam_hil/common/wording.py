@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from cobeam.arrays import counted
 from cobeam.beamforming.methods import SELECTING, look_up
 
 Report = dict[str, Any]
-NOTABLY_STALE = 0.005  # share of subbands
+NOTABLY_STALE = 0.005  # the fraction of subbands
 _PERCENTILES = ("p50", "p99", "p99.9", "max")
 ORIGINS = {
     "measured": "measured channels",
@@ -51,12 +52,15 @@ def about_trace(trace: Report) -> list[str]:
     if trace["origin"] != "synthetic":
         facts.append("recorded clock" if trace["recorded_clock"] else "synthetic clock")
     rx = f" of {trace['rx']} antennas" if trace["rx"] > 1 else ""
-    stations = f" on {len(trace['network']['antennas'])} station(s)" if trace["network"] else ""
+    stations = (
+        f" on {counted(len(trace['network']['antennas']), 'station')}" if trace["network"] else ""
+    )
     slot = f" of {trace['slot_us']:g} us" if trace["slot_us"] else ""
     return [
         f"{trace['source']}: {'; '.join(facts)}.",
-        f"{trace['slots']} slot(s){slot}, {trace['subbands']} subband(s), "
-        f"{trace['users']} user(s){rx}, {trace['antennas']} antenna(s){stations}.",
+        f"{counted(trace['slots'], 'slot')}{slot}, {counted(trace['subbands'], 'subband')}, "
+        f"{counted(trace['users'], 'user')}{rx}, "
+        f"{counted(trace['antennas'], 'antenna')}{stations}.",
         *(f"Note: {note}." for note in trace["notes"]),
         *(f"Warning: {warning}." for warning in trace["warnings"]),
     ]
@@ -68,20 +72,20 @@ def about_replay(report: Report) -> list[str]:
     lines = [
         *about_trace(report["trace"]),
         f"{played} {report['slots']} slots of {report['slot_us']:g} us "
-        f"({report['instruction_set']}, {settings['threads']} thread(s)).",
+        f"on {counted(settings['threads'], 'thread')}, with {report['instruction_set']} kernels.",
         *_about_soundings(report),
         *_about_scoring(report),
     ]
     if settings["iterations"]:
         lines.append(
-            f"At most {settings['iterations']} iteration(s) a slot and no deadline: late slots "
-            "are counted, but still transmit their own precoder."
+            f"At most {counted(settings['iterations'], 'iteration')} a slot and no deadline: "
+            "late slots are counted, but still transmit their own precoder."
         )
     for method in report["methods"]:
         if "service_us" in method:
             lines.append(
                 f"Latency is end to end; the service took {method['service_us']:.0f} us of it on "
-                f"average, and {method['statuses']['skipped']} slot(s) got no answer."
+                f"average, and {counted(method['statuses']['skipped'], 'slot')} got no answer."
             )
         if "quantisation_loss" in method:
             lines.append(
@@ -92,9 +96,8 @@ def about_replay(report: Report) -> list[str]:
             lines += _about_stale_subbands(method, report["slot_us"], settings["threads"])
     if report["host_slots"]:
         lines.append(
-            f"With nothing to do, the same loop lost {report['host_misses']} of "
-            f"{report['host_slots']} slots ({report['host_misses'] / report['host_slots']:.2%}) "
-            "to this host's own stalls."
+            f"This host's own stalls made a loop with nothing to do miss {report['host_misses']} "
+            f"of {report['host_slots']} slots ({report['host_misses'] / report['host_slots']:.2%})."
         )
     return lines
 
@@ -104,13 +107,13 @@ def sounding_schedule(report: Report) -> str:
     slot_ms = (report["trace"]["slot_us"] or report["slot_us"]) / 1e3
     traits = {
         f"{sounding['delay_slots'] * slot_ms:.3g} ms late": sounding["delay_slots"],
-        "staggered": air["stagger"],
+        "spread over the period": air["stagger"],
         f"in {air['hops']} hops": air["hops"] > 1,
         "noisy": air["sounding_noise"],
         "with phase jumps": air["phase_jumps"],
-        f"{air['timing_drift'] * 1e9:g} ns rms off in timing": air["timing_drift"],
+        f"with a timing error of {air['timing_drift'] * 1e9:g} ns rms": air["timing_drift"],
     }
-    every = f"Simulated soundings every {sounding['period_slots'] * slot_ms:.3g} ms"
+    every = f"Simulated soundings come every {sounding['period_slots'] * slot_ms:.3g} ms"
     return ", ".join([every, *(trait for trait, holds in traits.items() if holds)]) + "."
 
 
@@ -121,10 +124,16 @@ def _about_soundings(report: Report) -> list[str]:
     forecast, holding = sounding["forecast_nmse_db"], sounding["holding_nmse_db"]
     if holding is None:
         return [schedule, "No sounding arrived before the replay ended."]
-    held = f"{holding:.1f} dB for holding the latest sounding"
     if forecast is None:
-        return [schedule, f"Forecasting is off. The channel's error (NMSE) is {held}."]
-    return [schedule, f"The channel's error (NMSE) is {forecast:.1f} dB as forecast, and {held}."]
+        return [
+            schedule,
+            f"Forecasting is off. The latest sounding's error is {holding:.1f} dB (NMSE).",
+        ]
+    return [
+        schedule,
+        f"The forecast's error is {forecast:.1f} dB (NMSE), against {holding:.1f} dB for the "
+        "latest sounding.",
+    ]
 
 
 def _about_scoring(report: Report) -> list[str]:
@@ -132,7 +141,7 @@ def _about_scoring(report: Report) -> list[str]:
     if report["scored_tones"] > subbands:
         lines.append(
             f"Rates are scored on {report['scored_tones']} tones; the controller is given "
-            f"{air['tones']} value(s) for each of {subbands} subband(s)."
+            f"{counted(air['tones'], 'tone')} for each of {counted(subbands, 'subband')}."
         )
     others = [method for method in report["settings"]["methods"] if not look_up(method).on_air]
     if air["tones"] > 1 and others:
@@ -156,7 +165,7 @@ def _about_stale_subbands(method: Report, slot_us: float, threads: int) -> list[
     )
     if "renewal_us" not in method:
         return [kept]
-    needs = f"{method['renewal_us']:.0f} us on {threads} thread(s)"
+    needs = f"{method['renewal_us']:.0f} us on {counted(threads, 'thread')}"
     if method["sufficient_threads"] == threads:
         return [f"{kept} Renewing them all takes only {needs} when this host is not stalling."]
     remedy = f"--slot {method['sufficient_slot_us']:g}us would do"
@@ -184,9 +193,9 @@ def methods_table(report: Report) -> Table:
         ]
         for method in report["methods"]
     ]
-    rows.append(["RZF, untimed", f"{baseline:.2f}", "1.000", *[""] * 5])
-    columns = ("method", "sum rate", "of RZF", "fairness", "p50", "p99", "max", "late slots")
-    return Table("Delivered rate in bit/s/Hz, latency in us", columns, rows)
+    rows.append(["RZF, with no deadline", f"{baseline:.2f}", "1.000", *[""] * 5])
+    columns = ("method", "sum rate", "over RZF", "fairness", "median", "p99", "max", "late slots")
+    return Table("Delivered rate in bit/s/Hz, and latency in us", columns, rows)
 
 
 def usage_tables(report: Report) -> list[Table]:
@@ -213,7 +222,9 @@ def users_table(report: Report) -> Table:
         [name, *(f"{method['delivered_user_rates'][user]:.2f}" for method in methods)]
         for user, name in enumerate(report["trace"]["user_names"])
     ]
-    return Table("Throughput in bit/s/Hz", ["user", *(m["method"] for m in methods)], rows)
+    return Table(
+        "Each user's delivered rate in bit/s/Hz", ["user", *(m["method"] for m in methods)], rows
+    )
 
 
 def phases_table(report: Report) -> Table:
@@ -237,7 +248,7 @@ def deadline_tables(report: Report, key: str, heading: str) -> list[Table]:
         ]
         for point in report["sweep"]
     ]
-    columns = ("deadline, us", heading, "of no deadline", "late", "stale", "held")
+    columns = ("deadline, us", heading, "over no deadline", "late slots", "stale subbands", "held")
     return [Table("Deadline sweep", columns, rows)] if rows else []
 
 
@@ -260,12 +271,12 @@ def _mobility_table(report: Report, sweep: MobilitySweep) -> Table:
                 *("" if error is None else f"{error:.1f}" for error in errors),
             ]
         )
-    columns = (sweep.unit, "sum rate", "RZF", "of RZF", "forecast, dB", "holding, dB")
+    columns = (sweep.unit, "sum rate", "RZF", "over RZF", "forecast, dB", "sounding, dB")
     return Table(f"Delivered rate and channel error against {sweep.name}", columns, rows)
 
 
-def verdict(report: Report, held_share: float) -> str:
-    rule = f"under 1% of slots late, at {held_share:g} of the rate without a deadline"
+def verdict(report: Report, held_fraction: float) -> str:
+    rule = f"under 1% of slots are late, and at least {held_fraction:.0%} of the rate is kept"
     if report["shortest_slot_us"]:
         return f"This machine holds a slot of {report['shortest_slot_us']:g} us ({rule})."
     if not report["sweep"]:
@@ -276,6 +287,8 @@ def verdict(report: Report, held_share: float) -> str:
 def about_cluster(report: Report) -> list[str]:
     return [
         f"{report['method']} on {report['servers']} servers over {report['transport']}: "
-        f"{report['sum_rate']:.2f} bit/s/Hz, {report['share_of_centralized']:.3f} of one server's.",
-        f"{report['messages']} messages, {report['bytes_sent']} bytes, {report['slots']} slot(s).",
+        f"{report['sum_rate']:.2f} bit/s/Hz, which is "
+        f"{report['share_of_centralized']:.1%} of the rate of one central server.",
+        f"The servers exchanged {report['messages']} messages ({report['bytes_sent']} bytes) "
+        f"in {counted(report['slots'], 'slot')}.",
     ]

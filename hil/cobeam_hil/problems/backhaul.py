@@ -69,7 +69,7 @@ def _text(result: routing.Routing, fields: dict[str, Any]) -> list[str | Table]:
     ]
     return [
         fields["source"],
-        f"{fields['method']}: least rate {result.min_rate:.6g}, {ending(fields)}.{bound}",
+        f"{fields['method']}: the least flow is {result.min_rate:.6g}, {ending(fields)}.{bound}",
         Table(
             f"Bottlenecks ({len(full[:_SHOWN])} of {len(full)})",
             ("link", "capacity"),
@@ -77,7 +77,7 @@ def _text(result: routing.Routing, fields: dict[str, Any]) -> list[str | Table]:
         ),
         Table(
             f"Paths ({len(paths[:_SHOWN])} of {len(paths)}; --json has all)",
-            ("path", "share"),
+            ("path", "fraction of its flow"),
             paths[:_SHOWN],
         ),
     ]
@@ -96,7 +96,7 @@ def _draw(result: routing.Routing, path: Path) -> None:
         if i < wired or result.flows[i].sum() > 1e-3 * result.min_rate:
             graph.add_edge(*result.links[i], load=loads[i], style="-" if i < wired else ":")
     figure = figures.Figure((11, 9), layout="constrained")
-    axes = figure.add_subplot(title=f"Least rate {result.min_rate:.4g}")
+    axes = figure.add_subplot(title=f"Least flow {result.min_rate:.4g}")
     layout = (
         networkx.kamada_kawai_layout
         if len(graph) <= 500 and networkx.is_connected(graph)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cobeam.arrays import counted
 from cobeam_hil.common.atomic import replacing
 from cobeam_hil.common.wording import Table
 
@@ -66,7 +67,7 @@ def common_fields(problem: str, method: str, result: Any, *more: str) -> dict[st
 
 def ending(fields: dict[str, Any]) -> str:
     taken = f"{fields['elapsed'] * 1e3:.1f} ms"
-    return f"{fields['status']} after {fields['iterations']} iteration(s), {taken}"
+    return f"{fields['status']} after {counted(fields['iterations'], 'iteration')}, {taken}"
 
 
 def check_output(path: Path | None) -> None:

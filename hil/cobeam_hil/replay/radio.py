@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cobeam import Network, clock
-from cobeam.arrays import ComplexArray, RealArray
+from cobeam.arrays import ComplexArray, RealArray, counted
 from cobeam.edge.connection import Connection
 from cobeam.edge.protocol import Bytes, Header
 from cobeam.edge.writer import Writer
@@ -47,7 +47,7 @@ class RadioLoop(Tally):
         ):
             raise ValueError(
                 f"the service takes channels of shape {connection.shape.channel} with "
-                f"{connection.shape.streams} stream(s), and this trace has {shape.channel}"
+                f"{counted(connection.shape.streams, 'stream')}, and this trace has {shape.channel}"
             )
         self._connection, self._shape, self._network = connection, shape, network
         self._pace = pace = Pace(self.period, patient)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cobeam.arrays import ComplexArray, IntArray
+from cobeam.arrays import ComplexArray, IntArray, counted
 from cobeam.problem import middle_tones, shape_of
 from cobeam.realtime.slot_loop import Sounding
 from cobeam_hil.replay.fapi_soundings import FapiSoundings
@@ -47,7 +47,9 @@ class Sounder:
         """
         (subbands, users, *antennas), network = trace.shape, network_of(trace)
         if air.hops > subbands:
-            raise ValueError(f"hops must be at most the {subbands} subband(s), got {air.hops}")
+            raise ValueError(
+                f"hops must be at most the {counted(subbands, 'subband')}, got {air.hops}"
+            )
         slot = trace.slot or DEFAULT_SLOT
         self.period = max(round(air.sounding_period / slot), 1)
         self.delay = round(air.sounding_delay / slot)

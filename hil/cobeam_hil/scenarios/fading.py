@@ -38,7 +38,7 @@ class FadingTrace(Trace):
         slot: float,
     ) -> None:
         users, antennas = gain(np.zeros(1)).shape[1], int(network.antennas.sum())
-        note = f"Rayleigh fading at 3.5 GHz, users moving at {speed:g} m/s"
+        note = f"Rayleigh fading at 3.5 GHz, users moving at {3.6 * speed:.4g} km/h"
         provenance = Provenance(name, "synthetic", simultaneous=True, notes=(note,))
         super().__init__(
             slots, (subbands, users, antennas), np.complex64, provenance, network, slot

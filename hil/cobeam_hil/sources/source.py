@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, get_args
 
 from cobeam import Network
+from cobeam.arrays import counted
 from cobeam.network import noise_per_user, serving_mask
 from cobeam_hil.common import units
 from cobeam_hil.scenarios import SCENARIOS, synthesize
@@ -178,6 +179,7 @@ def _describe(network: Network) -> str:
         return f"{low:g}" if low == high else f"{low:g} to {high:g}"
 
     return (
-        f"taken as {len(network.antennas)} station(s) of {span(network.antennas)} antenna(s) and "
-        f"{span(network.power)} W, in {network.groups.max() + 1} sync group(s)"
+        f"taken as {counted(len(network.antennas), 'station')} of "
+        f"{counted(span(network.antennas), 'antenna')} and "
+        f"{span(network.power)} W, in {counted(network.groups.max() + 1, 'sync group')}"
     )

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cobeam import _core
-from cobeam.arrays import BoolArray, ComplexArray, IntArray, RealArray, as_array, count
+from cobeam.arrays import BoolArray, ComplexArray, IntArray, RealArray, as_array, count, counted
 from cobeam.beamforming.iterative import Case, Iterative
 from cobeam.cluster.exchange import NodeRoutine, Turn, chosen_exchange, traffic
 from cobeam.driver import Report
@@ -26,8 +26,8 @@ def assign(net: Network, servers: int | ArrayLike) -> IntArray:
     if labels.ndim == 0:
         if (wanted := count("servers", labels.item())) > groups.max() + 1:
             raise ValueError(
-                f"servers must be at most the {groups.max() + 1} sync group(s), since amplitudes "
-                f"cannot add across servers; got {wanted}"
+                f"servers must be at most the {counted(groups.max() + 1, 'sync group')}, since "
+                f"amplitudes cannot add across servers; got {wanted}"
             )
         dealt: IntArray = groups * wanted // (groups.max() + 1)
         return dealt

@@ -40,7 +40,7 @@ def hdf5(tmp_path, labels=(), **arrays):
 def test_a_guess_is_a_warning_that_the_option_silences(tmp_path):
     h, (warning,) = opened(tmp_path, H)
     assert_array_equal(h, H)
-    assert "(5, 6, 3, 8)" in warning and "5 slot(s), 6 subband(s), 3 user(s) and 8 ant" in warning
+    assert "(5, 6, 3, 8)" in warning and "5 slots, 6 subbands, 3 users and 8 ant" in warning
     h, warnings = opened(tmp_path, H, re.search(r"--axes ([\w,]+)", warning)[1])
     assert (h.shape, warnings) == (H.shape, ())
 

@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from cobeam.arrays import counted
 from cobeam.network import MAX_ANTENNAS
 from cobeam.problem import MAX_RX, MAX_USERS
 from cobeam_hil.traces.formats.axes import NAMES, NATIVE, Axes, axis_name, parse_axes, sizes
@@ -144,10 +145,11 @@ def doubt(array: Stored, axes: Axes) -> str:
     others = advice(array, besides=axes)
     same = next((p for p in PRESETS if axes != NATIVE and axes in orders_of(p)), ",".join(axes))
     return (
-        f"the axes of shape {array.shape} are a guess{unknown}, and give {size['slot']} slot(s), "
-        f"{size['subband']} subband(s), {size['user']} user(s){rx} and "
-        f"{size['station'] * size['antenna']} antenna(s). If that is right, pass --axes {same}; "
-        f"if not, {others or 'give --axes the right order'}"
+        f"the axes of shape {array.shape} are a guess{unknown}, and give "
+        f"{counted(size['slot'], 'slot')}, "
+        f"{counted(size['subband'], 'subband')}, {counted(size['user'], 'user')}{rx} and "
+        f"{counted(size['station'] * size['antenna'], 'antenna')}. If that is right, "
+        f"pass --axes {same}; if not, {others or 'give --axes the right order'}"
     )
 
 

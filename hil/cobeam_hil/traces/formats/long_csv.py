@@ -111,7 +111,7 @@ def _find_header(request: Request) -> _Header:
             values = _value_columns(names, request.key)
             if values and (indices := _index_columns(names, values, request.axes)):
                 return _Header(line, delimiter, names, values, indices)
-    wanted = f"the column(s) {request.key}" if request.key else "real and imag (or h)"
+    wanted = f"the value columns {request.key}" if request.key else "real and imag (or h)"
     raise TraceError(
         f"no header row with {wanted} and index columns from {', '.join(NAMES)}; name other "
         "value columns with --key REAL,IMAG and say what the remaining ones are with --axes"

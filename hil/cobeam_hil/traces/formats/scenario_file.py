@@ -7,7 +7,7 @@ from typing import get_args
 import numpy as np
 
 from cobeam import Network
-from cobeam.arrays import count
+from cobeam.arrays import count, counted
 from cobeam_hil.common import units
 from cobeam_hil.common.inputs import OverlapError
 from cobeam_hil.traces import formats
@@ -209,9 +209,9 @@ def _place(recording: Table, kind: str, sizes: dict[str, int], found: int) -> in
     names = [str(recording[kind])] if kind in recording else list(sizes)
     expected = sum(sizes[name] for name in names)
     if found != expected:
-        unit = "user(s)" if kind == "user" else "antenna(s)"
+        amount = counted(found, "user" if kind == "user" else "antenna")
         raise ValueError(
-            f"{recording['file']} has {found} {unit}, but {kind} {', '.join(names)} "
+            f"{recording['file']} has {amount}, but {kind} {', '.join(names)} "
             f"should have {expected}"
         )
     return sum(list(sizes.values())[: list(sizes).index(names[0])])
