@@ -1,6 +1,7 @@
 """The manual's examples run as they stand."""
 
 import re
+import runpy
 import shlex
 
 import pytest
@@ -28,3 +29,31 @@ def test_examples_run(page, tmp_path):
 def test_ci_calls_the_readmes_test_command():
     command = next(line for line in PAGES[0].read_text().splitlines() if "&& pytest" in line)
     assert command in (ROOT / ".ci/run").read_text()
+
+
+@pytest.mark.parametrize("program", sorted(ROOT.glob("examples/*.py")), ids=lambda p: p.name)
+def test_an_example_program_runs(program, tmp_path):
+    result = python(program, cwd=tmp_path)
+    assert result.returncode == 0, result.stderr
+    rates = dict(re.findall(r"^(cobeam|RZF): ([\d.]+) bit/s/Hz$", result.stdout, re.MULTILINE))
+    if program.name == "recording_to_report.py":  # against the clock, so its rate may be any
+        assert len(rates) == 2 and (tmp_path / "my-site/report.html").exists()
+    else:
+        assert float(rates["cobeam"]) > float(rates["RZF"]) > 0
+
+
+def test_the_api_reference_is_current():
+    page = runpy.run_path(ROOT / "docs/make_api.py")["page"]()
+    assert (ROOT / "docs/api.md").read_text() == page, "run python docs/make_api.py"
+
+
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CONTRIBUTING.md"], ids=lambda p: p.name)
+def test_links_lead_somewhere(page):
+    def anchors(path):
+        headings = re.findall(r"^#+ (.*)$", path.read_text(), re.MULTILINE)
+        return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+    text = re.sub(r"```.*?```|`[^`\n]*`|\$[^$]*\$", "", page.read_text(), flags=re.DOTALL)
+    for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", text):
+        target = page.parent / file if file else page
+        assert target.exists() and (not anchor or anchor in anchors(target)), f"{file}#{anchor}"

@@ -63,7 +63,7 @@ class Controller:
         users, subbands: the channel's shape, fixed for the controller's life.
         deadline: seconds from the call of `step` to its return, or None for no limit.
         method: one of `cobeam.METHODS`.
-        threads: how many threads share the subbands. Helpers spin between slots.
+        threads: how many threads divide the subbands. Helpers spin between slots.
         rx: the antennas of each user, if the channel has an axis for them. Left out, it is taken
             from the first channel, which makes that slot slow.
         streams: how many each user gets at most; by default as many as it has antennas.

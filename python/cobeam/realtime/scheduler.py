@@ -67,7 +67,7 @@ class Scheduler:
         layers: the most users of one slot.
         deadline: seconds from the call of `step` to its return, or None for no limit.
         mcs_table: ``"256qam"`` or ``"64qam"``.
-        target_block_errors: the share of blocks that may be lost.
+        target_block_errors: the fraction of blocks that may be lost.
         resource_blocks: those of the carrier; by default 4 for each subband, up to 273.
         fairness_window: about how many steps a user's mean rate is taken over.
         max_iterations: of the precoder in each slot. Where all transmitters serve all users in
@@ -143,7 +143,7 @@ class Scheduler:
 
         Args:
             slot: counted as for `observe`.
-            priorities: one per user, not negative. In the long run a user's share of the layers is
+            priorities: one per user, not negative. In the long run the layers that a user gets are
                 in proportion to it, and a user with 0 gets nothing.
             queues: the bits that wait for each user; by default there is no end to them. A user
                 with 0 gets nothing, and nobody gets a higher scheme than its queue needs.
