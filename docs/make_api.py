@@ -14,8 +14,8 @@ PAGE = Path(__file__).with_name("api.md")
 PACKAGES = "cobeam cobeam.edge cobeam.routing cobeam.swipt cobeam.underlay cobeam_hil"
 INTRODUCTION = """# API reference
 
-This page lists the public Python interface, which later releases keep working. Every other module is internal.
-`python docs/make_api.py` writes the page from the docstrings, so change those and not this file.
+This page lists the public Python interface, which later releases keep working. Every other module
+is internal. `python docs/make_api.py` writes the page from the docstrings, so change those instead.
 """
 _WIDTH = 100
 
