@@ -44,7 +44,8 @@ class Pricing final : public Method {
         rate_cap_(options.max_rate, users_),
         changes_(problem),
         cold_price_(problem.transmitters()),
-        incumbent_{sweep_.delivered(), level_, cold_price_} {}
+        incumbent_{sweep_.delivered(), level_, cold_price_},
+        guesses_(users_) {}
 
   void restart(std::span<const int> starts) noexcept override {
     sweep_.clear();
@@ -155,8 +156,7 @@ class Pricing final : public Method {
   /// their interference prices. So no change of users is a reason to start afresh.
   Iteration take_over(const Handover& handover, const Deadline& deadline) noexcept {
     if (warm_) {
-      for (Index k = 0; k < users_; ++k)
-        if (handover.newcomer_sinr[k] > 0) guess_deliveries(k, handover.newcomer_sinr[k]);
+      for (Index g = 0; g < groups_; ++g) guess_deliveries(g, handover.newcomer_sinr);
       add_up();
       power_prices_.multiply(handover.price_factors);
       warm_ = power_prices_.scale_to(price_totals().sum);
@@ -165,31 +165,37 @@ class Pricing final : public Method {
     return result.outcome == Outcome::kUnusable ? pass(true, false, deadline) : result;
   }
 
-  /// Makes it seem that a user had this SINR, with only its errors as interference.
-  void guess_deliveries(Index user, double sinr) noexcept {
+  /// What a user would hear of a group because its channel is not known exactly.
+  double heard_from_errors(Index user, Index g) const noexcept {
+    if (!sweep_.error()) return 0;
+    const double* const error = sweep_.error() + user * sweep_.problem().transmitters();
+    double heard = 0;
+    for (const Index b : sweep_.groups()[g].transmitters) heard += error[b] * sweep_.load()[b];
+    return heard / static_cast<double>(layout_.subbands);
+  }
+
+  /// Makes it seem that each user with a positive `sinr` had that, with only its errors as
+  /// interference. This sets the part that comes from one group.
+  void guess_deliveries(Index g, std::span<const double> sinr) noexcept {
     const std::vector<Group>& groups = sweep_.groups();
-    const Index transmitters = sweep_.problem().transmitters();
-    const auto from_errors = [&](Index g) {
-      double heard = 0;
-      for (const Index b : groups[g].transmitters)
-        heard += sweep_.error() ? sweep_.error()[user * transmitters + b] * sweep_.load()[b] : 0;
-      return heard / static_cast<double>(layout_.subbands);
-    };
-    double disturbance = 1, serving = 0;
-    for (Index g = 0; g < groups_; ++g) {
-      disturbance += level_[g] * from_errors(g);
-      serving += groups[g].serves[user];
-    }
-    for (Index g = 0; g < groups_; ++g) {
-      const double signal = groups[g].serves[user] ? sinr * disturbance / serving / level_[g] : 0;
-      const double interference = from_errors(g);
-      for (Index t = -1; t < (layout_.tones > 1 ? layout_.tones : 0); ++t) {
-        const Delivered to = t < 0 ? sweep_.delivered()[g] : sweep_.delivered()[g].on_tone(t);
-        for (Index f = 0; f < layout_.subbands; ++f) {
-          to.signal[layout_.cell(f, user)] = signal;
-          to.interference[layout_.cell(f, user)] = interference;
-        }
+    std::size_t newcomers = 0;
+    for (Index k = 0; k < users_; ++k) {
+      if (!(sinr[k] > 0)) continue;
+      double disturbance = 1, serving = 0;
+      for (Index other = 0; other < groups_ && groups[g].serves[k]; ++other) {
+        disturbance += level_[other] * heard_from_errors(k, other);
+        serving += groups[other].serves[k];
       }
+      guesses_[newcomers++] = {k, serving > 0 ? sinr[k] * disturbance / serving / level_[g] : 0,
+                               heard_from_errors(k, g)};
+    }
+    for (Index t = -1; t < (layout_.tones > 1 ? layout_.tones : 0); ++t) {
+      const Delivered to = t < 0 ? sweep_.delivered()[g] : sweep_.delivered()[g].on_tone(t);
+      for (Index f = 0; f < layout_.subbands; ++f)
+        for (const Guess& guess : std::span(guesses_).first(newcomers)) {
+          to.signal[layout_.cell(f, guess.user)] = guess.signal;
+          to.interference[layout_.cell(f, guess.user)] = guess.interference;
+        }
     }
   }
 
@@ -377,6 +383,11 @@ class Pricing final : public Method {
     std::vector<double> level, power_price;
     double best = 0;
   } incumbent_;  // while another start is explored
+  struct Guess {
+    Index user;
+    double signal, interference;
+  };
+  std::vector<Guess> guesses_;  // scratch, for the newcomers of a slot
 };
 
 }  // namespace
