@@ -1,0 +1,39 @@
+"""The rate that users of `street` receive, beside both RZF baselines on the same soundings."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+
+from cobeam_hil.bench.figure import Figure, Plan
+from cobeam_hil.replay.engine import replay
+from cobeam_hil.replay.settings import Settings
+from cobeam_hil.scenarios import synthesize
+
+_METHODS = ("pricing", "rzf", "rzf-power")
+_SPEEDS = (30, 3)  # km/h
+_KNOWLEDGE = {"the forecast": True, "the latest sounding": False}
+
+
+def delivered_rates(plan: Plan) -> Iterator[Figure]:
+    """Each method has one iteration a slot and no deadline, so the figures repeat."""
+    for speed in _SPEEDS[: plan.size(2, 1)]:
+        rates: dict[str, list[float]] = defaultdict(list)
+        for seed in range(plan.size(4, 1)):
+            trace = synthesize("street", seed=seed, speed=speed / 3.6, slots=plan.size(1000, 30))
+            for knowledge, forecasts in _KNOWLEDGE.items():
+                settings = Settings(
+                    methods=_METHODS,
+                    iterations=1,
+                    air={"forecast": forecasts},
+                    seed=seed,
+                    pace=1e-6,
+                    baseline=False,
+                )
+                for run in replay(trace, settings)["methods"]:
+                    rates[f"{run['method']} on {knowledge}"].append(run["delivered_sum_rate"])
+        for name, found in rates.items():
+            yield Figure(f"{speed} km/h, {name}: mean bit/s/Hz", float(np.mean(found)))
+        gains = np.divide(rates["pricing on the forecast"], rates["rzf on the latest sounding"])
+        for name, gain in {"least": gains.min(), "largest": gains.max()}.items():
+            yield Figure(f"{speed} km/h: the {name} gain of a seed over RZF", float(gain))
