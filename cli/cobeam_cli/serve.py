@@ -74,7 +74,9 @@ def serve(
             "net": network_of(trace),
             "shape": shape_of(trace.shape),
             "deadline": trace.slot or DEFAULT_SLOT,
-            "tracking": Tracking(tones=air.tones, max_rate=air.max_rate),
+            "tracking": Tracking(
+                tones=air.tones, max_rate=air.max_rate if layers is None else None
+            ),
         }
     typed = {
         "tones": tones,

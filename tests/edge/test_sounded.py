@@ -307,6 +307,7 @@ def test_a_lost_grant_costs_the_replay_one_slot_and_silence_ends_it():
     assert statuses[:4] == ["converged", "late", "converged", "late"]
 
 
-def test_a_network_file_cannot_cap_the_rate_of_a_scheduler():
+@pytest.mark.parametrize(("cap", "known"), [({"max_rate": 5}, None), ({}, 5)], ids=["key", "flag"])
+def test_a_network_file_cannot_cap_the_rate_of_a_scheduler(cap, known):
     with pytest.raises(ValueError, match="max_rate does not go with layers"):
-        network_file.tracking_from({"layers": 2, "max_rate": 5}, Tracking(), None)
+        network_file.tracking_from({"layers": 2} | cap, Tracking(max_rate=known), None)

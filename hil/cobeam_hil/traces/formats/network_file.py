@@ -128,7 +128,7 @@ def tracking_from(table: Table, known: Tracking, resource_blocks: int | None) ->
         if "layers" not in scheduling and known.scheduling is None:
             stray = next(iter(scheduling)).removeprefix("target_")
             raise ValueError(f"{stray} needs layers, which turns the scheduler on")
-        if "max_rate" in table:
+        if changes.get("max_rate", known.max_rate) is not None:
             raise ValueError("max_rate does not go with layers, where mcs_table limits the rate")
         changes["scheduling"] = (
             {"resource_blocks": resource_blocks} | (known.scheduling or {}) | scheduling
