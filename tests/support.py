@@ -9,6 +9,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import forked
+
 ROOT = Path(__file__).parent.parent
 DATA = Path(os.environ.get("COBEAM_TEST_DATA", ROOT.parent / "shared")).absolute()
 
@@ -114,8 +116,11 @@ def python(*arguments, cwd=None, **environment):
     return subprocess.run(command, capture_output=True, text=True, cwd=cwd, env=env, timeout=600)
 
 
-def cli(*arguments, **options):
-    return python("-m", "cobeam_cli", *arguments, **options)
+def cli(*arguments, cwd=None, **environment):
+    """A new interpreter is started only for variables, since imports may read them."""
+    if environment:
+        return python("-m", "cobeam_cli", *arguments, cwd=cwd, **environment)
+    return forked.command(list(map(str, arguments)), cwd)
 
 
 def cli_json(*arguments, **options):

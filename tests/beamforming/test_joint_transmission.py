@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import cache
 
 import cvxpy as cp
 import numpy as np
@@ -101,14 +102,20 @@ def least_power_share(case, targets):
     return cp.Problem(cp.Minimize(share), limits).solve(cp.CLARABEL)
 
 
-@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
-@pytest.mark.parametrize("seed", range(6))
-def test_the_feasibility_test_agrees_with_the_semidefinite_one(core, seed):
+@cache
+def reachable_targets(seed):
+    """With the power that the semidefinite program needs for them, which every build shares."""
     users = 2 + seed % 3
     mask = gaussian(seed, users, 3).real > -0.6
     net, h = Network([5, 2, 2], 1, 1, "noncoherent", mask | [1, 0, 0]), gaussian(seed, 1, users, 9)
     targets = 10 ** np.random.default_rng(seed).uniform(-1, 1.5, users)
-    needed = least_power_share(Case(net, h, None), targets)
+    return net, h, targets, least_power_share(Case(net, h, None), targets)
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.parametrize("seed", range(6))
+def test_the_feasibility_test_agrees_with_the_semidefinite_one(core, seed):
+    net, h, targets, needed = reachable_targets(seed)
     short, enough = (replace(net, power=needed * factor) for factor in (0.999, 1.001))
     assert RateRegion(Case(short, h, None)).excludes(np.log1p(targets))
     case = Case(enough, h, None)
