@@ -1,4 +1,4 @@
-// What the error of a forecast costs (docs/methods.md, "The error of a forecast").
+// What the error of a forecast costs (docs/equations.md, "The error of a forecast").
 //
 // With e the variance of a link's error, user k hears sum_b e_kb p_b more interference on a subband
 // where transmitter b sends the power p_b. So that power's price rises by sum_k lambda_k e_kb.

@@ -1,4 +1,4 @@
-// The price of each transmitter's power, which moves until its budget is met (docs/methods.md).
+// The price of each transmitter's power, which moves until its budget is met (docs/equations.md).
 #pragma once
 
 #include <span>

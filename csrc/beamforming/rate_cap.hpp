@@ -1,4 +1,4 @@
-// Makes layers at the top rate bid less (docs/methods.md, "A cap on the rate").
+// Makes layers at the top rate bid less (docs/equations.md, "A cap on the rate").
 //
 // The sum of w min(rate, cap) is stationary where the plain sum is for the weights w * bid, with a
 // bid of 1 below the cap, and of at most 1 at it.

@@ -1,4 +1,4 @@
-// One serving set's beams on one pack of subbands, in one precision (docs/methods.md, `pricing`).
+// One serving set's beams on one pack of subbands, in one precision (docs/equations.md, `pricing`).
 //
 // With D the power prices, G = H D^-1/2, R^2 the interference prices and N = (I + R G G^H R)^-1,
 // beam i is D^-1/2 G^H R N e_i a_i for an amplitude a_i. User j then receives (I - N)_ji a_i / R_j,

@@ -1,4 +1,4 @@
-// Beams that serve several tones (docs/methods.md, "Tones"), in the terms of
+// Beams that serve several tones (docs/equations.md, "Tones"), in the terms of
 // serving_set_solver.hpp.
 //
 // A user has a row for the mean of its tones, 0, and rows d for their deviations. All rows are
