@@ -1,4 +1,4 @@
-// Interference pricing with water-filling; docs/methods.md derives it.
+// Interference pricing with water-filling; docs/equations.md derives it.
 #include <algorithm>
 
 #include "beamforming/cold_start.hpp"
