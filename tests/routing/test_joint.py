@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from cobeam import Network
-from cobeam.routing import max_min_joint
+from cobeam.routing import max_min_flow, max_min_joint
 from cobeam_hil.scenarios.backhaul import with_radio
 from routing_checks import assert_exactly_feasible
 
@@ -73,6 +73,31 @@ def test_an_answer_without_time_is_feasible(method):
     assert_truly_feasible(
         given, max_min_joint(**given, method=method, time_limit=0), method == "orthogonal"
     )
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_commodities_that_avoid_the_users_get_the_wired_optimum(method):
+    mobile = with_radio(2, 3, stations=19)
+    given = mobile | {"commodities": [(f"router {b}", f"station {5 * b}") for b in range(4)]}
+    on_highs = max_min_flow(given["links"], given["capacity"], given["commodities"], "lp")
+    cold = max_min_joint(**given, method=method)
+    starts = cold, on_highs, max_min_joint(**mobile, max_iterations=2)
+    for result in cold, *(max_min_joint(**given, method=method, start=s) for s in starts):
+        assert_exactly_feasible(result, given["capacity"])
+        assert result.min_rate == pytest.approx(on_highs.min_rate, rel=1e-3)
+        assert result.status == "converged"
+        assert result.wireless.shape == (0, 3) and not result.power.any()
+    onward = max_min_joint(**mobile, method=method, start=cold, max_iterations=2)
+    assert_truly_feasible(mobile, onward, method == "orthogonal")
+    assert onward.min_rate > 0
+
+
+def test_a_wired_start_keeps_its_rate_without_time():
+    links = [("core", "a"), ("core", "b"), ("a", "b")]
+    given = one_user([3, 2, 1.5], np.ones((1, 2))) | {"links": links}
+    given["commodities"] = [("core", "b")]
+    warm = max_min_joint(**given, start=max_min_joint(**given), time_limit=0)
+    assert warm.min_rate == pytest.approx(2 + 1.5, rel=1e-3)
 
 
 @pytest.mark.parametrize(

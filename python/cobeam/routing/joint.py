@@ -39,7 +39,7 @@ def max_min_joint(
     max_iterations: int = 300,
     time_limit: float | None = None,
 ) -> JointRouting:
-    """Maximises the least rate of commodities that end at mobile users.
+    """Maximises the least rate of commodities that end at mobile users or at wired nodes.
 
     Args:
         links, capacity, commodities: as for `max_min_flow`, with capacities in bit/s.
@@ -64,6 +64,9 @@ def max_min_joint(
     elif method == "greedy":
         radio = radio.greedy()
         best = _routed(topology, radio.rates(), None, due)
+    elif not len(radio.user):  # no commodity ends at a user, so only the routes are left to choose
+        flows = None if start is None else carried_over(start, topology).flows
+        best = _routed(topology, radio.rates(), flows, due)
     else:
         radio, best, found = _n_maxmin(topology, radio, start, *limits, due)
         extra |= found

@@ -209,6 +209,6 @@ def carried_over(start: Routing, topology: Topology) -> State:
 
 def carried_shares(start: JointRouting, wireless: Sequence[Hashable]) -> RealArray:
     """Each named wireless link's share of its station's power in an earlier result; 0 if new."""
-    places = matched(start.links[-len(start.wireless) :], wireless)
+    places = matched(start.links[len(start.links) - len(start.wireless) :], wireless)
     shares: RealArray = np.append(start._amplitude**2, 0)[places]  # noqa: SLF001
     return shares
