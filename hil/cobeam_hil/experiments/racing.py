@@ -1,6 +1,7 @@
 """Times the routing methods against each other."""
 
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -26,6 +27,24 @@ def highs(network: dict[str, Any]) -> tuple[float, float]:
             fastest = min(time.perf_counter() - began, fastest or np.inf)
             best.offer(found.flows, balance=False)
     return best.routes.rate, fastest or np.inf
+
+
+def _highs_within(network: dict[str, Any], gap: float) -> float:
+    """The seconds of the faster of HiGHS's methods, if the optimum is needed only within `gap`.
+
+    The interior-point method stops there, and does not cross over to a vertex. SciPy then withholds
+    its flows, so it gets the benefit of the doubt. The simplex method cannot stop at a gap.
+    """
+    topology = checked_topology(network["links"], network["capacity"], network["commodities"])
+    unit, loose = Best(topology, 0, None).routes.rate, {"ipm_optimality_tolerance": gap}
+    marks = [time.perf_counter()]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Unrecognized options")  # SciPy passes them on to HiGHS
+        linear_program(topology, unit, options=loose | {"run_crossover": "off"})
+    marks.append(time.perf_counter())
+    finished = linear_program(topology, unit, "highs-ds", marks[1] - marks[0]) is not None
+    interior, simplex = np.diff([*marks, time.perf_counter()])
+    return float(min(interior, simplex) if finished else interior)
 
 
 def _delays(seed: int, means: Any) -> Callable[[int], float]:

@@ -54,10 +54,12 @@ def linear_program(
     algorithm: str = "highs-ipm",
     seconds: float | None = None,
     conflicts: Any = None,
+    options: dict[str, Any] | None = None,
 ) -> Exact | None:
     """`unit` is near the least rate. None if it stopped without an answer.
 
     With `conflicts`, the last links get a share of time each, and conflicts @ shares <= 1.
+    `options` go to HiGHS.
     """
     from scipy import sparse
     from scipy.optimize import linprog
@@ -81,7 +83,7 @@ def linear_program(
         ),
         np.zeros(len(demand)),
         method=algorithm,
-        options={} if seconds is None else {"time_limit": seconds},
+        options=(options or {}) | ({} if seconds is None else {"time_limit": seconds}),
     )
     found = _interruptibly(solve) if links * width > _QUICK_VARIABLES else solve()
     if not found.success:
