@@ -16,6 +16,7 @@ from cobeam_hil.experiments import (
     setups,
     underlay,
 )
+from cobeam_hil.experiments._verdicts import RULE
 from cobeam_hil.experiments.outcome import Claim
 from cobeam_hil.scenarios import backhaul
 from support import cli, cli_json
@@ -62,7 +63,8 @@ def test_each_experiment_runs_on_a_small_network(name, tmp_path, monkeypatch):
     report = run.reproduce(name, 1, 5, tmp_path, lambda _: False)
     assert (report["draws"], report["interrupted"]) == (1, True)
     assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
-    assert report["claims"][0]["ours"] in (tmp_path / f"{name}.md").read_text()
+    table = (tmp_path / f"{name}.md").read_text()
+    assert report["claims"][0]["ours"] in table and RULE in table
     for panel in json.loads((tmp_path / f"{name}.json").read_text())["panels"]:
         assert all(np.isfinite(curve).all() for curve in panel["curves"].values())
 

@@ -7,8 +7,9 @@ import numpy as np
 
 import cobeam
 from cobeam.arrays import RealArray
+from cobeam_hil.experiments import _verdicts as rule
 from cobeam_hil.experiments import hetnet
-from cobeam_hil.experiments.outcome import Claim, Draw, Experiment, Findings, Panel, mean, padded
+from cobeam_hil.experiments.outcome import Draw, Experiment, Findings, Panel, mean, padded
 
 _CELLS, _SNRS, _POWERS, _REWEIGHTINGS = (4, 6, 8, 10), (5, 10), (10, 30), 8
 # A cell's budget in dB, and the penalties in nats on stations and links: the active stations.
@@ -18,15 +19,12 @@ _TABLE = {
     (30, 2.5, 0): (21.11, 28.38, 36.42, 45.80),
     (30, 2.5, 0.05): (20.21, 28.73, 37.80, 46.95),
 }
+_ACCURACY = 1e-4  # at which the paper counts iterations
 _RATE, _ACTIVE, _WATTS = range(3)
 
 
-def _feasible_mean(draws: Sequence[Draw], key: object) -> RealArray:
-    """Over the draws whose targets could be met; zero if there is none."""
-    return np.asarray(np.mean([draw[key] for draw in draws if key in draw] or [0], axis=0))
-
-
-def _power_draw(seed: int, sizes: Sequence[int], schemes: Sequence[str]) -> Draw:
+def _power_draw(seed: int, sizes: Sequence[int], schemes: Sequence[str], **options: Any) -> Draw:
+    """A scheme that cannot meet the targets leaves no entry."""
     found: Draw = {}
     for cells in sizes:
         for snr in _SNRS:
@@ -34,7 +32,9 @@ def _power_draw(seed: int, sizes: Sequence[int], schemes: Sequence[str]) -> Draw
             for scheme in schemes:
                 on = hetnet.at_random(net, 0.7, seed) if scheme == "random 70%" else net
                 try:
-                    result = cobeam.minimize_power(on, h, hetnet.TARGET, scheme == "selected")
+                    result = cobeam.minimize_power(
+                        on, h, hetnet.TARGET, scheme == "selected", **options
+                    )
                 except cobeam.InfeasibleError:
                     continue
                 counts = np.array(result.active_history) / len(net.antennas)
@@ -44,49 +44,63 @@ def _power_draw(seed: int, sizes: Sequence[int], schemes: Sequence[str]) -> Draw
     return found
 
 
-def _against_cells(draws: Sequence[Draw], scheme: str, snr: int, name: str) -> RealArray:
-    return np.array([_feasible_mean(draws, (scheme, cells, snr, name)) for cells in _CELLS])
+def _against_cells(draws: Sequence[Draw], schemes: Sequence[str], snr: int, name: str) -> RealArray:
+    """(schemes, cells): means over the draws on which every one of these schemes is feasible."""
+    return np.transpose([rule.paired(draws, *((s, n, snr, name) for s in schemes)) for n in _CELLS])
+
+
+def _stations_on(draws: Sequence[Draw], cells: int, snr: int) -> RealArray:
+    """The fraction that is on after each reweighting."""
+    return np.resize(rule.paired(draws, ("selected", cells, snr, "on")), _REWEIGHTINGS + 1)
+
+
+def _feasible(draws: Sequence[Draw], schemes: Sequence[str], snr: int) -> str:
+    counts = [sum(all((s, n, snr, "watts") in d for s in schemes) for d in draws) for n in _CELLS]
+    return f"feasible draws by cells: {rule.listed(counts)}"
 
 
 def _figure_3(draws: Sequence[Draw]) -> Findings:
-    panel, claims = Panel(f"{_CELLS[0]} cells", "reweightings", "share of stations on"), []
+    panel, claims = Panel(f"{_CELLS[0]} cells", "reweightings", "fraction of stations on"), []
     for snr in _SNRS:
-        course = np.resize(
-            _feasible_mean(draws, ("selected", _CELLS[0], snr, "on")), _REWEIGHTINGS + 1
-        )
+        course = _stations_on(draws, _CELLS[0], snr)
         panel.add(f"1 / noise = {snr} dB", course, range(len(course)))
-        ours = f"{course[2]:.0%} on after 2, {course[6]:.0%} after 6, {course[-1]:.0%} after 8"
-        claim = f"{snr} dB: the count settles within 6 reweightings"
-        claims.append(Claim(claim, "yes", ours, course[6] - course[-1] <= 0.01))
+        what = f"{snr} dB: the fraction on after 6 reweightings, over that after {_REWEIGHTINGS}"
+        claims.append(rule.compared(what, rule.NO_MORE, course[6], course[-1]))
     return [panel], claims
 
 
 def _figure_4(draws: Sequence[Draw]) -> Findings:
-    panel = Panel("Least power", "cells", "total power")
+    panel, rivals = Panel("Least power", "cells", "total power"), _SCHEMES[1:]
     for snr in _SNRS:
-        for scheme in ("all on", "selected", "random 70%"):
-            panel.add(f"{scheme}, {snr} dB", _against_cells(draws, scheme, snr, "watts"), _CELLS)
-    on = [np.ravel(_feasible_mean(draws, ("selected", n, 10, "on")))[-1] for n in _CELLS]
-    selected, random = (
-        _against_cells(draws, s, 10, "watts").sum() for s in ("selected", "random 70%")
-    )
-    ratio = selected / (random or np.inf)
+        for name, curve in zip(
+            _SCHEMES, _against_cells(draws, _SCHEMES, snr, "watts"), strict=True
+        ):
+            panel.add(f"{name}, {snr} dB", curve, _CELLS)
+    on = [_stations_on(draws, cells, 10)[-1] for cells in _CELLS]
+    power = rule.ratio(*_against_cells(draws, rivals, 10, "watts"))
     return [panel], [
-        Claim(
-            "stations on, 10 dB", "36% to 43%", f"{min(on):.0%} to {max(on):.0%}", max(on) < 0.435
+        rule.judged(
+            "10 dB: the fraction of stations on",
+            rule.cost_of(0.4345),
+            on,
+            _feasible(draws, ["selected"], 10),
         ),
-        Claim("power is like that of a random 70%", "yes", f"{ratio:.2f} times", 0.8 < ratio < 1.2),
+        rule.judged(
+            "10 dB: their power over that of a random 70%",
+            rule.NO_MORE,
+            power,
+            _feasible(draws, rivals, 10),
+        ),
     ]
 
 
 def _figure_5(draws: Sequence[Draw]) -> Findings:
     panel = Panel("All stations on", "cells", "ADMM iterations")
-    for snr in _SNRS:
-        panel.add(
-            f"1 / noise = {snr} dB", _against_cells(draws, "all on", snr, "iterations"), _CELLS
-        )
-    most = _against_cells(draws, "all on", 10, "iterations").max()
-    return [panel], [Claim("iterations at 10 dB", "under 250", f"at most {most:.0f}", most < 250)]
+    counts = {snr: _against_cells(draws, ["all on"], snr, "iterations")[0] for snr in _SNRS}
+    for snr, curve in counts.items():
+        panel.add(f"1 / noise = {snr} dB", curve, _CELLS)
+    feasible = _feasible(draws, ["all on"], 10)
+    return [panel], [rule.judged("10 dB: iterations", rule.at_most(250), counts[10], feasible)]
 
 
 def _rate_draw(seed: int, sizes: Sequence[int], baselines: bool) -> Draw:
@@ -119,22 +133,20 @@ def _label(station: float, link: float) -> str:
 
 def _figure_6(draws: Sequence[Draw]) -> Findings:
     panels, claims = [], []
-    for power, gain in zip(_POWERS, (0.34, 0.23), strict=True):
+    for power, gain in zip(_POWERS, (1.34, 1.23), strict=True):
         panels.append(Panel(f"{power} dB per cell", "cells", "sum rate, bit/s/Hz"))
         rates = {s: _curve(draws, (power, s), _RATE) for s in ("all on", "half", "random half")}
         rates |= {_label(*k[1:]): _curve(draws, k, _RATE) for k in _TABLE if k[0] == power}
         for name, curve in rates.items():
             panels[-1].add(name, curve, _CELLS)
         everything, half, random, plain, clustered = (curve.sum() for curve in rates.values())
-        share, lead, kept = half / everything, half / random - 1, clustered / plain
         claims += [
-            Claim(f"{power} dB: half the stations keep", "about 80%", f"{share:.0%}", share > 0.78),
-            Claim(
-                f"{power} dB: gain over a random half", f"{gain:.0%}", f"{lead:.0%}", lead >= gain
-            ),
-            Claim(
-                f"{power} dB: clustering costs little rate", "yes", f"{kept:.2f} times", kept > 0.95
-            ),
+            rule.judged(f"{power} dB, all sizes together: {what}", standard, rule.ratio(*pair))
+            for what, standard, pair in (
+                ("rate of half the stations over all", rule.gain_of(0.8), (half, everything)),
+                ("their rate over a random half's", rule.at_least(gain), (half, random)),
+                ("rate with clustering over without", rule.NO_LESS, (clustered, plain)),
+            )
         ]
     return panels, claims
 
@@ -153,10 +165,8 @@ def _figure_7(draws: Sequence[Draw]) -> Findings:
     ):
         panel.add(name, curve, _POWERS)
     for power, plain, clustered in zip(_POWERS, *used, strict=True):
-        ours = f"{clustered:.2f} against {plain:.2f} of all on"
-        claims.append(
-            Claim(f"{power} dB: clustering saves much power", "yes", ours, clustered < 0.9 * plain)
-        )
+        what = f"{power} dB: power with clustering over that without"
+        claims.append(rule.compared(what, rule.LESS, clustered, plain))
     return [panel], claims
 
 
@@ -165,14 +175,14 @@ def _table_2(draws: Sequence[Draw]) -> Findings:
     for key, printed in _TABLE.items():
         name, active = f"{key[0]} dB, {_label(*key[1:])}", _curve(draws, key, _ACTIVE)
         panel.add(name, active, _CELLS)
-        paper, ours = (", ".join(f"{n:.1f}" for n in counts) for counts in (printed, active))
-        close = np.allclose(active, printed[: len(active)], rtol=0.15)
-        claims.append(Claim(f"{name}: active stations, within 15%", paper, ours, close))
+        what = f"{name}: active stations over the paper's {rule.listed(printed)}"
+        parts = rule.ratio(active, printed[: len(active)])
+        claims.append(rule.judged(what, rule.near(1), parts, rule.listed(active)))
     return [panel], claims
 
 
 _PLACES = "Stations and users are uniform in the disc inside each cell."
-_POWER_NOTE = f"{_PLACES} Draws whose targets cannot be met are left out of their point."
+_POWER_NOTE = f"{_PLACES} A draw is left out of a comparison if any scheme in it is infeasible."
 _RATE_NOTE = f"{_PLACES} Users get one stream, and reweighting runs until it settles."
 _SCHEMES = ("all on", "selected", "random 70%")
 EXPERIMENTS = {
@@ -193,9 +203,9 @@ EXPERIMENTS = {
     "liao-2.5": Experiment(
         "ADMM iterations for least power",
         5,
-        lambda seed: _power_draw(seed, _CELLS, ["all on"]),
+        lambda seed: _power_draw(seed, _CELLS, ["all on"], tolerance=_ACCURACY),
         _figure_5,
-        _POWER_NOTE,
+        f"{_POWER_NOTE} ADMM stops at a gap of {_ACCURACY:g}, the paper at residuals of that size.",
     ),
     "liao-2.6": Experiment(
         "Sum rate with half the stations",

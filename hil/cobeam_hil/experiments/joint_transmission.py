@@ -6,6 +6,9 @@ from typing import Any
 
 import numpy as np
 
+import cobeam
+from cobeam_hil.experiments import _verdicts as rule
+from cobeam_hil.experiments._allocated_mrt import allocated_mrt
 from cobeam_hil.experiments.outcome import Claim, Draw, Experiment, Findings, Panel, mean
 from cobeam_hil.experiments.setups import small_cells
 
@@ -19,23 +22,23 @@ _SCHEMES = ("coherent", "noncoherent", "coordinated", "noncoherent MRT")
 
 def _gaps(seed: int) -> Draw:
     return {
-        (size, rule): [
+        (size, edge): [
             search.method.findings()["upper_bound"] / search.value - 1
-            for search in small_cells(*size, seed).watch("global", _MOST_BOXES, branching=rule)
+            for search in small_cells(*size, seed).watch("global", _MOST_BOXES, branching=edge)
         ]
         for size in _SMALL
-        for rule in ("weighted", "longest")
+        for edge in ("weighted", "longest")
     }
 
 
 def _figure_3(draws: Sequence[Draw]) -> Findings:
     panel, claims = Panel("First draw", "iteration", "(upper - lower) / lower", "xy"), []
-    for (size, rule), gaps in draws[0].items():
-        panel.add(f"{size}, {rule} edge", np.maximum(gaps, 1e-4))
+    for (size, edge), gaps in draws[0].items():
+        panel.add(f"{size}, {edge} edge", np.maximum(gaps, 1e-4))
     for size in _SMALL:
         new, old = (np.mean([len(d[size, r]) for d in draws]) for r in ("weighted", "longest"))
-        ours = f"{new:.0f} against {old:.0f} iterations"
-        claims.append(Claim(f"{size}: weighted edges converge sooner", "yes", ours, new < old))
+        what = f"{size}: iterations with weighted edges, over those with the longest"
+        claims.append(rule.compared(what, rule.LESS, new, old))
     return [panel], claims
 
 
@@ -44,7 +47,7 @@ def _ascent(seed: int) -> Draw:
     for size in _SMALL:
         setup = small_cells(*size, seed)
         found[size, "inap"] = setup.solve("inap", start=setup.random_start()).history
-        found[size, "wmmse"] = setup.solve("wmmse").history
+        found[size, "wmmse from rzf"] = setup.solve("wmmse").history
     return found
 
 
@@ -73,8 +76,8 @@ def _first_order(seed: int) -> Draw:
     setup = small_cells(10, 4, seed)
     start = setup.random_start()
     return {"inap": setup.solve("inap", start=start).history} | {
-        rule: setup.solve("frank-wolfe", start=start, step_rule=rule, max_iterations=20_000).history
-        for rule in ("adaptive", "diminishing")
+        step: setup.solve("frank-wolfe", start=start, step_rule=step, max_iterations=20_000).history
+        for step in ("adaptive", "diminishing")
     }
 
 
@@ -83,9 +86,9 @@ def _figure_5(draws: Sequence[Draw]) -> Findings:
     for name, history in draws[0].items():
         panel.add(name, history)
         if name != "inap":
-            share = np.mean([d[name][: 100 * len(d["inap"])][-1] / d["inap"][-1] for d in draws])
-            ours = f"{share:.2f} of inap's rate in 100 times its iterations"
-            claims.append(Claim(f"Frank-Wolfe, {name} step, is slow", "yes", ours, share < 0.99))
+            reached = np.mean([d[name][: 100 * len(d["inap"])][-1] / d["inap"][-1] for d in draws])
+            what = f"Frank-Wolfe, {name} step: rate over inap's, in 100 times its iterations"
+            claims.append(rule.judged(what, rule.LESS, reached))
     return [panel], claims
 
 
@@ -112,10 +115,17 @@ def _figure_6(draws: Sequence[Draw]) -> Findings:
             means.add(
                 f"N = {users}, {name}", [mean(draws, (name, users, k)) for k in _CELLS], _CELLS
             )
-        shares = [d["inap", users, k] / d["global", users, k] for d in draws for k in _CELLS]
-        spread.add_distribution(f"N = {users}", shares)
-        ours = f"{min(shares):.3f} (mean {np.mean(shares):.3f})"
-        claims.append(Claim(f"N = {users}: worst inap / global", "0.96", ours, min(shares) >= 0.96))
+        of_best, of_bound = (
+            rule.ratio(*([d[n, users, k] for d in draws for k in _CELLS] for n in ("inap", name)))
+            for name in ("global", "its upper bound")
+        )
+        spread.add_distribution(f"N = {users}", of_best)
+        # The optimum lies between the two, so a verdict needs both to agree.
+        what, bound = f"N = {users}: inap over the optimum, at worst", rule.at_least(0.96)
+        detail = f"{rule.listed(of_bound.min())} of the upper bound"
+        claim = rule.judged(what, bound, of_best.min(), detail)
+        agreed = claim.reproduced == rule.judged(what, bound, of_bound.min()).reproduced
+        claims.append(claim if agreed else claim._replace(reproduced=None))
     return [means, spread], claims
 
 
@@ -135,8 +145,8 @@ def _figure_8(draws: Sequence[Draw]) -> Findings:
         panel.add(f"{'adaptive' if adaptive else 'fixed'}, m0 = {penalty:g}", residuals)
     for penalty in _PENALTIES:
         new, old = (np.mean([len(d[penalty, a]) for d in draws]) for a in (True, False))
-        ours = f"{new:.0f} against {old:.0f} iterations (at most 300)"
-        claims.append(Claim(f"m0 = {penalty:g}: adapting stops sooner", "yes", ours, new < old))
+        what = f"m0 = {penalty:g}: iterations (at most 300) when adapting, over those when fixed"
+        claims.append(rule.compared(what, rule.LESS, new, old))
     return [panel], claims
 
 
@@ -153,6 +163,11 @@ def _distributed(seed: int) -> Draw:
     return found
 
 
+def _iterations_to_match(points: Any) -> float:
+    """ADMM's iterations in all until the rate ties with the centralised one; NaN if never."""
+    return float(next((count for count, part in points if part >= rule.NO_LESS.low), np.nan))
+
+
 def _figure_9(draws: Sequence[Draw]) -> Findings:
     rate = Panel("First draw", "ADMM iterations in all", "share of the centralised rate")
     gap, claims = Panel("First draw", "ADMM iterations in all", "relative gap", "y"), []
@@ -160,13 +175,14 @@ def _figure_9(draws: Sequence[Draw]) -> Findings:
         rate.add(f"{size}, at most {cap} inner", points[:, 1], points[:, 0])
         gap.add(f"{size}, at most {cap} inner", np.abs(1 - points[:, 1]), points[:, 0])
     for size in _LARGE:
-        (few, low), (many, high) = (np.mean([d[size, cap][-1] for d in draws], 0) for cap in _CAPS)
-        ours = f"{low:.3f} and {high:.3f} of it"
-        claims.append(
-            Claim(f"{size}: reaches the centralised rate", "yes", ours, min(low, high) >= 0.99)
-        )
-        ours = f"{few:.0f} against {many:.0f}"
-        claims.append(Claim(f"{size}: a cap of 20 needs fewer iterations", "yes", ours, few < many))
+        reached = [np.mean([d[size, cap][-1, 1] for d in draws]) for cap in _CAPS]
+        few, many = (np.mean([_iterations_to_match(d[size, cap]) for d in draws]) for cap in _CAPS)
+        claims += [
+            rule.judged(f"{size}: rate over the centralised one, by cap", rule.NO_LESS, reached),
+            rule.compared(
+                f"{size}: iterations to that rate with a cap of 20, over 70", rule.LESS, few, many
+            ),
+        ]
     return [rate, gap], claims
 
 
@@ -175,19 +191,21 @@ def _schemes(cells: int, users: int, seed: int) -> list[float]:
     setup = small_cells(cells, users, seed)._replace(weights=np.ones(users))
     coherent = setup._replace(net=replace(setup.net, cooperation="coherent"))
     nearest = setup._replace(net=replace(setup.net, serving=setup.gain.argmax(axis=1)))
-    runs = ((coherent, "pricing"), (setup, "inap"), (nearest, "inap"), (setup, "mrt"))
-    return [chosen.solve(method).objective for chosen, method in runs]
+    runs = ((coherent, "pricing"), (setup, "inap"), (nearest, "inap"))
+    mrt = cobeam.rates(setup.net, setup.h, allocated_mrt(setup.net, setup.h)).sum()
+    return [*(chosen.solve(method).objective for chosen, method in runs), float(mrt)]
 
 
 def _ranking(where: str, rates: Any) -> list[Claim]:
     """`rates` is (points, schemes)."""
-    lead = (rates[:, 0] / rates[:, 1]).min()
-    margin = (rates[:, 1] / rates[:, 2:].max(axis=1)).min()
+    coherent, joint, alone, mrt = rates.T
     return [
-        Claim(f"{where}coherent beats noncoherent", "yes", f"by at least {lead:.3f}", lead > 1),
-        Claim(
-            f"{where}noncoherent beats CB and MRT", "yes", f"by at least {margin:.3f}", margin > 1
-        ),
+        rule.judged(f"{where}{what}, at worst", rule.MORE, rule.ratio(above, below).min())
+        for what, above, below in (
+            ("coherent over noncoherent", coherent, joint),
+            ("noncoherent over CB", joint, alone),
+            ("noncoherent over MRT", joint, mrt),
+        )
     ]
 
 
@@ -202,8 +220,8 @@ def _figure_10(draws: Sequence[Draw]) -> Findings:
     _, joint, alone, _ = rates[-1] / rates[0]
     return [panel], [
         *_ranking("", rates),
-        Claim("noncoherent gains from 5 to 25 cells", "yes", f"{joint:.2f} times", joint > 1),
-        Claim("CB gains less from it", "yes", f"{alone:.2f} times", alone < joint),
+        rule.judged("noncoherent: rate with 25 cells over that with 5", rule.MORE, joint),
+        rule.compared("that gain for CB, over noncoherent's", rule.LESS, alone, joint),
     ]
 
 
@@ -223,10 +241,8 @@ def _figure_11(draws: Sequence[Draw]) -> Findings:
         growth = (rates[1:, :3] / rates[:-1, :3]).min()
         panels.append(panel)
         claims += _ranking(f"K = {cells}: ", rates)
-        ours = f"by at least {growth:.2f} a step"
-        claims.append(
-            Claim(f"K = {cells}: all but MRT gain from more users", "yes", ours, growth > 1)
-        )
+        what = f"K = {cells}: the least gain from two more users, in all schemes but MRT"
+        claims.append(rule.judged(what, rule.MORE, growth))
     return panels, claims
 
 
@@ -234,7 +250,7 @@ _SEEDED = f"The search is seeded with pricing and stops at a 0.5% gap or {_MOST_
 _SERVERS = "The macro station has a server; small cells are dealt to four more by number."
 _COMPARED = (
     "Coherent transmission uses pricing; noncoherent and coordinated (CB) use inap from "
-    "its default start. MRT gives beams equal power, where the paper allocates it."
+    "its default start. MRT aims each beam at its user and optimises only the powers."
 )
 EXPERIMENTS = {
     "vu-3": Experiment("Branching rules of global", 3, _gaps, _figure_3, _SEEDED),
@@ -243,7 +259,7 @@ EXPERIMENTS = {
         20,
         _ascent,
         _figure_4,
-        "The paper's comparator is from another paper and not built here; wmmse stands in.",
+        "The paper's comparator is from another paper and not built here; wmmse is only plotted.",
     ),
     "vu-5": Experiment(
         "Frank-Wolfe beside inap",

@@ -7,14 +7,15 @@ import numpy as np
 
 import cobeam
 from cobeam.arrays import RealArray
-from cobeam_hil.experiments.outcome import Claim, Draw, Experiment, Findings, Panel, mean
+from cobeam_hil.experiments import _verdicts as rule
+from cobeam_hil.experiments.outcome import Draw, Experiment, Findings, Panel, mean
 from cobeam_hil.experiments.setups import Setup, multicell
 
 _MODELS = ("the paper's truncated model", "all interference")
 _BENCHMARKS = ("gp-socp", "wmmse", "virtual-sinr")
 _WINDOWS, _COORDINATIONS = (1, 10, 50), 20
 _RATE = "weighted sum rate, bit/s/Hz"
-# Cells: the gain from five coordinations, and the share of the centralised result.
+# Cells: the gain from five coordinations, and the fraction of the centralised result.
 _CLAIMED = {2: (0.12, 0.99), 3: (0.24, 0.94)}
 
 
@@ -22,14 +23,16 @@ def _truncated(setup: Setup) -> Setup:
     return setup._replace(h=setup.h * np.repeat(setup.within_reach(), setup.net.antennas, axis=1))
 
 
+def _scored(setup: Setup, method: str, **options: Any) -> list[float]:
+    """The method designs on the truncated model, and is scored under both."""
+    cut = _truncated(setup)
+    precoder = cut.solve(method, **options).precoder
+    return [float(s.weights @ cobeam.rates(s.net, s.h, precoder)) for s in (cut, setup)]
+
+
 def _benchmarks(setup: Setup) -> dict[str, list[float]]:
-    """Each is designed on the truncated model, and scored under both."""
-    cut, found = _truncated(setup), {}
-    for name in _BENCHMARKS:
-        options = {"start": cut.random_start()} if name == "gp-socp" else {}
-        precoder = cut.solve(name, **options).precoder
-        found[name] = [float(s.weights @ cobeam.rates(s.net, s.h, precoder)) for s in (cut, setup)]
-    return found
+    starts = {"gp-socp": {"start": _truncated(setup).random_start()}}
+    return {name: _scored(setup, name, **starts.get(name, {})) for name in _BENCHMARKS}
 
 
 def _course(setup: Setup, coordinations: int, window: int) -> RealArray:
@@ -66,14 +69,24 @@ def _draw(seed: int, coordinations: int, windows: Sequence[int]) -> Draw:
     return found
 
 
+def _with_common_start(seed: int) -> Draw:
+    """wmmse always starts from rzf, so the run that is compared with it starts there too."""
+    found = _draw(seed, _COORDINATIONS, [1])
+    for cells in _CLAIMED:
+        setup = multicell(cells, seed)
+        options = {"interferes": setup.within_reach(), "max_iterations": _COORDINATIONS + 1}
+        found[cells, "from rzf"] = _scored(setup, "primal-decomposition", tolerance=0, **options)
+    return found
+
+
 def _figure_6(draws: Sequence[Draw]) -> Findings:
     panels, claims = [], []
     for cells in _CLAIMED:
-        panels += _panels(draws[:1], cells, {f"{w} step(s) a window": (cells, w) for w in _WINDOWS})
+        panels += _panels(draws[:1], cells, {f"windows of {w}": (cells, w) for w in _WINDOWS})
         one, ten, fifty = (mean(draws, (cells, window))[-1, 0] for window in _WINDOWS)
-        ours = f"{one:.2f}, {ten:.2f} and {fifty:.2f} for 1, 10 and 50"
-        claim = f"{cells} cells: few subgradient steps can beat 50"
-        claims.append(Claim(claim, "yes", ours, max(one, ten) > fifty))
+        what = f"{cells} cells: rate with the better of 1 and 10 steps a window, over 50"
+        detail = f"{rule.listed([one, ten, fifty])} for 1, 10 and 50"
+        claims.append(rule.judged(what, rule.MORE, rule.ratio(max(one, ten), fifty), detail))
     return panels, claims
 
 
@@ -82,29 +95,25 @@ def _figure_8(draws: Sequence[Draw]) -> Findings:
     for cells, (claimed_gain, claimed_share) in _CLAIMED.items():
         panels += _panels(draws, cells, {"primal-decomposition": (cells, 1)})
         course = mean(draws, (cells, 1))
-        gain, share = course[5] / course[0] - 1, course[-1] / mean(draws, (cells, "gp-socp"))
-        lead = mean(draws, (cells, "wmmse"))[0] / course[-1, 0]
+        gain = rule.ratio(course[5], course[0])
+        part = rule.ratio(course[-1], mean(draws, (cells, "gp-socp")))
+        lead = rule.ratio(mean(draws, (cells, "wmmse")), mean(draws, (cells, "from rzf")))
         claims += [
-            Claim(f"{cells} cells: wmmse does better", "yes", f"{lead:.2f} times", lead > 1),
-            Claim(
-                f"{cells} cells: gain from five coordinations",
-                f"{claimed_gain:.0%}",
-                f"{gain[0]:.0%} ({gain[1]:.0%} with all interference)",
-                round(gain[0], 2) >= claimed_gain,
-            ),
-            Claim(
-                f"{cells} cells: share of the centralised rate",
-                f"{claimed_share:.0%}",
-                f"{share[0]:.0%} ({share[1]:.0%} with all interference)",
-                round(share[0], 2) >= claimed_share,
-            ),
+            rule.judged(
+                f"{cells} cells: {what}", standard, cut, f"{rule.listed(whole)} with {_MODELS[1]}"
+            )
+            for what, standard, (cut, whole) in (
+                ("wmmse's rate over this method's, both from rzf", rule.MORE, lead),
+                ("rate after five coordinations over none", rule.at_least(1 + claimed_gain), gain),
+                ("rate over the centralised one", rule.gain_of(claimed_share), part),
+            )
         ]
     return panels, claims
 
 
 _NOTE = (
     "Every draw places users anew, since the paper gives its one placement only as a figure. "
-    "Methods start at random and ignore links with under 0 dB of SNR, as in the paper."
+    "As there, links with under 0 dB of SNR are ignored, and the paper's methods start at random."
 )
 EXPERIMENTS = {
     "weeraddana-6": Experiment(
@@ -117,7 +126,7 @@ EXPERIMENTS = {
     "weeraddana-8": Experiment(
         "Rate against coordinations",
         10,
-        lambda seed: _draw(seed, _COORDINATIONS, [1]),
+        _with_common_start,
         _figure_8,
         _NOTE,
     ),

@@ -17,7 +17,7 @@ class Claim(NamedTuple):
     paper: str
     ours: str
     reproduced: bool | None
-    """None if it was not put to the test."""
+    """None if it was not put to the test, or the draws gave no data for it."""
 
     def row(self) -> tuple[str, ...]:
         verdict = "not tested" if self.reproduced is None else "yes" if self.reproduced else "NO"
@@ -35,7 +35,8 @@ class Panel:
     def add(self, name: str, y: ArrayLike, x: ArrayLike | None = None) -> None:
         values = np.asarray(y, float)
         places = np.arange(1.0, len(values) + 1) if x is None else np.asarray(x, float)
-        self.curves[name] = places.tolist(), values.tolist()
+        known = ~np.isnan(values)  # a point without data is left out
+        self.curves[name] = places[known].tolist(), values[known].tolist()
 
     def add_distribution(self, name: str, samples: ArrayLike) -> None:
         ordered = np.sort(samples)

@@ -5,13 +5,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from cobeam import routing
+from cobeam_hil.experiments import _verdicts as rule
 from cobeam_hil.experiments import racing
 from cobeam_hil.experiments.outcome import Claim, Draw, Experiment, Findings, Panel, mean, padded
 from cobeam_hil.scenarios.backhaul import wired, with_radio, zoned
 
 _USERS, _POWERS, _WIRED, _ZONED = (5, 10, 20, 30), (0, 10, 20), (50, 100, 300), (100, 200)
 _ITERATIONS, _PACE = 40, 2.0
-_RATE = "least rate, Mbit/s"
+_DELAYED = "delays injected"
+_GAP = 0.005  # to the optimum, at which both ADMM and HiGHS stop
+_RATE = "least flow, Mbit/s"
 
 
 def _schemes(seed: int) -> Draw:
@@ -31,11 +34,9 @@ def _figure_5(draws: Sequence[Draw]) -> Findings:
         joint, *others = (mean(draws, (method, power)) for method in routing.joint.METHODS)
         for method, curve in zip(routing.joint.METHODS, (joint, *others), strict=True):
             panel.add(method, curve, _USERS)
-        lead = joint / np.max(others, axis=0)
-        ours = f"{_listed(list(lead))} times for {_listed(_USERS)} commodities"
-        claims.append(
-            Claim(f"{power} dB: over twice either heuristic", "yes", ours, lead.min() > 2)
-        )
+        lead = rule.ratio(joint, np.max(others, axis=0))
+        what = f"{power} dB: over the better heuristic, for {rule.listed(_USERS)} commodities"
+        claims.append(rule.judged(what, rule.at_least(2), lead))
     return panels, claims
 
 
@@ -55,29 +56,29 @@ def _courses(seed: int) -> Draw:
 
 
 def _figure_6(draws: Sequence[Draw]) -> Findings:
-    panels, claims = [], []
+    panels = []
     for power in _POWERS[1:]:
         for name, axis in (("rate", _RATE), ("inner", "ADMM iterations")):
             panels.append(Panel(f"{power} dB", "iterations of N-MaxMin", axis))
             for users in _USERS[1:]:
                 panels[-1].add(f"{users} commodities", mean(draws, (name, power, users)))
-        rate, inner = (
-            np.array([mean(draws, (name, power, n)) for n in _USERS[1:]])
-            for name in ("rate", "inner")
-        )
-        share, later = (rate[:, 9] / rate[:, -1]).min(), inner[:, 10:].mean()
-        claims += [
-            Claim(
-                f"{power} dB: it settles in about 10 iterations",
-                "yes",
-                f"{share:.0%} of the 40th",
-                share > 0.95,
-            ),
-            Claim(
-                f"{power} dB: ADMM iterations after that", "under 100", f"{later:.0f}", later < 100
-            ),
-        ]
-    return panels, claims
+    # The dissertation gives these figures for 10 dB only.
+    rate, inner = (
+        np.array([mean(draws, (name, _POWERS[1], n)) for n in _USERS[1:]])
+        for name in ("rate", "inner")
+    )
+    return panels, [
+        rule.judged(
+            f"{_POWERS[1]} dB: the least flow after 10 iterations, over that after {_ITERATIONS}",
+            rule.NO_LESS,
+            rule.ratio(rate[:, 9], rate[:, -1]),
+        ),
+        rule.judged(
+            f"{_POWERS[1]} dB: ADMM iterations in each later one",
+            rule.at_most(100),
+            inner[:, 10:].mean(axis=1),
+        ),
+    ]
 
 
 def _wired_times(seed: int) -> Draw:
@@ -85,13 +86,11 @@ def _wired_times(seed: int) -> Draw:
     for commodities in _WIRED:
         network = wired(seed, commodities)
         for name, threads in (("one thread", 1), ("two threads", 2)):
-            draw[name].append(routing.max_min_flow(**network, threads=threads).elapsed)
-        draw["HiGHS"].append(racing.highs(network)[1])
+            draw[name].append(
+                routing.max_min_flow(**network, threads=threads, tolerance=_GAP).elapsed
+            )
+        draw["HiGHS"].append(racing._highs_within(network, _GAP))  # noqa: SLF001
     return draw
-
-
-def _listed(values: Sequence[float]) -> str:
-    return ", ".join(f"{value:.3g}" for value in values)
 
 
 def _table_3(draws: Sequence[Draw]) -> Findings:
@@ -100,16 +99,14 @@ def _table_3(draws: Sequence[Draw]) -> Findings:
         panel.add(name, mean(draws, name), _WIRED)
     one, two, peer = (mean(draws, name) for name in draws[0])
     return [panel], [
-        Claim(
-            "times faster than an LP solver",
-            "1.0, 1.7, 2.3 (9 cores, Gurobi)",
-            f"{_listed(list(peer / two))} (2 threads, HiGHS)",
-            (peer / two)[-1] > 1,
+        *(
+            rule.judged(f"{count} commodities: times faster than an LP solver", rule.gain_of(g), x)
+            for count, g, x in zip(_WIRED, (1.0, 1.73, 2.28), rule.ratio(peer, one), strict=False)
         ),
         Claim(
             "times faster in parallel",
             "5.2, 5.5, 7.8 (9 cores)",
-            f"{_listed(list(one / two))} (2 threads)",
+            f"{rule.listed(one / two)} (2 threads)",
             None,
         ),
     ]
@@ -131,15 +128,9 @@ def _figure_8(draws: Sequence[Draw]) -> Findings:
         ]
         for method, samples in zip(routing.wired.METHODS[2:], times, strict=True):
             panel.add_distribution(method, samples)
-        waiting, free = np.std(times, axis=1)
-        claims.append(
-            Claim(
-                f"{commodities} commodities: semi-async varies less",
-                "yes",
-                f"{free:.2f} s against {waiting:.2f} s",
-                free < waiting,
-            )
-        )
+        waiting, free = np.std(times, axis=1)  # 0 from one draw, which gives no verdict
+        what = f"{commodities} commodities, {_DELAYED}: semi-async's spread over bsum-m's"
+        claims.append(rule.compared(what, rule.LESS, free, waiting))
     return panels, claims
 
 
@@ -147,31 +138,39 @@ def _table_43(draws: Sequence[Draw]) -> Findings:
     claims = []
     for commodities, sooner, updates in zip(_ZONED, (1.87, 1.82), (8.4, 8.1), strict=False):
         waiting, free = (mean(draws, (method, commodities)) for method in routing.wired.METHODS[2:])
-        gain, more = waiting[0] / free[0], free[1] / max(waiting[1], 1)
+        where = f"{commodities} commodities, {_DELAYED}"
         claims += [
-            Claim(
-                f"{commodities} commodities: semi-async is sooner",
-                f"{sooner} times",
-                f"{gain:.2f} times",
-                gain > 1.5,
+            rule.compared(
+                f"{where}: times that semi-async is sooner",
+                rule.gain_of(sooner),
+                waiting[0],
+                free[0],
             ),
-            Claim(
-                f"{commodities} commodities: its master updates more often",
-                f"{updates} times",
-                f"{more:.1f} times",
-                more > 1,
+            rule.compared(
+                f"{where}: its master's updates over bsum-m's",
+                rule.near(updates),
+                free[1],
+                waiting[1],
             ),
         ]
     return _figure_8(draws)[0], claims
 
 
 _TOPOLOGY = "The topology is generated with the dissertation's counts and capacities."
-_RACE = f"{_TOPOLOGY} Times are to 0.99 of the optimum. {racing.DELAYS} Here those are doubled."
+_RACE = (
+    f"{_TOPOLOGY} Times are to 0.99 of the optimum. The dissertation has ten processors and "
+    f"injects no delays. Here both methods meet the same injected delays. {racing.DELAYS} This "
+    "experiment doubles those means."
+)
+_PEER = (
+    f"{_TOPOLOGY} ADMM and HiGHS each get one thread and stop within {_GAP:.1%} of the optimum. "
+    "The dissertation compares nine cores with Gurobi."
+)
 EXPERIMENTS = {
     "liao-3.5": Experiment("N-MaxMin against two heuristics", 3, _schemes, _figure_5, _TOPOLOGY),
     "liao-3.6": Experiment("Convergence of N-MaxMin", 3, _courses, _figure_6, _TOPOLOGY),
     "liao-table-3.3": Experiment(
-        "Routing time against an LP solver", 1, _wired_times, _table_3, _TOPOLOGY
+        "Routing time against an LP solver", 1, _wired_times, _table_3, _PEER
     ),
     "liao-4.8": Experiment("Spread of the time among zones", 6, _zoned_times, _figure_8, _RACE),
     "liao-table-4.3": Experiment(

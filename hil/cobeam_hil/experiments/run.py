@@ -11,6 +11,7 @@ from cobeam.extras import need
 from cobeam_hil.common.atomic import make_folder, replacing, write_text
 from cobeam_hil.common.wording import Table
 from cobeam_hil.experiments import EXPERIMENTS
+from cobeam_hil.experiments._verdicts import RULE
 from cobeam_hil.experiments.outcome import Claim, Experiment, Panel
 
 VERSION = 1
@@ -60,11 +61,12 @@ def reproduce(
     panels, claims = experiment.summarise(found)
     verdicts = [None if c.reproduced is None else bool(c.reproduced) for c in claims]
     files = [folder / file for file in file_names(name)]
+    source = f"{len(found)} draw{'s' * (len(found) > 1)} of synthetic channels from seed {seed}."
     report = {
         "format_version": VERSION,
         "name": name,
         "title": experiment.title,
-        "note": f"{len(found)} draw(s) of synthetic channels from seed {seed}. {experiment.note}",
+        "note": f"{source} {experiment.note} {RULE}",
         "seed": seed,
         "draws": len(found),
         "interrupted": len(found) < draws,

@@ -12,6 +12,7 @@ from cobeam.problem import checked_channel
 from cobeam.underlay.consensus import Consensus
 from cobeam.underlay.graph import adjacency
 from cobeam.underlay.solver import checked_problem
+from cobeam_hil.experiments import _verdicts as rule
 from cobeam_hil.experiments.outcome import Claim, Draw, Experiment, Findings, Panel, mean
 from cobeam_hil.experiments.sectors import LEAKAGE, neighbours, sectors
 
@@ -21,10 +22,13 @@ _GRAPHS: Schemes = {
     "3 nearest": {"graph": neighbours(3)},
     "2 nearest": {"graph": neighbours(2)},
 }
-_ROUNDS: Schemes = {f"{n} round(s)": {"graph": neighbours(2), "rounds": n} for n in (13, 2, 1)}
+_ROUNDS: Schemes = {
+    f"{n} round{'s' * (n > 1)}": {"graph": neighbours(2), "rounds": n} for n in (13, 2, 1)
+}
 _CENTRAL: Schemes = {"central": {"method": "central"}}
 _SPARSITIES, _CAPACITIES, _ANTENNAS = (0, 2.5e-4, 5e-4, 1e-3), (1, 2, 3, 4), (2, 3, 4)
 _ITERATIONS, _STRIDE = 600, 5
+_ARRIVED = 0.97  # of the central objective, from which a run counts as converged
 _OBJECTIVE, _RATE, _SECONDS = range(3)
 _AXES = ("objective, W", "sum rate, bit/s/Hz")
 
@@ -58,25 +62,27 @@ def _convergence(draws: Sequence[Draw], schemes: Schemes) -> list[Panel]:
     return panels
 
 
-def _sooner(schemes: Schemes, claim: str) -> Callable[[Sequence[Draw]], Findings]:
+def _arrival(course: RealArray) -> float:
+    """The iterations until a run has converged; NaN if it never does."""
+    return _STRIDE * float(np.argmax(course >= _ARRIVED) + 1 if course[-1] >= _ARRIVED else np.nan)
+
+
+def _sooner(schemes: Schemes, what: str) -> Callable[[Sequence[Draw]], Findings]:
     def summarise(draws: Sequence[Draw]) -> Findings:
-        needed = [
-            _STRIDE * np.mean([(draw[name] < 0.97).sum() + 1 for draw in draws]) for name in schemes
-        ]
-        ours = "to 0.97: " + ", ".join(
-            f"{n:.0f} ({s})" for n, s in zip(needed, schemes, strict=True)
-        )
-        return _convergence(draws, schemes), [Claim(claim, "yes", ours, needed[0] < needed[-1])]
+        needed = [np.mean([_arrival(draw[name]) for draw in draws]) for name in schemes]
+        detail = f"{rule.listed(needed)} to {_ARRIVED} of central for {', '.join(schemes)}"
+        claim = rule.judged(what, rule.LESS, rule.ratio(needed[0], needed[-1]), detail)
+        return _convergence(draws, schemes), [claim]
 
     return summarise
 
 
 def _figure_4(draws: Sequence[Draw]) -> Findings:
-    end = min(mean(draws, name)[-1] for name in _GRAPHS)
-    top = min(mean(draws, (name, "raw")).max() for name in _GRAPHS)
+    end = [mean(draws, name)[-1] for name in _GRAPHS]
+    top = [mean(draws, (name, "raw")).max() for name in _GRAPHS]
     return _convergence(draws, _GRAPHS), [
-        Claim("it ends close to the central objective", "yes", f"{end:.2f} of it", end > 0.95),
-        Claim("early iterates overshoot, being infeasible", "yes", f"{top:.2f} of it", top > 1),
+        rule.judged("the final objective over central, by graph", rule.NO_LESS, end),
+        rule.judged("the peak of the infeasible iterates over central, by graph", rule.MORE, top),
     ]
 
 
@@ -104,24 +110,25 @@ def _against_sparsity(draws: Sequence[Draw]) -> tuple[list[Panel], dict[str, Rea
 
 def _figure_6(draws: Sequence[Draw]) -> Findings:
     panels, sums = _against_sparsity(draws)
-    full, two = (
-        sums[name][_OBJECTIVE] / sums["central"][_OBJECTIVE] for name in ("full", "2 nearest")
+    central, full, two, crowded = (
+        sums[name][_OBJECTIVE]
+        for name in ("central", "full", "2 nearest", "full, 5 users a sector")
     )
-    crowded = sums["full, 5 users a sector"][_OBJECTIVE] / sums["full"][_OBJECTIVE]
     return panels, [
-        Claim("consensus loses little", "yes", f"{full:.3f} of central", full > 0.97),
-        Claim(
-            "a sparser graph loses more", "yes", f"{two:.3f} with 2 neighbours", two < full - 0.005
-        ),
-        Claim("5 users a sector do worse than 3", "yes", f"{crowded:.2f} times", crowded < 1),
+        rule.judged(what, standard, rule.ratio(above, below))
+        for what, standard, above, below in (
+            ("the objective of consensus over central", rule.NO_LESS, full, central),
+            ("the objective with 2 neighbours over the full graph's", rule.LESS, two, full),
+            ("the objective with 5 users a sector over that with 3", rule.LESS, crowded, full),
+        )
     ]
 
 
 def _figure_7(draws: Sequence[Draw]) -> Findings:
     panels, sums = _against_sparsity(draws)
-    gain = sums["adaptive"] / sums["equal"]
-    ours = f"{gain[_OBJECTIVE]:.2f} times the objective, {gain[_RATE]:.2f} times the rate"
-    return panels, [Claim("the adaptive split beats the equal one", "yes", ours, min(gain[:2]) > 1)]
+    gain = rule.ratio(sums["adaptive"], sums["equal"])[[_OBJECTIVE, _RATE]]
+    what = "the adaptive split over the equal one, in objective and in rate"
+    return panels, [rule.judged(what, rule.MORE, gain)]
 
 
 def _capacities() -> Schemes:
@@ -130,24 +137,20 @@ def _capacities() -> Schemes:
 
 def _figure_8(draws: Sequence[Draw]) -> Findings:
     panels, sums = _against_sparsity(draws)
-    shares = np.array([value[_OBJECTIVE] for value in sums.values()])
-    shares /= shares[-1]
-    ours = ", ".join(f"{share:.2f}" for share in shares)
-    return panels, [
-        Claim("the objective grows with the capacity", "yes", ours, min(np.diff(shares)) > -0.01)
-    ]
+    objectives = np.array([value[_OBJECTIVE] for value in sums.values()])
+    parts = rule.ratio(objectives, objectives[-1])
+    what = "the objective at the least capacity, over that at the largest"
+    return panels, [rule.judged(what, rule.LESS, parts[0], f"{rule.listed(parts)} by capacity")]
 
 
 def _figure_9(draws: Sequence[Draw]) -> Findings:
     panel = Panel("Algorithm 2", "fronthaul capacity, bit/s/Hz", _AXES[_RATE])
-    rates = np.array([mean(draws, name)[:, _RATE] for name in draws[0]])
+    rates = np.array([mean(draws, name)[:, _RATE] for name in _capacities()])
     for sparsity, curve in zip(_SPARSITIES, rates.T, strict=True):
         panel.add(f"sparsity {sparsity:g}", curve, _CAPACITIES)
-    last = rates[-1, 0] / rates[-2, 0] - 1
+    kept = rule.ratio(rates[-1], mean(draws, "unlimited")[:, _RATE])
     return [panel], [
-        Claim(
-            "by 4 bit/s/Hz the fronthaul no longer binds", "yes", f"{last:.1%} above 3", last < 0.02
-        ),
+        rule.judged("the rate at 4 bit/s/Hz over that with no limit", rule.NO_LESS, kept.min()),
         Claim("it beats JB-SDR at small capacities", "yes", "that method is not built here", None),
     ]
 
@@ -168,18 +171,11 @@ def _figure_10(draws: Sequence[Draw]) -> Findings:
     times = np.array([mean(draws, name) for name in draws[0]])
     for name, curve in zip(draws[0], times, strict=True):
         panel.add(name, curve, _ANTENNAS)
-    growth, extra = (
-        (times[:, -1] / times[:, 0]).min(),
-        (times[2:].sum(axis=1) / times[:2].sum(axis=1)),
-    )
+    growth = rule.ratio(times[:, -1], times[:, 0]).min()
+    extra = rule.ratio(times[2:].sum(axis=1), times[:2].sum(axis=1))
     return [panel], [
-        Claim("time grows with the antennas", "yes", f"at least {growth:.1f} times", growth > 1),
-        Claim(
-            "a fronthaul limit takes longer",
-            "yes",
-            f"{extra[0]:.1f} (central) and {extra[1]:.1f} times",
-            extra.min() > 1,
-        ),
+        rule.judged("time with 4 antennas over that with 2, at least", rule.MORE, growth),
+        rule.judged("time with a fronthaul limit over none: central, consensus", rule.MORE, extra),
     ]
 
 
@@ -194,7 +190,7 @@ _TABLE: dict[int, tuple[str, int, Callable[[int], Draw], Callable[[Sequence[Draw
         "Convergence by graph",
         5,
         lambda seed: _courses(seed, _GRAPHS, None),
-        _sooner(_GRAPHS, "a denser graph converges sooner"),
+        _sooner(_GRAPHS, "iterations on the full graph, over those with 2 neighbours"),
     ),
     4: (
         "Convergence with a fronthaul limit",
@@ -206,12 +202,17 @@ _TABLE: dict[int, tuple[str, int, Callable[[int], Draw], Callable[[Sequence[Draw
         "Convergence by consensus rounds",
         5,
         lambda seed: _courses(seed, _ROUNDS, None),
-        _sooner(_ROUNDS, "more rounds converge sooner"),
+        _sooner(_ROUNDS, "iterations with 13 rounds, over those with 1"),
     ),
     6: ("Objective and rate by graph", 5, _sweep(lambda: _DENSITIES), _figure_6),
     7: ("Adaptive against equal leakage split", 5, _sweep(lambda: _SPLITS), _figure_7),
     8: ("Objective and rate under fronthaul limits", 5, _sweep(_capacities), _figure_8),
-    9: ("Rate against fronthaul capacity", 5, _sweep(_capacities), _figure_9),
+    9: (
+        "Rate against fronthaul capacity",
+        5,
+        _sweep(lambda: _capacities() | {"unlimited": {}}),
+        _figure_9,
+    ),
     10: ("Run time against antennas", 1, _timing, _figure_10),
 }
 EXPERIMENTS = {f"servetnyk-{figure}": Experiment(*row, _NOTE) for figure, row in _TABLE.items()}
