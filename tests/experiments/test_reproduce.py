@@ -1,8 +1,10 @@
 import json
+from functools import partial
 
 import numpy as np
 import pytest
 
+from cobeam import swipt
 from cobeam_hil.experiments import (
     EXPERIMENTS,
     activation,
@@ -16,8 +18,8 @@ from cobeam_hil.experiments import (
     setups,
     underlay,
 )
-from cobeam_hil.experiments._verdicts import RULE
 from cobeam_hil.experiments.outcome import Claim
+from cobeam_hil.experiments.verdicts import RULE
 from cobeam_hil.scenarios import backhaul
 from support import cli, cli_json
 
@@ -50,8 +52,11 @@ def test_each_experiment_runs_on_a_small_network(name, tmp_path, monkeypatch):
         "_TIMED": (4,),
         "_OUTER": 4,
         "_TIMED_OUTER": 1,
+        "_HUB_DBM": (40, 55),
+        "_DEMANDS": (0.5e-3, 2e-3),
     }.items():
         monkeypatch.setattr(multicast, attribute, value)
+    monkeypatch.setattr(swipt, "solve", partial(swipt.solve, max_iterations=30))
     for attribute, value in {
         "_USERS": (1, 2),
         "_WIRED": (3,),
@@ -83,6 +88,6 @@ def test_the_command_lists_refuses_and_repeats(tmp_path):
     assert list(cli_json("reproduce")["experiments"]) == list(EXPERIMENTS)
     assert cli("reproduce", "vu-7", cwd=tmp_path).returncode == 2
     runs = [
-        cli_json("reproduce", "vu-3", "--draws", 1, "--seed", 0, cwd=tmp_path) for _ in range(2)
+        cli_json("reproduce", "liao-2.3", "--draws", 1, "--seed", 0, cwd=tmp_path) for _ in range(2)
     ]
     assert runs[0] == runs[1]

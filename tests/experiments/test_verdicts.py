@@ -11,7 +11,7 @@ from cobeam_hil.experiments import (
     setups,
     underlay,
 )
-from cobeam_hil.experiments import _verdicts as rule
+from cobeam_hil.experiments import verdicts as rule
 from cobeam_hil.experiments._allocated_mrt import allocated_mrt
 
 

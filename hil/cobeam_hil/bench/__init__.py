@@ -6,7 +6,6 @@ import os
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from typing import TypeVar
-from unittest.mock import patch
 
 from cobeam_hil.bench.figure import Figure, Plan
 
@@ -14,6 +13,7 @@ T = TypeVar("T")
 SECTIONS = {
     "quality": "quality.measure",
     "speed": "speed.against_numpy",
+    "street": "street.delivered_rates",
     "on-air": "on_air.gains",
     "tracker": "tracker.time_and_memory",
     "scheduling": "scheduling.throughput",
@@ -56,6 +56,8 @@ def run_section(name: str, plan: Plan) -> list[Figure]:
 
 
 def in_a_process(function: Callable[..., T], *arguments: object) -> T:
+    from unittest.mock import patch  # slow to import
+
     environment = {k: v for k, v in os.environ.items() if k not in _SLOW_NUMPY} | _ONE_THREAD
     with (
         patch.dict(os.environ, environment, clear=True),

@@ -1,15 +1,12 @@
 """Routing against HiGHS, the heuristics of N-MaxMin, and synchronous zones."""
 
 import time
-import warnings
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from cobeam import routing
 from cobeam.routing import admm
-from cobeam.routing.exact import incidence
 from cobeam.routing.result import Best
 from cobeam.routing.topology import checked_topology
 from cobeam_hil.bench import in_a_process
@@ -19,37 +16,6 @@ from cobeam_hil.experiments import racing
 from cobeam_hil.scenarios.backhaul import wired, with_radio, zoned
 
 _GAP = 0.005  # between the rate and its upper bound, at which both ADMM and HiGHS stop
-
-
-def highs_to_gap(network: dict[str, Any], gap: float, unit: float) -> tuple[float, float]:
-    """The rate and the seconds of HiGHS's interior-point method, with no crossover to a vertex.
-
-    Capacities are in a `unit` near the optimum. The rate is taken on trust, feasible or not.
-    """
-    from scipy import optimize, sparse
-
-    topology = checked_topology(network["links"], network["capacity"], network["commodities"])
-    links, width, nodes = len(topology.links), len(topology.commodities), len(topology.nodes)
-    demand = incidence(nodes, topology.commodities).toarray().reshape(-1, 1)
-    conservation = sparse.kron(incidence(nodes, topology.links), sparse.eye_array(width))
-    carried = sparse.kron(sparse.eye_array(links), np.ones((1, width)))
-    tolerances = ("optimality", "ipm_optimality", "primal_feasibility", "dual_feasibility")
-    options = {f"{name}_tolerance": gap for name in tolerances} | {"run_crossover": "off"}
-    began = time.perf_counter()
-    with warnings.catch_warnings():  # SciPy passes on the option of crossover, but warns of it
-        warnings.simplefilter("ignore", optimize.OptimizeWarning)
-        found = optimize.linprog(
-            np.append(-1.0, np.zeros(links * width)),
-            sparse.hstack([sparse.csr_array((links, 1)), carried]),
-            topology.capacity / unit,
-            sparse.hstack([sparse.csr_array(-demand), conservation]),
-            np.zeros(len(demand)),
-            method="highs-ipm",
-            options=options,
-        )
-    if found.x is None:
-        raise ValueError(f"HiGHS found no answer: {found.message}")
-    return float(found.x[0]) * unit, time.perf_counter() - began
 
 
 def _cost(commodities: int, iterations: int) -> tuple[float, float]:
@@ -68,12 +34,12 @@ def against_highs(plan: Plan) -> Iterator[Figure]:
         ours, theirs, speed = [], [], []
         for seed in range(draws):
             network = wired(seed, commodities)
-            optimum, exact_seconds = racing.highs(network)
-            rate, seconds = highs_to_gap(network, _GAP, optimum)
+            optimum = racing.optimum(network)
+            rate, seconds = racing.highs_to_gap(network, _GAP, optimum)
             found = routing.max_min_flow(**network, tolerance=_GAP)
             ours.append(found.min_rate / optimum)
             theirs.append(rate / optimum)
-            speed.append(min(seconds, exact_seconds) / found.elapsed)
+            speed.append(seconds / found.elapsed)
         name = f"{commodities} commodities, to a gap of {_GAP:.1%}"
         yield Figure(f"{name}: of the optimum, worst", min(ours), at_least=0.99)
         yield Figure(f"{name}: HiGHS of the optimum, worst", min(theirs))

@@ -7,8 +7,8 @@ import numpy as np
 
 import cobeam
 from cobeam.arrays import RealArray
-from cobeam_hil.experiments import _verdicts as rule
 from cobeam_hil.experiments import hetnet
+from cobeam_hil.experiments import verdicts as rule
 from cobeam_hil.experiments.outcome import Draw, Experiment, Findings, Panel, mean, padded
 
 _CELLS, _SNRS, _POWERS, _REWEIGHTINGS = (4, 6, 8, 10), (5, 10), (10, 30), 8

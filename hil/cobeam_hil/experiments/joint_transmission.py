@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import cobeam
-from cobeam_hil.experiments import _verdicts as rule
+from cobeam_hil.experiments import verdicts as rule
 from cobeam_hil.experiments._allocated_mrt import allocated_mrt
 from cobeam_hil.experiments.outcome import Claim, Draw, Experiment, Findings, Panel, mean
 from cobeam_hil.experiments.setups import small_cells

@@ -12,22 +12,25 @@ from cobeam import InfeasibleError, Network, swipt
 from cobeam.arrays import ComplexArray, RealArray
 from cobeam.conic import ConeProgram
 from cobeam.swipt.arguments import checked
+from cobeam.swipt.interior import InteriorPoint
 from cobeam.swipt.problem import Problem
 from cobeam.swipt.solver import SCHEMES, run
 from cobeam.swipt.start import MARGIN, energy_steps, random_design
 from cobeam.swipt.subproblem import DualAscent
-from cobeam_hil.experiments import _verdicts as rule
+from cobeam_hil.experiments import verdicts as rule
 from cobeam_hil.experiments.outcome import Claim, Draw, Experiment, Findings, Panel, mean, padded
 from cobeam_hil.scenarios.power_transfer import MODEL, power_transfer
 
 _HEADS, _TIMED, _OUTER, _TIMED_OUTER = (16, 25, 36), (16, 36, 64), 80, 5
 _HUB_DBM, _DEMANDS, _HEAD_DBM = (10, 25, 40, 55), (0.5e-3, 2e-3, 5e-3, 8e-3), (30, 33)
+# The loosest that `cobeam bench swipt` finds to keep Clarabel's loop within 1% of our rate.
+_PEER_TOLERANCE = 0.01
 _USERS, _HARVESTERS = 9, 4
 _RATE = "weighted sum rate, bit/s/Hz"
 
 
 def _start_on_clarabel(problem: Problem, beams: ComplexArray) -> None:
-    """The same search, with each linearised sum of shortfalls minimised exactly."""
+    """The same search, with each linearised sum of shortfalls minimised by Clarabel."""
     for _ in range(30):
         if (received := problem.received(beams)).min() >= 1:
             return
@@ -43,7 +46,7 @@ def _start_on_clarabel(problem: Problem, beams: ComplexArray) -> None:
         for head in range(len(problem.allowed)):
             own = x.reshape(*beams.shape, 2)[:, problem.head == head].ravel()
             program.add(program.second_order(np.eye(1, 1 + len(own))[0])[1:], own, np.eye(len(own)))
-        beams = program.solve().x[x].view(complex).reshape(beams.shape)
+        beams = program.solve(tolerance=MARGIN).x[x].view(complex).reshape(beams.shape)
 
 
 def _starts(seed: int) -> Draw:
@@ -117,21 +120,23 @@ def _figure_4(draws: Sequence[Draw]) -> Findings:
     ]
 
 
+def _run_of(method: str, seed: int, heads: int, outer: int) -> tuple[RealArray, int, float]:
+    """Its history, inner iterations and seconds. Clarabel's seconds are its solver's alone."""
+    given = power_transfer(seed, heads)
+    if method != "interior-point":
+        found = swipt.solve(**given, method=method, max_iterations=outer)
+        return found.history, found.inner_iterations, found.elapsed
+    inner = InteriorPoint(tolerance=_PEER_TOLERANCE)
+    search, _ = run(checked(**given), inner, max_iterations=outer)
+    return np.array(search.history) / np.log(2), sum(map(len, inner.histories)), inner.solver_time
+
+
 def _methods(seed: int) -> Draw:
     draw: Draw = {}
     for method in swipt.solver.METHODS:
-        found = swipt.solve(
-            **power_transfer(seed, _HEADS[1]), method=method, max_iterations=_OUTER // 2
-        )
-        draw[method], draw[method, "inner"] = (
-            padded(found.history, _OUTER // 2),
-            found.inner_iterations,
-        )
-        runs = (
-            swipt.solve(**power_transfer(seed, n), method=method, max_iterations=_TIMED_OUTER)
-            for n in _TIMED
-        )
-        draw[method, "seconds"] = [found.elapsed for found in runs]
+        history, draw[method, "inner"], _ = _run_of(method, seed, _HEADS[1], _OUTER // 2)
+        draw[method] = padded(history, _OUTER // 2)
+        draw[method, "seconds"] = [_run_of(method, seed, n, _TIMED_OUTER)[2] for n in _TIMED]
     return draw
 
 

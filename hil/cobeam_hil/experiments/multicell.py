@@ -7,7 +7,7 @@ import numpy as np
 
 import cobeam
 from cobeam.arrays import RealArray
-from cobeam_hil.experiments import _verdicts as rule
+from cobeam_hil.experiments import verdicts as rule
 from cobeam_hil.experiments.outcome import Draw, Experiment, Findings, Panel, mean
 from cobeam_hil.experiments.setups import Setup, multicell
 

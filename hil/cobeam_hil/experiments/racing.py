@@ -16,35 +16,32 @@ from cobeam.routing.topology import checked_topology
 DELAYS = "Each answer of a zone is held up by an exponential time, with means from 20 to 100 ms."
 
 
-def highs(network: dict[str, Any]) -> tuple[float, float]:
-    """The optimum, and the seconds of the faster of HiGHS's interior-point and simplex methods."""
-    topology = checked_topology(network["links"], network["capacity"], network["commodities"])
-    best, fastest = Best(topology, 0, None), None
-    unit = best.routes.rate
-    for algorithm in ("highs-ipm", "highs-ds"):
-        began = time.perf_counter()
-        if found := linear_program(topology, unit, algorithm, fastest):
-            fastest = min(time.perf_counter() - began, fastest or np.inf)
-            best.offer(found.flows, balance=False)
-    return best.routes.rate, fastest or np.inf
+def optimum(network: dict[str, Any]) -> float:
+    return routing.max_min_flow(**network, method="lp").min_rate
 
 
-def _highs_within(network: dict[str, Any], gap: float) -> float:
-    """The seconds of the faster of HiGHS's methods, if the optimum is needed only within `gap`.
+def highs_to_gap(network: dict[str, Any], gap: float, unit: float) -> tuple[float, float]:
+    """The rate and the seconds of HiGHS, if the optimum is needed only within `gap`.
 
-    The interior-point method stops there, and does not cross over to a vertex. SciPy then withholds
-    its flows, so it gets the benefit of the doubt. The simplex method cannot stop at a gap.
+    Its interior-point method stops there and does not cross over to a vertex; its rate is taken on
+    trust. The simplex method cannot stop at a gap, but counts if it is the faster. `unit` is near
+    the optimum.
     """
     topology = checked_topology(network["links"], network["capacity"], network["commodities"])
-    unit, loose = Best(topology, 0, None).routes.rate, {"ipm_optimality_tolerance": gap}
+    tolerances = ("optimality", "ipm_optimality", "primal_feasibility", "dual_feasibility")
+    options = {f"{name}_tolerance": gap for name in tolerances} | {"run_crossover": "off"}
     marks = [time.perf_counter()]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Unrecognized options")  # SciPy passes them on to HiGHS
-        linear_program(topology, unit, options=loose | {"run_crossover": "off"})
+        interior = linear_program(topology, unit, options=options)
+    if interior is None:
+        raise ValueError(f"HiGHS found no answer within a gap of {gap}")
     marks.append(time.perf_counter())
-    finished = linear_program(topology, unit, "highs-ds", marks[1] - marks[0]) is not None
-    interior, simplex = np.diff([*marks, time.perf_counter()])
-    return float(min(interior, simplex) if finished else interior)
+    simplex = linear_program(topology, unit, "highs-ds", marks[1] - marks[0])
+    seconds = np.diff([*marks, time.perf_counter()]).tolist()
+    if simplex is not None and seconds[1] < seconds[0]:
+        return simplex.rate, seconds[1]
+    return interior.rate, seconds[0]
 
 
 def _delays(seed: int, means: Any) -> Callable[[int], float]:

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from cobeam import routing
-from cobeam_hil.experiments import _verdicts as rule
 from cobeam_hil.experiments import racing
+from cobeam_hil.experiments import verdicts as rule
 from cobeam_hil.experiments.outcome import Claim, Draw, Experiment, Findings, Panel, mean, padded
 from cobeam_hil.scenarios.backhaul import wired, with_radio, zoned
 
@@ -86,10 +86,9 @@ def _wired_times(seed: int) -> Draw:
     for commodities in _WIRED:
         network = wired(seed, commodities)
         for name, threads in (("one thread", 1), ("two threads", 2)):
-            draw[name].append(
-                routing.max_min_flow(**network, threads=threads, tolerance=_GAP).elapsed
-            )
-        draw["HiGHS"].append(racing._highs_within(network, _GAP))  # noqa: SLF001
+            found = routing.max_min_flow(**network, threads=threads, tolerance=_GAP)
+            draw[name].append(found.elapsed)
+        draw["HiGHS"].append(racing.highs_to_gap(network, _GAP, found.min_rate)[1])
     return draw
 
 

@@ -11,8 +11,8 @@ from cobeam.extras import need
 from cobeam_hil.common.atomic import make_folder, replacing, write_text
 from cobeam_hil.common.wording import Table
 from cobeam_hil.experiments import EXPERIMENTS
-from cobeam_hil.experiments._verdicts import RULE
 from cobeam_hil.experiments.outcome import Claim, Experiment, Panel
+from cobeam_hil.experiments.verdicts import RULE
 
 VERSION = 1
 

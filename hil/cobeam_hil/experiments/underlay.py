@@ -12,7 +12,7 @@ from cobeam.problem import checked_channel
 from cobeam.underlay.consensus import Consensus
 from cobeam.underlay.graph import adjacency
 from cobeam.underlay.solver import checked_problem
-from cobeam_hil.experiments import _verdicts as rule
+from cobeam_hil.experiments import verdicts as rule
 from cobeam_hil.experiments.outcome import Claim, Draw, Experiment, Findings, Panel, mean
 from cobeam_hil.experiments.sectors import LEAKAGE, neighbours, sectors
 

@@ -19,6 +19,8 @@ class Exact(NamedTuple):
     prices: RealArray
     shares: RealArray
     iterations: int
+    rate: float
+    """As HiGHS states it."""
 
 
 def incidence(nodes: int, pairs: Any) -> Any:
@@ -89,4 +91,5 @@ def linear_program(
     if not found.success:
         return None
     flows, shares = np.split(found.x[1:].clip(0), [links * width])
-    return Exact(flows * unit, (-found.ineqlin.marginals[:links]).clip(0), shares, found.nit)
+    prices = (-found.ineqlin.marginals[:links]).clip(0)
+    return Exact(flows * unit, prices, shares, found.nit, float(found.x[0]) * unit)
