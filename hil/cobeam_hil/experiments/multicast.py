@@ -23,8 +23,8 @@ from cobeam_hil.scenarios.power_transfer import MODEL, power_transfer
 
 _HEADS, _TIMED, _OUTER, _TIMED_OUTER = (16, 25, 36), (16, 36, 64), 80, 5
 _HUB_DBM, _DEMANDS, _HEAD_DBM = (10, 25, 40, 55), (0.5e-3, 2e-3, 5e-3, 8e-3), (30, 33)
-# The loosest that `cobeam bench swipt` finds to keep Clarabel's loop within 1% of our rate.
-_PEER_TOLERANCE = 0.01
+# Clarabel's. The 0.03 that suffices for 16 heads costs its loop a fifth of the rate with 25.
+_PEER_TOLERANCE = 0.003
 _USERS, _HARVESTERS = 9, 4
 _RATE = "weighted sum rate, bit/s/Hz"
 
