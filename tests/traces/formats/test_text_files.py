@@ -127,7 +127,7 @@ def test_a_scenario_file_composes_recordings(folder, encoding):
         ('noise = "-90 dBm"', "", "either snr, or noise"),
         ('station = "b"', 'station = "c"', "names station 'c'"),
         ('["b"]', '["c"]', "unknown station 'c'"),
-        (', user = "v"', "", r"has 1 user\(s\), but user u, v should have 2"),
+        (', user = "v"', "", "has 1 user, but user u, v should have 2"),
         ("data/b.npy", "none.npy", "none.npy: no such file"),
         ("data/b.npy", "a.toml", "cannot be a scenario file"),
     ],
