@@ -6,7 +6,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from cobeam.arrays import choice, count
+from cobeam.arrays import choice, count, counted
 from cobeam.extras import need
 from cobeam_hil.common.atomic import make_folder, replacing, write_text
 from cobeam_hil.common.wording import Table
@@ -61,7 +61,7 @@ def reproduce(
     panels, claims = experiment.summarise(found)
     verdicts = [None if c.reproduced is None else bool(c.reproduced) for c in claims]
     files = [folder / file for file in file_names(name)]
-    source = f"{len(found)} draw{'s' * (len(found) > 1)} of synthetic channels from seed {seed}."
+    source = f"{counted(len(found), 'draw')} of synthetic channels from seed {seed}."
     report = {
         "format_version": VERSION,
         "name": name,

@@ -91,11 +91,9 @@ class RadioLoop(Tally):
             )
 
         def probe(writer: Writer, _: int) -> tuple[Header, Bytes]:
-            writer.batch.discard()
             return writer.stage_request(weights)
 
         def stage(writer: Writer, slot: int) -> tuple[Header, Bytes]:
-            writer.batch.discard()
             for sounded_at, h, users, first_subband in arrivals[slot - self._first]:
                 for user, own in zip(
                     np.asarray(users).tolist(), np.asarray(h).swapaxes(0, 1), strict=True
