@@ -17,18 +17,18 @@ find_package(Threads REQUIRED)
 # The sweep around them and dense algebra, both in double precision, gain nothing beyond AVX2. All
 # the rest is built once.
 set(LANE_SOURCES
-  csrc/beamforming/beam_former.cpp csrc/kernels/interleaved.cpp csrc/probes/probes.cpp
+  csrc/beamforming/former/beam_former.cpp csrc/kernels/interleaved.cpp csrc/probes/probes.cpp
   csrc/fronthaul/control_plane.cpp csrc/fronthaul/rounder.cpp
   csrc/scheduling/user_selector.cpp
   csrc/tracking/alias_resolver.cpp csrc/tracking/doppler_model.cpp
   csrc/tracking/sounding_filter.cpp csrc/tracking/sounding_store.cpp)
 set(SWEEP_SOURCES
-  csrc/beamforming/power_allocation.cpp csrc/beamforming/pricing.cpp csrc/beamforming/receivers.cpp
-  csrc/beamforming/sweep_forming.cpp csrc/beamforming/sweep_output.cpp
-  csrc/beamforming/sweep_scorer.cpp csrc/tracking/channel_tracker.cpp)
+  csrc/beamforming/methods/power_allocation.cpp csrc/beamforming/methods/pricing.cpp csrc/beamforming/receivers.cpp
+  csrc/beamforming/sweep/sweep_forming.cpp csrc/beamforming/sweep/sweep_output.cpp
+  csrc/beamforming/sweep/sweep_scorer.cpp csrc/tracking/channel_tracker.cpp)
 set(DENSE_SOURCES
-  csrc/activation/power_node.cpp csrc/beamforming/block_ascent.cpp csrc/model/sinr_evaluator.cpp
-  csrc/routing/flow_admm.cpp csrc/swipt/multicast_air.cpp csrc/swipt/multicast_lagrangian.cpp
+  csrc/activation/power_node.cpp csrc/beamforming/methods/block_ascent.cpp csrc/model/sinr_evaluator.cpp
+  csrc/routing/flow_admm.cpp csrc/swipt/multicast_access.cpp csrc/swipt/multicast_lagrangian.cpp
   csrc/underlay/underlay_node.cpp)
 file(GLOB BINDING_SOURCES RELATIVE ${PROJECT_SOURCE_DIR} CONFIGURE_DEPENDS csrc/bindings/*.cpp)
 file(GLOB_RECURSE PLAIN_SOURCES RELATIVE ${PROJECT_SOURCE_DIR} CONFIGURE_DEPENDS csrc/*.cpp)

@@ -36,10 +36,26 @@ def test_a_network_loads_and_can_be_solved(release):
 @pytest.mark.parametrize("name", ["solved", "deferred"])
 def test_a_solution_loads_with_its_rates(release, name):
     solution = load(release, name)
-    assert callable(solution._rates) == (name == "deferred")
+    assert callable(solution._rates) == ((release.name, name) == ("a4886e0", "deferred"))
     assert_sound(NET, H, solution, 1e-5)
     assert solution.objective == pytest.approx(WEIGHTS @ solution.rates)
     assert isinstance(solution.status, cobeam.Status) and not solution.serving[1, 0]
+
+
+def test_what_speaks_to_a_stack_loads_from_its_earlier_module(release):
+    if not (release / "stack.pickle").exists():
+        pytest.skip("that release had none of these")
+    encoder, message, answer, decoder = load(release, "stack")
+    assert encoder.labelled(H.mT / 9)[0] == message == answer.messages[0]
+    assert isinstance(decoder, cobeam.edge.SrsDecoder) and decoder.seats == {}
+
+
+def stack_objects():
+    units = [cobeam.edge.RadioUnit(f"02:00:00:00:01:0{n}") for n in range(2)]
+    encoder, used = (cobeam.edge.Encoder(NET, units=units) for _ in range(2))
+    message = used.labelled(H.mT / 9)[0]
+    answer = cobeam.edge.FronthaulAnswer(0, [message], cobeam.Status.LATE, 0.0, 0)
+    return encoder, message, answer, cobeam.edge.SrsDecoder(NET, 2, 3)
 
 
 if __name__ == "__main__":
@@ -49,5 +65,6 @@ if __name__ == "__main__":
         "network": NET,
         "solved": cobeam.solve(NET, H, WEIGHTS, max_iterations=5),
         "deferred": cobeam.Controller(NET, 2, 3, None, "mrt").step(H, WEIGHTS),
+        "stack": stack_objects(),
     }.items():
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(value))

@@ -8,12 +8,12 @@ from dataclasses import replace
 import numpy as np
 
 import cobeam
-from cobeam.edge import protocol
-from cobeam.edge.daemon import Settings
-from cobeam.edge.logs import Log
-from cobeam.edge.service import Service
-from cobeam.edge.slot_parts import sounded_slots
-from cobeam.edge.watch import Watch
+from cobeam.edge import wire
+from cobeam.edge.server.daemon import Settings
+from cobeam.edge.server.logs import Log
+from cobeam.edge.server.service import Service
+from cobeam.edge.server.slot_parts import sounded_slots
+from cobeam.edge.server.watch import Watch
 from cobeam.problem import shape_of
 from cobeam.realtime.controller import parts_of
 from services import NET, H, parsed
@@ -27,7 +27,7 @@ class Wire:
         self.clock, self.sent = FakeClock(), []
         controller = cobeam.Controller(NET, 4, 3, 1e-3, clock=self.clock.now)
         driver, shape, sounded = parts_of(controller).driver, shape_of(H.shape), None
-        description = protocol.Description(shape)
+        description = wire.Description(shape)
         if tracking and tracking.scheduling:
             tracking = replace(tracking, scheduling=tracking.scheduling | {"clock": self.clock.now})
         if tracking:
@@ -73,7 +73,7 @@ class Wire:
         return answered
 
     def outbox(self, size):
-        return protocol.aligned(size)
+        return wire.aligned(size)
 
     def send(self, to, message):
         self.sent.append(message.tobytes())

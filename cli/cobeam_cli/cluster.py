@@ -4,9 +4,10 @@ from typing import Annotated
 import typer
 
 from cobeam.arrays import choice, count
+from cobeam.text import units
 from cobeam_cli import signals, terminal
 from cobeam_cli.options import FileOptions, Json, Recording, TraceOptions
-from cobeam_hil.common import units, wording
+from cobeam_hil.common import wording
 
 _METHODS = "The method: pricing, inap-admm or primal-decomposition."
 

@@ -10,7 +10,7 @@ from cobeam_cli.written import WritesFile
 from cobeam_hil.common import wording
 from cobeam_hil.sources.protection import TRACE
 from cobeam_hil.sources.source import Source
-from cobeam_hil.traces.formats import native
+from cobeam_hil.traces.formats.arrays import native
 from cobeam_hil.traces.summary import summarise
 from cobeam_hil.traces.tones import as_stored
 

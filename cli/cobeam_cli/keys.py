@@ -3,7 +3,7 @@ from typing import Annotated
 
 import typer
 
-from cobeam.edge.security import make_keys
+from cobeam.edge.transport.security import make_keys
 from cobeam_cli import terminal
 
 

@@ -13,15 +13,15 @@ import typer
 
 from cobeam import METHODS
 from cobeam.beamforming.methods import SELECTING
-from cobeam.edge.encoder import FORMATS
+from cobeam.ran.encoder import FORMATS
+from cobeam.text import units
 from cobeam_cli.written import WritesFile, guard
 from cobeam_hil import SCENARIOS
-from cobeam_hil.common import units
 from cobeam_hil.replay.radio import Faults
 from cobeam_hil.replay.scheduled.schedule import Schedule, parse_schedule
 from cobeam_hil.replay.settings import Settings
 from cobeam_hil.sources.source import Source
-from cobeam_hil.traces.air import parse_air
+from cobeam_hil.traces.radio_model import parse_radio_model
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of text.")]
 Recording = Annotated[
@@ -153,36 +153,36 @@ class GoalOptions:
     ] = None
 
 
-_air = _in("Soundings (street and files of paths have their own defaults)")
+_radio = _in("Soundings (street and files of paths have their own defaults)")
 
 
 @dataclass
-class AirOptions:
+class RadioOptions:
     tones: Annotated[
-        int | None, _air("How many tones of each subband the controller is given.")
+        int | None, _radio("How many tones of each subband the controller is given.")
     ] = None
-    max_rate: Annotated[str | None, _air("The highest rate of one layer in bit/s/Hz, or off.")] = (
-        None
-    )
+    max_rate: Annotated[
+        str | None, _radio("The highest rate of one layer in bit/s/Hz, or off.")
+    ] = None
     sounding_period: Annotated[
-        str | None, _air("The time between a user's soundings, such as 5ms.")
+        str | None, _radio("The time between a user's soundings, such as 5ms.")
     ] = None
     sounding_delay: Annotated[
-        str | None, _air("The time until a sounding can be used, such as 2ms.")
+        str | None, _radio("The time until a sounding can be used, such as 2ms.")
     ] = None
     sounding_noise: Annotated[
-        str | None, _air("The noise of a sounding, or off. See docs/replay.md.")
+        str | None, _radio("The noise of a sounding, or off. See docs/replay.md.")
     ] = None
-    stagger: Annotated[bool | None, _air("Spread the users' soundings over the period.")] = None
-    hops: Annotated[int | None, _air("Sound the carrier in this many parts, in turn.")] = None
-    phase_jumps: Annotated[bool | None, _air("Turn each sounding by a random phase.")] = None
+    stagger: Annotated[bool | None, _radio("Spread the users' soundings over the period.")] = None
+    hops: Annotated[int | None, _radio("Sound the carrier in this many parts, in turn.")] = None
+    phase_jumps: Annotated[bool | None, _radio("Turn each sounding by a random phase.")] = None
     timing_drift: Annotated[
-        str | None, _air("The rms timing error of each sounding, such as 10ns.")
+        str | None, _radio("The rms timing error of each sounding, such as 10ns.")
     ] = None
     forecast: Annotated[
-        bool | None, _air("Forecast the channel, or use the latest sounding as it is.")
+        bool | None, _radio("Forecast the channel, or use the latest sounding as it is.")
     ] = None
-    phase_drift: Annotated[str | None, _air("How far each station's phase wanders, rms.")] = None
+    phase_drift: Annotated[str | None, _radio("How far each station's phase wanders, rms.")] = None
 
 
 @dataclass
@@ -220,7 +220,7 @@ class RunOptions:
     ] = None
     bundle: Bundle = None
 
-    def settings(self, trace: TraceOptions, air: AirOptions) -> Settings:
+    def settings(self, trace: TraceOptions, radio: RadioOptions) -> Settings:
         given = {
             "stations": self.active,
             "penalty": self.penalty,
@@ -239,7 +239,7 @@ class RunOptions:
             cpu=self.cpu,
             csi_delay=self.csi_delay,
             csi_error=0 if self.csi_error is None else units.ratio("csi-error", self.csi_error),
-            air=parse_air(vars(air)),
+            radio=parse_radio_model(vars(radio)),
             fair_window=self.fair_window if self.fair else None,
             streams=self.streams,
             selection=selection,

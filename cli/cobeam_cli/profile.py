@@ -3,18 +3,18 @@ from typing import Annotated
 
 import typer
 
+from cobeam.text import units
 from cobeam_cli import terminal
 from cobeam_cli.options import (
-    AirOptions,
     FileOptions,
     Json,
+    RadioOptions,
     Recording,
     RunOptions,
     ScheduleOptions,
     TraceOptions,
 )
 from cobeam_cli.written import WritesFile, WritesFolder
-from cobeam_hil.common import units
 from cobeam_hil.profiling import files, measure, mobility, scheduled
 from cobeam_hil.replay.scheduled import engine
 
@@ -25,7 +25,7 @@ def profile(
     file: FileOptions,
     given: TraceOptions,
     run: RunOptions,
-    air: AirOptions,
+    radio: RadioOptions,
     scheduling: ScheduleOptions,
     path: Recording = None,
     out: Annotated[
@@ -54,7 +54,7 @@ def profile(
     json: Json = False,
 ) -> None:
     """Show where a slot's time goes, and which slot length this machine holds."""
-    settings = run.settings(given, air)
+    settings = run.settings(given, radio)
     swept = [
         units.seconds("deadlines", part)
         for part in units.listed("deadlines", deadlines, "s")

@@ -6,10 +6,10 @@ import typer
 
 from cobeam_cli import terminal
 from cobeam_cli.options import (
-    AirOptions,
     FileOptions,
     Json,
     LinkOptions,
+    RadioOptions,
     Recording,
     RunOptions,
     ScheduleOptions,
@@ -32,7 +32,7 @@ def replay(
     file: FileOptions,
     given: TraceOptions,
     run: RunOptions,
-    air: AirOptions,
+    radio: RadioOptions,
     scheduling: ScheduleOptions,
     link: LinkOptions,
     path: Recording = None,
@@ -61,7 +61,7 @@ def replay(
     json: Json = False,
 ) -> None:
     """Play channels through the controller in real time; report rate and latency."""
-    settings = link.added_to(run.settings(given, air))
+    settings = link.added_to(run.settings(given, radio))
     trace = given.source(path, file).with_network()
     if (schedule := scheduling.settings()) is None:
         if plot:

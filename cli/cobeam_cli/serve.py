@@ -3,12 +3,12 @@ from typing import Annotated, Any
 
 import typer
 
-from cobeam.edge.addresses import DEFAULT_ADDRESS
+from cobeam.edge.server import network_file
+from cobeam.edge.transport.addresses import DEFAULT_ADDRESS
 from cobeam.problem import shape_of
 from cobeam_cli import terminal
 from cobeam_cli.options import FileOptions, Json, Keys, MethodOptions, TraceOptions, parsed
 from cobeam_hil.replay.scheduled.schedule import Schedule
-from cobeam_hil.traces.formats import network_file
 from cobeam_hil.traces.trace import DEFAULT_SLOT, labels_of, network_of
 
 _LISTEN = "tcp://HOST:PORT, ipc://PATH or shm://NAME."
@@ -59,8 +59,8 @@ def serve(
     json: Json = False,
 ) -> None:
     """Answer a radio's reports or soundings with precoders, until SIGTERM."""
-    from cobeam.edge import daemon
-    from cobeam.edge.slot_parts import Tracking
+    from cobeam.edge.server import daemon
+    from cobeam.edge.server.slot_parts import Tracking
 
     source = given.source(path, file)
     fields: dict[str, Any]
@@ -69,13 +69,13 @@ def serve(
         fields, blocks = network_file.read(path), None
     else:
         trace = source.with_network()
-        air, blocks = labels_of(trace).air, Schedule().blocks_of(trace)
+        radio, blocks = labels_of(trace).radio, Schedule().blocks_of(trace)
         fields = {
             "net": network_of(trace),
             "shape": shape_of(trace.shape),
             "deadline": trace.slot or DEFAULT_SLOT,
             "tracking": Tracking(
-                tones=air.tones, max_rate=air.max_rate if layers is None else None
+                tones=radio.tones, max_rate=radio.max_rate if layers is None else None
             ),
         }
     typed = {

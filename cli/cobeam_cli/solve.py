@@ -4,6 +4,7 @@ from typing import Annotated
 import typer
 
 from cobeam import METHODS
+from cobeam.text import units
 from cobeam_cli import terminal
 from cobeam_cli.options import (
     Bundle,
@@ -16,7 +17,6 @@ from cobeam_cli.options import (
     parsed,
 )
 from cobeam_cli.written import WritesFile
-from cobeam_hil.common import units
 from cobeam_hil.problems import choose
 from cobeam_hil.problems.task import Task, check_output, numbers, save
 

@@ -4,10 +4,10 @@
 #include <thread>
 
 #include "activation/selection.hpp"
-#include "beamforming/methods.hpp"
+#include "beamforming/change_detector.hpp"
+#include "beamforming/methods/methods.hpp"
 #include "kernels/complex.hpp"
 #include "runtime/denormals.hpp"
-#include "slot/change_detector.hpp"
 
 namespace cobeam {
 namespace {

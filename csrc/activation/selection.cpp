@@ -1,7 +1,7 @@
 #include "activation/selection.hpp"
 
-#include "beamforming/block_ascent.hpp"
-#include "beamforming/methods.hpp"
+#include "beamforming/methods/block_ascent.hpp"
+#include "beamforming/methods/methods.hpp"
 
 namespace cobeam {
 namespace {

@@ -3,7 +3,7 @@
 
 #include <functional>
 
-#include "slot/method.hpp"
+#include "beamforming/method.hpp"
 
 namespace cobeam {
 

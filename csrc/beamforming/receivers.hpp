@@ -3,11 +3,11 @@
 // decoding of a user's streams.
 #pragma once
 
+#include "beamforming/method.hpp"
 #include "kernels/cholesky.hpp"
 #include "kernels/complex.hpp"
 #include "kernels/interleaved.hpp"
 #include "runtime/buffer.hpp"
-#include "slot/method.hpp"
 
 namespace cobeam {
 

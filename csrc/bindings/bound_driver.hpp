@@ -3,10 +3,10 @@
 
 #include <optional>
 
+#include "beamforming/driver.hpp"
 #include "bindings/bound_forecast.hpp"
 #include "bindings/signals.hpp"
-#include "slot/driver.hpp"
-#include "slot/method_table.hpp"
+#include "engine/method_table.hpp"
 
 namespace cobeam::bindings {
 

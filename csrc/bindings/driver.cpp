@@ -2,9 +2,9 @@
 
 #include <optional>
 
+#include "beamforming/change_detector.hpp"
 #include "bindings/bound_driver.hpp"
 #include "bindings/signals.hpp"
-#include "slot/change_detector.hpp"
 
 namespace cobeam::bindings {
 namespace {

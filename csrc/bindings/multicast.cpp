@@ -24,13 +24,13 @@ Minorants minorants_of(const py::handle& given) {
 py::tuple solve(const py::object& given, std::vector<double> multipliers, bool accelerate,
                 double tolerance, int max_iterations, std::optional<Nanoseconds> due) {
   MulticastSubproblem p;
-  p.air = minorants_of(given.attr("air"));
+  p.access = minorants_of(given.attr("access"));
   p.fronthaul = minorants_of(given.attr("fronthaul"));
   const Index heads = p.fronthaul.count, messages = py::len(given.attr("weights"));
   const Index harvesters = py::len(given.attr("demand"));
-  const Index entries = messages * p.air.antennas * p.air.streams;
-  p.message = field<Index>(given, "message", p.air.count);
-  p.head = field<Index>(given, "head", p.air.antennas);
+  const Index entries = messages * p.access.antennas * p.access.streams;
+  p.message = field<Index>(given, "message", p.access.count);
+  p.head = field<Index>(given, "head", p.access.antennas);
   p.weights = field<double>(given, "weights", messages);
   p.share = field<double>(given, "share", heads * messages);
   p.slope = field<double>(given, "slope", heads * messages);

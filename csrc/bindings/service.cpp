@@ -1,7 +1,7 @@
 #include <pybind11/stl.h>
 
 #include "bindings/bound_scheduler.hpp"
-#include "edge/ring_radio.hpp"
+#include "service/ring_radio.hpp"
 
 namespace cobeam::bindings {
 namespace {

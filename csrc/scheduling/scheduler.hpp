@@ -2,10 +2,10 @@
 // (docs/scheduling.md).
 #pragma once
 
+#include "beamforming/driver.hpp"
 #include "scheduling/fair_shares.hpp"
 #include "scheduling/price_guide.hpp"
 #include "scheduling/user_chooser.hpp"
-#include "slot/driver.hpp"
 
 namespace cobeam {
 

@@ -16,7 +16,7 @@
 // the picked rows are ever formed.
 #include "scheduling/user_selector.hpp"
 
-#include "beamforming/channel_intake.hpp"
+#include "beamforming/former/channel_intake.hpp"
 #include "kernels/logarithm.hpp"
 
 namespace cobeam {

@@ -20,9 +20,9 @@ struct Minorants {
 
 struct MulticastSubproblem {
   using Matrix = std::vector<std::complex<double>>;
-  Minorants air;               // in order of message; only message 0's receivers hear message 0
+  Minorants access;            // in order of message; only message 0's receivers hear message 0
   Minorants fronthaul;         // one per head
-  std::vector<Index> message;  // of each receiver on the air
+  std::vector<Index> message;  // of each receiver on the access link
   std::vector<Index> head;     // of each antenna
   std::vector<double> weights;
   // (heads, messages): a head's load is the sum of share * rate + slope * ||its beam||^2.

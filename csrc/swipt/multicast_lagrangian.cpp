@@ -23,7 +23,7 @@ MulticastLagrangian::MulticastLagrangian(const MulticastSubproblem& problem,
       messages_(std::ssize(p_.weights)),
       links_(heads_ * p_.fronthaul.streams),
       hub_antennas_(p_.fronthaul.antennas),
-      air_(make_air_lagrangian(problem, places)),
+      access_(make_access_lagrangian(problem, places)),
       hub_beams_(p_.hub_beams),
       hub_adjoint_(p_.fronthaul.rows.size()),
       hub_targets_(hub_adjoint_.size()),
@@ -42,11 +42,11 @@ MulticastLagrangian::MulticastLagrangian(const MulticastSubproblem& problem,
 
 double MulticastLagrangian::evaluate(const double* multipliers, double* gradient) noexcept {
   std::fill_n(gradient, at_.size, 0.0);
-  for (Index k = 0; k < p_.air.count; ++k) gradient[at_.receiver[k]] = -p_.air.constant[k];
+  for (Index k = 0; k < p_.access.count; ++k) gradient[at_.receiver[k]] = -p_.access.constant[k];
   std::fill_n(gradient + at_.powers, heads_, -1.0);
   std::copy(p_.demand.begin(), p_.demand.end(), gradient + at_.harvesters);
   double value = form_fronthaul(multipliers, gradient);
-  value += air_->form(multipliers, gradient);
+  value += access_->form(multipliers, gradient);
   for (Index j = 0; j < messages_; ++j) {
     double pull = multipliers[at_.simplex[j + 1] - 1];
     for (Index n = 0; n < heads_; ++n)
@@ -102,7 +102,7 @@ double MulticastLagrangian::form_fronthaul(const double* multipliers, double* gr
 void MulticastLagrangian::curvature(double* diagonal) noexcept {
   std::fill_n(diagonal, at_.size, 0.0);
   fronthaul_curvature(diagonal);
-  air_->add_curvature(diagonal);
+  access_->add_curvature(diagonal);
   for (Index j = 0; j < messages_; ++j) {
     diagonal[at_.simplex[j + 1] - 1] = 1 / (2 * p_.rate_cost);
     for (Index n = 0; n < heads_; ++n) {

@@ -1,10 +1,11 @@
 // The dual function of a multicast subproblem: the beams that minimise the Lagrangian, in closed
-// form. On the air, Woodbury's identity leaves a system with a row per stream of each receiver, and
-// on the fronthaul one with a row per hub antenna. So the cost is linear in the heads.
+// form. On the access link, Woodbury's identity leaves a system with a row per stream of each
+// receiver, and on the fronthaul one with a row per hub antenna. So the cost is linear in the
+// heads.
 #pragma once
 
 #include "kernels/dense.hpp"
-#include "swipt/multicast_air.hpp"
+#include "swipt/multicast_access.hpp"
 
 namespace cobeam {
 
@@ -19,7 +20,7 @@ class MulticastLagrangian {
   void curvature(double* diagonal) noexcept;
 
   /// The minimisers at the multipliers last evaluated.
-  std::vector<Complex> beams() const { return air_->beams(); }
+  std::vector<Complex> beams() const { return access_->beams(); }
   const std::vector<Complex>& hub_beams() const noexcept { return hub_beams_; }
 
  private:
@@ -29,7 +30,7 @@ class MulticastLagrangian {
   const MulticastSubproblem& p_;
   const MultiplierPlaces& at_;
   const Index heads_, messages_, links_, hub_antennas_;
-  std::unique_ptr<AirLagrangian> air_;
+  std::unique_ptr<AccessLagrangian> access_;
   std::vector<Complex> hub_beams_;
   std::vector<Complex> hub_adjoint_, hub_targets_;  // B^H, and B^H T
   std::vector<Complex> hub_inverse_, hub_covariance_;

@@ -11,7 +11,7 @@ struct MultiplierPlaces {
   explicit MultiplierPlaces(const MulticastSubproblem& p) {
     for (Index j = 0; j <= std::ssize(p.weights); ++j)
       simplex.push_back(j + std::ranges::count_if(p.message, [j](Index m) { return m < j; }));
-    for (Index k = 0; k < p.air.count; ++k) receiver.push_back(k + p.message[k]);
+    for (Index k = 0; k < p.access.count; ++k) receiver.push_back(k + p.message[k]);
     loads = simplex.back();
     powers = loads + p.fronthaul.count;
     harvesters = powers + p.fronthaul.count;

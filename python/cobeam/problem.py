@@ -18,6 +18,7 @@ from cobeam.arrays import (
 )
 from cobeam.network import Network, noise_per_user, serving_mask
 
+DEFAULT_SLOT = 500e-6  # seconds, where nothing gives a slot's length
 MAX_USERS = 256  # times their antennas
 MAX_RX = 16
 MAX_SUBBANDS = 4096

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from cobeam.text import units
 from cobeam_cli.options import parsed
-from cobeam_hil.common import units
 from cobeam_hil.problems import choose
 from cobeam_hil.problems.task import Task
 from cobeam_hil.sources.source import Source

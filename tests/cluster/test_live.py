@@ -3,7 +3,7 @@ import pytest
 
 import cobeam
 from cobeam.beamforming.distributed_pricing import assign, part_of
-from cobeam.edge.peers import LiveServer
+from cobeam.edge.server.peers import LiveServer
 from cobeam.problem import shape_of
 from cobeam_hil import synthesize
 from support import FakeClock, assert_feasible, assert_sound, cli_json, gaussian, true_rates

@@ -20,16 +20,18 @@ import zmq.auth
 
 import cobeam
 from cobeam import clock
-from cobeam.edge import Client, memory_file, protocol, shared_memory
-from cobeam.edge.logs import Log
-from cobeam.edge.peers import PeerLink
-from cobeam.edge.protocol import Description
-from cobeam.edge.security import make_keys
-from cobeam.edge.service import Service
-from cobeam.edge.shared_memory import ServiceEnd
-from cobeam.edge.watch import Watch
-from cobeam.edge.zeromq import ZeroMq
+from cobeam.edge import Client
+from cobeam.edge.server.logs import Log
+from cobeam.edge.server.peers import PeerLink
+from cobeam.edge.server.service import Service
+from cobeam.edge.server.watch import Watch
+from cobeam.edge.transport import memory_file, shared_memory
+from cobeam.edge.transport.security import make_keys
+from cobeam.edge.transport.shared_memory import ServiceEnd
+from cobeam.edge.transport.zeromq import ZeroMq
+from cobeam.edge.wire import Description
 from cobeam.problem import shape_of
+from cobeam.ran.messages import labelled
 from cobeam.realtime.controller import parts_of
 from services import NET, H, ask, eventually, parsed, report
 from support import assert_feasible
@@ -309,7 +311,7 @@ def test_a_radio_checks_its_address(address):
 
 
 def test_shared_memory_grows_for_an_answer_that_a_precoders_cell_cannot_hold(place):
-    address, payload = f"shm://{place}", protocol.labelled(1, 2, bytes(range(250)) * 40)
+    address, payload = f"shm://{place}", labelled(1, 2, bytes(range(250)) * 40)
     link = ServiceEnd(address, Description(SHAPE), False, 64 + len(payload))
     with (
         running(address, packer=FixedPacker(lambda: payload, len(payload)), link=link),

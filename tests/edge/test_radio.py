@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from cobeam import Network, clock
-from cobeam.edge import protocol
+from cobeam.edge import wire
 from cobeam.problem import Shape
 from cobeam_hil.replay.radio import Faults, RadioLoop
 
@@ -31,9 +31,9 @@ class Echo:
         self.release(*prepared, sent, deadline)
 
     def release(self, staged, slot, sent, deadline):
-        header = protocol.header_for(protocol.Kind.PRECODER, SHAPE, slot=slot)
-        message = protocol.aligned(header.size)
-        protocol.precoder_part(message, SHAPE)[...] = staged
+        header = wire.header_for(wire.Kind.PRECODER, SHAPE, slot=slot)
+        message = wire.aligned(header.size)
+        wire.precoder_part(message, SHAPE)[...] = staged
         self._coming.append((self.now + next(self._times), header, message))
 
     def arrived(self, until):

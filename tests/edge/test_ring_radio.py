@@ -7,10 +7,10 @@ from contextlib import closing, contextmanager
 import numpy as np
 import pytest
 
-from cobeam.edge import protocol
-from cobeam.edge.connection import Connection
-from cobeam.edge.protocol import Description, Kind
-from cobeam.edge.shared_memory import ServiceEnd
+from cobeam.edge import wire
+from cobeam.edge.client.connection import Connection
+from cobeam.edge.transport.shared_memory import ServiceEnd
+from cobeam.edge.wire import Description, Kind
 from cobeam.problem import Shape
 from cobeam.realtime.slot_loop import Sounding
 from cobeam_hil.replay import radio
@@ -29,10 +29,10 @@ def answer_with_slots(file, stopping, changes):
         if (count := file.reports.sent()) == seen:
             continue
         seen, report = count, file.reports.cells[(count - 1) % 4]
-        asked = protocol.decode(report[: protocol.declared_size(report)])
+        asked = wire.decode(report[: wire.declared_size(report)])
         cell = file.answers.cells[file.answers.sent() % 4]
-        protocol.precoder_part(cell, SHAPE)[...] = asked.slot + 1
-        header = protocol.header_for(Kind.PRECODER, SHAPE)
+        wire.precoder_part(cell, SHAPE)[...] = asked.slot + 1
+        header = wire.header_for(Kind.PRECODER, SHAPE)
         header._replace(session=asked.session, slot=asked.slot)._replace(**changes).write(cell)
         file.answers.counter[0] += 1
 

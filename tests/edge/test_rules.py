@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cobeam
-from cobeam.edge.links import Notice
-from cobeam.edge.security import check_exposure
+from cobeam.edge.transport.links import Notice
+from cobeam.edge.transport.security import check_exposure
 from services import NET, H, report
 from support import assert_feasible, true_rates
 from wires import FixedPacker, Wire

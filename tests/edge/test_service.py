@@ -14,7 +14,7 @@ from prometheus_client.parser import text_string_to_metric_families
 import cobeam
 import cobeam_cli
 from cobeam.edge import Client, Encoder, RadioUnit
-from cobeam_hil.traces.formats import network_file
+from cobeam.edge.server import network_file
 from services import NET, TOML, H, ask, built, eventually, parsed, report, run_example, serving
 from support import ROOT, assert_feasible, cli, cli_json, gaussian, true_rates
 

@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 
 import cobeam
 from cobeam.edge import Client, Encoder, GrantAnswer
-from cobeam.edge.slot_parts import Tracking
+from cobeam.edge.server import network_file
+from cobeam.edge.server.slot_parts import Tracking
 from cobeam.problem import shape_of
 from cobeam_hil import synthesize
 from cobeam_hil.replay import engine
@@ -18,7 +19,6 @@ from cobeam_hil.replay.scheduled import engine as scheduled
 from cobeam_hil.replay.scheduled.remote import RemoteScheduler
 from cobeam_hil.replay.scheduled.schedule import Schedule
 from cobeam_hil.replay.settings import Settings
-from cobeam_hil.traces.formats import network_file
 from cobeam_hil.traces.trace import network_of
 from services import LAYOUT, NET, TOML, H, built, eventually, report, run_example, serving
 from support import assert_feasible, cli, gaussian, true_rates
@@ -89,7 +89,7 @@ class TestRules:
 
     def test_a_grant_is_that_of_a_scheduler(self, monkeypatch):
         """Without the warm-up, after which the first prices differ slightly."""
-        monkeypatch.setattr("cobeam.edge.slot_parts._WARM_UP_SLOTS", ())
+        monkeypatch.setattr("cobeam.edge.server.slot_parts._WARM_UP_SLOTS", ())
         wire, scheduler = (
             Wire(tracking=SCHEDULING),
             cobeam.Scheduler(NET, 4, 3, 2, 2, deadline=None),

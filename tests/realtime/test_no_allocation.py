@@ -11,10 +11,10 @@ import pytest
 
 from cobeam import ChannelTracker, Controller, Network, _core
 from cobeam.edge import Client
-from cobeam.edge.protocol import Description
-from cobeam.edge.service import Service
-from cobeam.edge.shared_memory import ServiceEnd
-from cobeam.edge.slot_parts import Tracking, sounded_slots, warm_driver
+from cobeam.edge.server.service import Service
+from cobeam.edge.server.slot_parts import Tracking, sounded_slots, warm_driver
+from cobeam.edge.transport.shared_memory import ServiceEnd
+from cobeam.edge.wire import Description
 from cobeam.problem import Shape
 from cobeam.realtime.slot_loop import Sounding
 from cobeam.realtime.tracker import feeding

@@ -11,13 +11,13 @@ from cobeam import Network, Scheduler
 from cobeam.problem import Shape
 from cobeam_hil import synthesize
 from cobeam_hil.profiling import files, scheduled
+from cobeam_hil.radio.link_model import LinkModel
+from cobeam_hil.radio.sounder import Sounder
 from cobeam_hil.replay.scheduled.engine import replay
-from cobeam_hil.replay.scheduled.link_model import LinkModel
 from cobeam_hil.replay.scheduled.round_robin import RoundRobin
 from cobeam_hil.replay.scheduled.schedule import Schedule, parse_schedule
 from cobeam_hil.replay.settings import Settings
-from cobeam_hil.replay.sounder import Sounder
-from cobeam_hil.traces.air import Air
+from cobeam_hil.traces.radio_model import RadioModel
 from cobeam_hil.traces.trace import Provenance, copy_with, in_memory
 from support import FakeClock, cli, cli_json, data, gaussian
 
@@ -42,7 +42,7 @@ def test_one_strong_user_gets_the_top_block_in_every_downlink_slot():
     """Sionna gives 16 resource blocks 16,896 bits in a D slot and 11,272 in an S slot."""
     trace = in_memory(np.ones((500, 4, 1, 2), np.complex64), Provenance("flat", "synthetic"), 5e-4)
     trace = copy_with(trace, network=Network([2], 1, 1e-9))
-    trace = copy_with(trace, air=Air(sounding_period=2.5e-3))
+    trace = copy_with(trace, radio=RadioModel(sounding_period=2.5e-3))
     report = replay(trace, UNTIMED, Schedule(tdd="SDDDU"))
     expected = (3 * 16896 + 11272) / 2.5e-3 / 1e6
     for found in (report, report["baseline"]):
@@ -67,7 +67,9 @@ def test_without_simulated_noise_the_scheduler_estimates_the_noise(monkeypatch):
     """A recording has noise of its own."""
     made = Mock(wraps=Scheduler)
     monkeypatch.setattr("cobeam_hil.replay.scheduled.engine.Scheduler", made)
-    replay(street(2), Settings(iterations=1, baseline=False, air={"sounding_noise": 0}), Schedule())
+    replay(
+        street(2), Settings(iterations=1, baseline=False, radio={"sounding_noise": 0}), Schedule()
+    )
     assert made.call_args.kwargs["sounding_noise"] is None
 
 
@@ -90,8 +92,8 @@ def test_round_robin_takes_turns_with_zero_forcing():
 
 
 def test_users_sound_only_where_the_pattern_has_uplink():
-    trace, air = street(40), Air(sounding_period=5e-3, stagger=True)
-    sounder = Sounder(trace, air, 0, Schedule(tdd="DDDSU").sounding_slots())
+    trace, radio = street(40), RadioModel(sounding_period=5e-3, stagger=True)
+    sounder = Sounder(trace, radio, 0, Schedule(tdd="DDDSU").sounding_slots())
     arrivals = [s for of_slot in sounder.advance(0, trace.read(0, 40)).arrivals for s in of_slot]
     assert {sounding.slot % 5 for sounding in arrivals} == {3, 4}
     assert np.bincount(np.concatenate([s.users for s in arrivals])).tolist() == [4] * 12
@@ -164,7 +166,7 @@ def test_slips_are_refused(typed, message):
     [
         (Settings(methods=("rzf",)), Schedule(), "--method"),
         (Settings(fair_window=10), Schedule(), "--fair"),
-        (Settings(air={"forecast": False}), Schedule(), "--no-forecast"),
+        (Settings(radio={"forecast": False}), Schedule(), "--no-forecast"),
         (Settings(), Schedule(load=(1.0, 2.0)), "one for each of 12 users"),
     ],
 )

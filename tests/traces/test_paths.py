@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from cobeam_hil import TraceError, load_trace, synthesize
 from cobeam_hil.sources.source import Source
-from cobeam_hil.traces.air import REALISTIC, Air
+from cobeam_hil.traces.radio_model import REALISTIC, RadioModel
 from cobeam_hil.traces.tones import every_tone, pick_tones, with_tones_per_subband
 from cobeam_hil.traces.trace import labels_of
 from support import data, gaussian
@@ -59,7 +59,7 @@ def test_a_table_of_rays_at_another_speed_and_for_fewer_users(tmp_path):
     gain = np.stack([a.real, a.imag], axis=-1)[:, 0]
     path = saved(tmp_path, gain=gain, delay=tau, doppler=DOPPLER[..., :4], span=0.1)
     trace = Source(path=path, users=2, bandwidth="100MHz", speed="60km/h").open()
-    assert (len(trace), trace.shape, labels_of(trace).air) == (100, (68, 2, 8), REALISTIC)
+    assert (len(trace), trace.shape, labels_of(trace).radio) == (100, (68, 2, 8), REALISTIC)
     tau, doppler = tau[:, None, :, None], 2 * DOPPLER[:, None, :, None, :4]
     expected = summed(1e-6 * a, tau, doppler, 0.02, evenly(68 * 6, 68 * 1.44e6))
     assert_allclose(every_tone(trace)[40], expected[:, :2, 0], atol=1e-11)
@@ -113,7 +113,7 @@ def test_a_scenario_file_states_paths_and_their_sounding(tmp_path):
     direct = Source(path=path, bandwidth="5MHz", speed="3km/h").open()
     assert_array_equal(every_tone(trace)[9], every_tone(direct)[9][:, :2, 1])
     stated = {"sounding_period": 0.02, "max_rate": None, "stagger": False, "sounding_noise": 0.1}
-    assert labels_of(trace).air == Air(**vars(REALISTIC) | stated)
+    assert labels_of(trace).radio == RadioModel(**vars(REALISTIC) | stated)
     assert len(Source(path=tmp_path / "site.toml", slots=5000).open()) == 5000
 
 

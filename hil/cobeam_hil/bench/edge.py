@@ -17,8 +17,8 @@ import numpy as np
 
 import cobeam
 from cobeam.arrays import RealArray
-from cobeam.edge import Client, protocol
-from cobeam.edge.links import SPIN_FOR
+from cobeam.edge import Client, wire
+from cobeam.edge.transport.links import SPIN_FOR
 from cobeam.problem import shape_of
 from cobeam_hil.bench import echo
 from cobeam_hil.bench.figure import Figure, Plan
@@ -109,7 +109,7 @@ def _over_shared_memory(scenario: str, plan: Plan) -> Iterator[Figure]:
 def _over_zeromq(scenario: str, period: float, plan: Plan) -> Iterator[Figure]:
     """The echo is as large as a report, which in `street` is larger than a slot's soundings."""
     trace = synthesize(scenario, slots=plan.size(_SLOTS_A_TURN, 8), slot=period)
-    size = protocol.header_for(protocol.Kind.REPORT, shape_of(trace.shape)).size
+    size = wire.header_for(wire.Kind.REPORT, shape_of(trace.shape)).size
     with (
         echo.running() as bare,
         service(scenario, _LOOPBACK, "--slot", str(period)) as (address, _),

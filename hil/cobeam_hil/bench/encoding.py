@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cobeam.edge.packer import FORMATS, Packer
+from cobeam.ran.packer import FORMATS, Packer
 from cobeam_hil.bench.figure import Figure, Plan
 from cobeam_hil.bench.speed import controller_for, ratio
 from cobeam_hil.scenarios import synthesize

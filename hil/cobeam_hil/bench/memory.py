@@ -15,7 +15,7 @@ from cobeam_hil.replay.engine import replay
 from cobeam_hil.replay.settings import Settings
 from cobeam_hil.scenarios import synthesize
 from cobeam_hil.sources.source import Source
-from cobeam_hil.traces.formats import native
+from cobeam_hil.traces.formats.arrays import native
 from cobeam_hil.traces.trace import read_chunks
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from cobeam.arrays import RealArray
 from cobeam.realtime.link_adaptation import MCS_TABLES, SUBCARRIERS, SYMBOLS, table_of
 from cobeam_hil.bench.figure import Figure, Plan
-from cobeam_hil.replay.scheduled.link_model import LinkModel
+from cobeam_hil.radio.link_model import LinkModel
 
 _DOWNLINK = 1  # Sionna's category of schemes
 _SINR_DB = np.arange(-8, 42, 0.1)

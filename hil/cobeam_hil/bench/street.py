@@ -25,7 +25,7 @@ def delivered_rates(plan: Plan) -> Iterator[Figure]:
                 settings = Settings(
                     methods=_METHODS,
                     iterations=1,
-                    air={"forecast": forecasts},
+                    radio={"forecast": forecasts},
                     seed=seed,
                     pace=1e-6,
                     baseline=False,

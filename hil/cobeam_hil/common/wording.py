@@ -143,7 +143,9 @@ def _about_scoring(report: Report) -> list[str]:
             f"Rates are scored on {report['scored_tones']} tones; the controller is given "
             f"{counted(air['tones'], 'tone')} for each of {counted(subbands, 'subband')}."
         )
-    others = [method for method in report["settings"]["methods"] if not look_up(method).on_air]
+    others = [
+        method for method in report["settings"]["methods"] if not look_up(method).takes_forecasts
+    ]
     if air["tones"] > 1 and others:
         lines.append(f"Only the middle one is used by {', '.join(others)}.")
     if report["grouped"]:

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from cobeam.arrays import choice
-from cobeam_hil.common import units
+from cobeam.text import units
 from cobeam_hil.problems import backhaul, multicast, one_slot
 from cobeam_hil.problems.task import Outcome, Task
 from cobeam_hil.scenarios import SCENARIOS, power_transfer

@@ -4,7 +4,8 @@ from typing import Any
 
 import cobeam
 from cobeam.arrays import count
-from cobeam_hil.common import units, wording
+from cobeam.text import units
+from cobeam_hil.common import wording
 from cobeam_hil.problems.task import Outcome, Task, common_fields, ending
 from cobeam_hil.traces.summary import summarise
 from cobeam_hil.traces.trace import Trace, network_of

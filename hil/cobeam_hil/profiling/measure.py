@@ -37,7 +37,7 @@ def profile(
 ) -> tuple[Report, PhaseRecorder]:
     if len(settings.methods) != 1:
         raise ValueError(f"a profile takes one method, got {', '.join(settings.methods)}")
-    recorder = PhaseRecorder(settings.air_for(trace).is_forecast)
+    recorder = PhaseRecorder(settings.radio_for(trace).is_forecast)
     report = replay(trace, replace(settings, profile=True), [recorder], advance, clock)
     total = recorder.histograms["total"]
     report["phases_us"] = {name: h.summary() for name, h in recorder.histograms.items()}

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from cobeam_hil.common import units
+from cobeam.text import units
 from cobeam_hil.replay.engine import Report, replay, slot_count
 from cobeam_hil.replay.settings import Settings
 from cobeam_hil.sources.source import Source
@@ -32,7 +32,7 @@ def plan(
 
     It refuses now what a replay would refuse later. Periods that round alike are played once.
     """
-    is_sounded = settings.air_for(trace).is_sounded
+    is_sounded = settings.radio_for(trace).is_sounded
     if speeds is None:
         speeds = _SPEEDS if is_sounded and source.has_speed() else ""
     elif speeds.strip() and not source.has_speed():
@@ -40,15 +40,15 @@ def plan(
     if periods is None:
         periods = _PERIODS if is_sounded else ""
 
-    def untimed(played: Trace, **air: float) -> Settings:
+    def untimed(played: Trace, **radio: float) -> Settings:
         chosen = replace(
             settings,
             slots=min(slot_count(played, settings), len(played), _SLOTS),
             iterations=settings.iterations or _ITERATIONS,
             pace=1e-9,
-            air=settings.air | air,
+            radio=settings.radio | radio,
         )
-        chosen.air_for(played)
+        chosen.radio_for(played)
         return chosen
 
     points = []
@@ -82,7 +82,7 @@ def sweep(report: Report, points: Sequence[Point], advance: Callable[[int], bool
 def add_row(report: Report, point: Point, row: Report) -> None:
     """Adds what was found at a point to the sweep that it belongs to."""
     if point.speed is None:
-        period = point.settings.air["sounding_period"]
+        period = point.settings.radio["sounding_period"]
         report["period_sweep"].append({"period_ms": 1e3 * period} | row)
     else:
         report["speed_sweep"].append({"speed_kmh": 3.6 * point.speed} | row)

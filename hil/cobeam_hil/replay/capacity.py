@@ -10,7 +10,7 @@ from cobeam.arrays import ComplexArray
 from cobeam.problem import MAX_THREADS, middle_tones, shape_of
 from cobeam.realtime.slot_loop import Records, SlotLoop
 from cobeam_hil.replay.controllers import Tracking, new_controller, tones_for
-from cobeam_hil.traces.air import IDEAL, Air
+from cobeam_hil.traces.radio_model import IDEAL, RadioModel
 
 _SHORTEST_NR_SLOT = 125e-6  # the others are its doublings
 _ROOM = 1.15  # times an iteration's usual time, that a slot needs to hold it reliably
@@ -24,7 +24,7 @@ def capacity(
     slot: float,
     threads: int,
     streams: int | None,
-    air: Air = IDEAL,
+    radio: RadioModel = IDEAL,
     tracking: Tracking | None = None,
 ) -> dict[str, Any]:
     """Times whole iterations on these channels, and finds a slot and a thread count that hold one.
@@ -32,10 +32,10 @@ def capacity(
     The count is None if none on this host does. With `tracking`, the iterations are on its
     forecasts, and its mean time to observe is added.
     """
-    shape = shape_of(channels.shape[1:], streams, air.tones)
+    shape = shape_of(channels.shape[1:], streams, radio.tones)
     channels = channels[:_TIMED_SLOTS]
-    if tones_for(method, air, tracking is not None) == 1:
-        channels = channels[:, middle_tones(air.tones)]
+    if tones_for(method, radio, tracking is not None) == 1:
+        channels = channels[:, middle_tones(radio.tones)]
     dtype = np.complex64 if tracking else channels.dtype
     precoders = np.ones((len(channels), *shape.precoder), dtype)
 
@@ -46,7 +46,7 @@ def capacity(
 
     def seconds_on(count: int) -> float:
         limits = {"deadline": None, "threads": count, "max_iterations": 1}
-        controller = new_controller(network, shape, method, air, tracking is not None, **limits)
+        controller = new_controller(network, shape, method, radio, tracking is not None, **limits)
         loop = SlotLoop(controller, 1e-9)
         play(loop, 1)  # the cold start
         records = play(loop, len(channels))

@@ -20,11 +20,11 @@ from cobeam import clock
 from cobeam.arrays import ComplexArray, choice, count
 from cobeam.beamforming.distributed_pricing import assign, part_of
 from cobeam.cluster import mpi
-from cobeam.edge.peers import LiveServer, PeerLink
-from cobeam.edge.protocol import Bytes
+from cobeam.edge.server.peers import LiveServer, PeerLink
+from cobeam.edge.wire import Bytes
 from cobeam.extras import need
 from cobeam.problem import shape_of
-from cobeam_hil.traces.air import IDEAL
+from cobeam_hil.traces.radio_model import IDEAL
 from cobeam_hil.traces.summary import summarise
 from cobeam_hil.traces.trace import Trace, labels_of, network_of, read_looped
 
@@ -69,7 +69,7 @@ def checked_options(trace: Trace, method: str, servers: int) -> dict[str, Any]:
     """Refuses what a rank would, before any is launched."""
     from cobeam.beamforming.methods import set_up
 
-    if labels_of(trace).air != IDEAL:
+    if labels_of(trace).radio != IDEAL:
         raise ValueError(
             f"{trace.provenance.source} comes with soundings, tones or limits, which a cluster "
             "does not simulate; drop them with --ideal"

@@ -7,7 +7,7 @@ from typing import Any
 from cobeam import ChannelTracker, Controller, Network
 from cobeam.beamforming.methods import look_up
 from cobeam.problem import Shape
-from cobeam_hil.traces.air import Air
+from cobeam_hil.traces.radio_model import RadioModel
 
 
 @dataclass
@@ -20,18 +20,23 @@ class Tracking:
     """Nanoseconds, over those slots."""
 
 
-def tones_for(method: str, air: Air, is_forecast: bool) -> int:
+def tones_for(method: str, radio: RadioModel, is_forecast: bool) -> int:
     """Most methods use only the middle tone, but a forecast comes with them all."""
-    return air.tones if look_up(method).on_air or is_forecast else 1
+    return radio.tones if look_up(method).takes_forecasts or is_forecast else 1
 
 
 def new_controller(
-    network: Network, shape: Shape, method: str, air: Air, is_forecast: bool, **options: Any
+    network: Network,
+    shape: Shape,
+    method: str,
+    radio: RadioModel,
+    is_forecast: bool,
+    **options: Any,
 ) -> Controller:
-    if look_up(method).on_air and air.max_rate is not None:
-        options["max_rate"] = air.max_rate
+    if look_up(method).takes_forecasts and radio.max_rate is not None:
+        options["max_rate"] = radio.max_rate
     options |= {"rx": shape.rx, "streams": shape.streams}
-    tones = tones_for(method, air, is_forecast)
+    tones = tones_for(method, radio, is_forecast)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*middle tone", UserWarning)  # the report says so
         return Controller(

@@ -10,15 +10,15 @@ from typing import Any
 from cobeam import INSTRUCTION_SET
 from cobeam.arrays import ComplexArray
 from cobeam.beamforming.methods import look_up
-from cobeam.edge.connection import Connection
+from cobeam.edge.client.connection import Connection
 from cobeam.realtime.slot_loop import EmptyLoop, pinned
 from cobeam_hil.common.wording import NOTABLY_STALE
+from cobeam_hil.radio.sounder import Knowledge
 from cobeam_hil.replay.capacity import capacity
 from cobeam_hil.replay.feed import Feed
 from cobeam_hil.replay.run import Batch, Run
 from cobeam_hil.replay.scorer import Scorer
 from cobeam_hil.replay.settings import Settings
-from cobeam_hil.replay.sounder import Knowledge
 from cobeam_hil.traces.summary import summarise
 from cobeam_hil.traces.trace import (
     DEFAULT_SLOT,
@@ -47,7 +47,7 @@ def replay(
     clock: Any = None,
 ) -> Report:
     """`advance` is told of each batch, and ends the replay by returning false."""
-    feed = Feed(trace, settings.air_for(trace), settings)
+    feed = Feed(trace, settings.radio_for(trace), settings)
     if settings.connect is None:
         return _replay(trace, feed, settings, observers, advance, clock, None)
     with closing(Connection(settings.connect, settings.keys, spin=settings.spin)) as connection:
@@ -63,17 +63,21 @@ def _replay(
     clock: Any,
     connection: Connection | None,
 ) -> Report:
-    network, slot, air = network_of(trace), settings.pace or trace.slot or DEFAULT_SLOT, feed.air
+    network, slot, radio = (
+        network_of(trace),
+        settings.pace or trace.slot or DEFAULT_SLOT,
+        feed.radio,
+    )
     total, done = slot_count(trace, settings), 0
     runs = [
-        Run(name, trace, slot, settings, air, feed.new_tracker(), clock, connection)
+        Run(name, trace, slot, settings, radio, feed.new_tracker(), clock, connection)
         for name in settings.methods
     ]
     baselines = []
     if settings.baseline:
         untimed = replace(settings, iterations=1, threads=1, profile=False, encoding=None)
-        baselines.append(Run("rzf", trace, 1e-9, untimed, air))
-    scorer = Scorer(trace, air, settings.streams, settings.seed)
+        baselines.append(Run("rzf", trace, 1e-9, untimed, radio))
+    scorer = Scorer(trace, radio, settings.streams, settings.seed)
     size = min(slots_per_chunk(feed.trace) // len(runs), math.ceil(_BATCH_SECONDS / slot), 4096)
     # Fair weights depend on the rates just delivered, so those are scored after every slot.
     step = 1 if settings.fair_window else max(size, 1)
@@ -108,7 +112,14 @@ def _replay(
         if method and not method.python and summary["stale_subband_share"] > NOTABLY_STALE:
             name = method.selection.then if method.selection else run.method
             summary |= capacity(
-                network, channels, name, slot, settings.threads, settings.streams, air, run.tracking
+                network,
+                channels,
+                name,
+                slot,
+                settings.threads,
+                settings.streams,
+                radio,
+                run.tracking,
             )
     rzf = baselines[0].summary() if baselines else {}
     return {
@@ -120,7 +131,7 @@ def _replay(
         "rzf_delivered_sum_rate": rzf.get("delivered_sum_rate"),
         "scored_tones": scorer.every_tone.shape[0],
         "grouped": scorer.is_grouped,
-        "air": asdict(air) | {"forecast": air.is_forecast},
+        "air": asdict(radio) | {"forecast": radio.is_forecast},
         "sounding": feed.summary(),
         "host_slots": empty.slots,
         "host_misses": empty.misses,

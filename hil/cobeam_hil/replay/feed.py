@@ -7,9 +7,9 @@ import numpy as np
 from cobeam import ChannelTracker
 from cobeam.arrays import ComplexArray, IntArray
 from cobeam.problem import shape_of
+from cobeam_hil.radio.sounder import Knowledge, Sounder
 from cobeam_hil.replay.settings import Settings
-from cobeam_hil.replay.sounder import Knowledge, Sounder
-from cobeam_hil.traces.air import Air
+from cobeam_hil.traces.radio_model import RadioModel
 from cobeam_hil.traces.tones import with_tones_per_subband
 from cobeam_hil.traces.trace import Trace, network_of, read_looped
 
@@ -17,16 +17,16 @@ _LEAST_ERROR = 1e-15  # stands for none, so that it has a value in decibels
 
 
 class Feed:
-    """Soundings if `air` has them, or else an estimate of every slot."""
+    """Soundings if `radio` has them, or else an estimate of every slot."""
 
-    def __init__(self, trace: Trace, air: Air, settings: Settings) -> None:
-        self.trace = with_tones_per_subband(trace, air.tones)
+    def __init__(self, trace: Trace, radio: RadioModel, settings: Settings) -> None:
+        self.trace = with_tones_per_subband(trace, radio.tones)
         """The true channel at the controller's tones."""
         self._network, self._shape = network_of(trace), shape_of(trace.shape)
-        self.air, self._settings = air, settings
+        self.radio, self._settings = radio, settings
         self._random = np.random.default_rng([settings.seed, 1])
         self._sounder = (
-            Sounder(trace, air, settings.seed, srs=settings.srs) if air.is_sounded else None
+            Sounder(trace, radio, settings.seed, srs=settings.srs) if radio.is_sounded else None
         )
         # A tracker is deterministic, so one more gives the forecasts without delaying any slot.
         self._tracker = self.new_tracker()
@@ -35,13 +35,13 @@ class Feed:
 
     def new_tracker(self) -> ChannelTracker | None:
         """One for these soundings, if they are to be forecast."""
-        if self._sounder is None or not self.air.is_forecast:
+        if self._sounder is None or not self.radio.is_forecast:
             return None
         return ChannelTracker(
             self._network,
             self._shape.users,
             self._shape.subbands,
-            tones=self.air.tones,
+            tones=self.radio.tones,
             sounding_noise=self._sounder.variance or None,
             rx=self._shape.rx,
         )

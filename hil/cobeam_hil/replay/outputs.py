@@ -14,8 +14,8 @@ from cobeam_hil.common.atomic import replacing
 from cobeam_hil.replay import usage
 from cobeam_hil.replay.run import STATUS_NAMES, Batch
 from cobeam_hil.replay.settings import Settings
-from cobeam_hil.traces.formats import native
-from cobeam_hil.traces.formats.numpy_files import refuse_channels
+from cobeam_hil.traces.formats.arrays import native
+from cobeam_hil.traces.formats.arrays.numpy_files import refuse_channels
 from cobeam_hil.traces.trace import DEFAULT_SLOT, Trace, labels_of, network_of
 
 CSV_VERSION = PRECODERS_VERSION = 1

@@ -8,11 +8,11 @@ import numpy as np
 
 from cobeam import clock
 from cobeam.arrays import ComplexArray
-from cobeam.edge import protocol
-from cobeam.edge.connection import Connection
-from cobeam.edge.protocol import Bytes, Header, Kind
-from cobeam.edge.script import PLAYED_SLOT, Played
-from cobeam.edge.writer import Writer
+from cobeam.edge import wire
+from cobeam.edge.client.connection import Connection
+from cobeam.edge.client.writer import Writer
+from cobeam.edge.transport.script import PLAYED_SLOT, Played
+from cobeam.edge.wire import Bytes, Header, Kind
 from cobeam.problem import Shape
 
 Stage = Callable[[Writer, int], tuple[Header, Bytes]]
@@ -93,7 +93,7 @@ class CompiledPacer:
 class PythonPacer:
     """For any link. It can lose, delay and reorder messages.
 
-    Its records have the meaning of those of `RingRadio` in csrc/edge, which `CompiledPacer` uses.
+    Its records mean the same as those of `RingRadio` in csrc/service, which `CompiledPacer` uses.
     """
 
     def __init__(
@@ -164,5 +164,5 @@ class PythonPacer:
             own["stale_subbands"], own["service_time"] = header.stale_subbands, header.elapsed
             if row > newest:
                 newest, slots[during]["is_renewed"] = row, 1
-                precoders[during] = protocol.precoder_part(message, self._shape)
+                precoders[during] = wire.precoder_part(message, self._shape)
         return Played(slots, self._unanswered)

@@ -6,9 +6,9 @@ import numpy as np
 
 from cobeam import Network, clock
 from cobeam.arrays import ComplexArray, RealArray, counted
-from cobeam.edge.connection import Connection
-from cobeam.edge.protocol import Bytes, Header
-from cobeam.edge.writer import Writer
+from cobeam.edge.client.connection import Connection
+from cobeam.edge.client.writer import Writer
+from cobeam.edge.wire import Bytes, Header
 from cobeam.problem import Shape
 from cobeam.realtime.slot_loop import RECORD, Records, Sounding, Tally
 from cobeam_hil.replay.feasibility import require_feasible

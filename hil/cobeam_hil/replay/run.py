@@ -10,18 +10,18 @@ import numpy as np
 from cobeam import ChannelTracker
 from cobeam.arrays import BoolArray, ComplexArray, RealArray
 from cobeam.beamforming.methods import look_up
-from cobeam.edge.connection import Connection
+from cobeam.edge.client.connection import Connection
 from cobeam.problem import shape_of
 from cobeam.realtime.slot_loop import Records, SlotLoop
 from cobeam.scoring import link_power
 from cobeam.solution import STATUSES
+from cobeam_hil.radio.sounder import Knowledge
 from cobeam_hil.replay import usage
 from cobeam_hil.replay.controllers import Tracking, new_controller, tones_for
 from cobeam_hil.replay.radio import RadioLoop
 from cobeam_hil.replay.scorer import Rates
 from cobeam_hil.replay.settings import Settings
-from cobeam_hil.replay.sounder import Knowledge
-from cobeam_hil.traces.air import Air
+from cobeam_hil.traces.radio_model import RadioModel
 from cobeam_hil.traces.trace import Trace, network_of
 
 STATUS_NAMES = (*(str(status) for status in STATUSES), "skipped")  # -1 is the last
@@ -63,7 +63,7 @@ class Run:
         trace: Trace,
         slot: float,
         settings: Settings,
-        air: Air,
+        radio: RadioModel,
         tracker: ChannelTracker | None = None,
         clock: Any = None,
         connection: Connection | None = None,
@@ -73,7 +73,7 @@ class Run:
         `clock` has `now` and `wait`, and replaces the monotonic one in tests.
         """
         self._shape, network = shape_of(trace.shape, settings.streams), network_of(trace)
-        self.method, self._network, self._settings, self._air = method, network, settings, air
+        self.method, self._network, self._settings, self._radio = method, network, settings, radio
         self._timeless = settings.iterations is not None
         self.tracking = None if tracker is None else Tracking(tracker)
         self.loop: SlotLoop | RadioLoop
@@ -114,7 +114,12 @@ class Run:
             limits |= settings.selection
         limits |= {"deadline": None if self._timeless else slot, "threads": settings.threads}
         controller = new_controller(
-            self._network, self._shape, self.method, self._air, self.tracking is not None, **limits
+            self._network,
+            self._shape,
+            self.method,
+            self._radio,
+            self.tracking is not None,
+            **limits,
         )
         wait: Callable[[int], int] | None = clock and clock.wait
         return SlotLoop(controller, slot, spin=settings.spin, profile=settings.profile, wait=wait)
@@ -146,9 +151,9 @@ class Run:
             tracking.observing += int(records["observe"].sum())
             return records
         if self.tracking and isinstance(self.loop, RadioLoop):
-            return self.loop.run_sounded(known.arrivals, self._air.tones, precoders, weights)
-        if self._air.tones > 1 and tones_for(self.method, self._air, is_forecast=False) == 1:
-            known = known.middle_tone(self._air.tones)
+            return self.loop.run_sounded(known.arrivals, self._radio.tones, precoders, weights)
+        if self._radio.tones > 1 and tones_for(self.method, self._radio, is_forecast=False) == 1:
+            known = known.middle_tone(self._radio.tones)
         return self.loop.run(known.estimates, precoders, weights)
 
     def count(self, transmission: Transmission, scores: Rates) -> Batch:

@@ -8,7 +8,7 @@ import numpy as np
 from cobeam.arrays import ComplexArray, RealArray
 from cobeam.problem import describe, shape_of
 from cobeam.scoring import mean_rates
-from cobeam_hil.traces.air import Air
+from cobeam_hil.traces.radio_model import RadioModel
 from cobeam_hil.traces.tones import every_tone, tone_counts
 from cobeam_hil.traces.trace import (
     DEFAULT_SLOT,
@@ -32,14 +32,14 @@ class Rates(NamedTuple):
 
 
 class Scorer:
-    def __init__(self, trace: Trace, air: Air, streams: int | None, seed: int) -> None:
+    def __init__(self, trace: Trace, radio: RadioModel, streams: int | None, seed: int) -> None:
         self._trace, self.every_tone = trace, every_tone(trace)
         self._network, shape = network_of(trace), shape_of(trace.shape, streams)
         self._problem, self._counts = describe(self._network, shape), tone_counts(trace)
         tones = labels_of(trace).tones
         self.is_grouped = tones is not None and tones.grouped
-        self._top = np.inf if air.max_rate is None else air.max_rate * shape.streams
-        self._drift = np.radians(air.phase_drift)
+        self._top = np.inf if radio.max_rate is None else radio.max_rate * shape.streams
+        self._drift = np.radians(radio.phase_drift)
         random = np.random.default_rng([seed, 4])
         waves = (len(self._network.antennas), _WANDER_WAVES)
         self._cycles_a_slot = random.uniform(*_WANDER_HERTZ, waves) * (trace.slot or DEFAULT_SLOT)

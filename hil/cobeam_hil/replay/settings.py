@@ -8,7 +8,7 @@ from cobeam.arrays import count
 from cobeam.beamforming.methods import SELECTING, look_up
 from cobeam.edge import Encoder
 from cobeam_hil.replay.radio import Faults
-from cobeam_hil.traces.air import Air
+from cobeam_hil.traces.radio_model import RadioModel
 from cobeam_hil.traces.trace import Trace, labels_of
 
 
@@ -27,8 +27,8 @@ class Settings:
     """Slots between measuring a channel and transmitting on it."""
     csi_error: float = 0.0
     """Power of the estimation error relative to the channel's."""
-    air: dict[str, Any] = field(default_factory=dict)
-    """Fields of `Air`, such as those of the sounding, that replace the trace's own."""
+    radio: dict[str, Any] = field(default_factory=dict)
+    """Fields of `RadioModel`, such as those of the sounding, that replace the trace's own."""
     pace: float | None = None
     """Seconds that the clock gives a slot, if not the trace's. The channel moves as before."""
     fair_window: int | None = None
@@ -72,22 +72,22 @@ class Settings:
         count("csi_delay", self.csi_delay, least=0)
         count("seed", self.seed, least=0, most=2**63)
 
-    def air_for(self, trace: Trace, *, is_scheduled: bool = False) -> Air:
+    def radio_for(self, trace: Trace, *, is_scheduled: bool = False) -> RadioModel:
         """The trace's own with these settings' changes, if the other settings can go with it."""
-        air = replace(labels_of(trace).air, **self.air)
-        if air.is_sounded and (self.csi_delay or self.csi_error):
+        radio = replace(labels_of(trace).radio, **self.radio)
+        if radio.is_sounded and (self.csi_delay or self.csi_error):
             raise ValueError(
                 "csi-delay and csi-error do not apply to soundings: use --sounding-delay and "
                 "--sounding-noise, or drop a scenario's soundings with --ideal"
             )
-        if self.connect and air.tones > 1 and not (air.is_forecast or is_scheduled):
+        if self.connect and radio.tones > 1 and not (radio.is_forecast or is_scheduled):
             raise ValueError(
                 "a service takes several tones only as soundings, which it forecasts: with "
                 "--connect, give --forecast or --tones 1"
             )
-        if self.srs and (air.hops > 1 or not (air.is_sounded or is_scheduled)):
+        if self.srs and (radio.hops > 1 or not (radio.is_sounded or is_scheduled)):
             raise ValueError("srs needs soundings of the whole carrier, such as those of street")
-        return air
+        return radio
 
     def encoder(self, network: Network, slot: float) -> Encoder | None:
         return (

@@ -6,7 +6,7 @@ import numpy as np
 
 from cobeam_hil.sources.source import Source
 from cobeam_hil.traces.formats import reader_of
-from cobeam_hil.traces.formats.containers import open_container
+from cobeam_hil.traces.formats.arrays.containers import open_container
 from cobeam_hil.traces.formats.request import naming_errors
 from cobeam_hil.traces.summary import summarise
 from cobeam_hil.traces.trace import TraceError

@@ -8,14 +8,16 @@ from pathlib import Path
 from typing import NamedTuple
 
 from cobeam.extras import MissingExtraError
+from cobeam.text.decoding import lines_of
+from cobeam.text.inputs import OverlapError, announce, reserved
 from cobeam_hil.common.atomic import check_writable
-from cobeam_hil.common.inputs import OverlapError, announce, reserved
-from cobeam_hil.traces.formats import folders, load_trace, long_csv, native, reader_of
-from cobeam_hil.traces.formats.complex_arrays import may_hold_channel
-from cobeam_hil.traces.formats.containers import NoContainerError, open_container
+from cobeam_hil.traces.formats import load_trace, reader_of
+from cobeam_hil.traces.formats.arrays import long_csv, native
+from cobeam_hil.traces.formats.arrays.complex_arrays import may_hold_channel
+from cobeam_hil.traces.formats.arrays.containers import NoContainerError, open_container
+from cobeam_hil.traces.formats.datasets import folders
 from cobeam_hil.traces.formats.request import UnreadRecordingError, naming_errors
 from cobeam_hil.traces.formats.stored import Container
-from cobeam_hil.traces.formats.text import lines_of
 from cobeam_hil.traces.trace import TraceError
 
 TRACE, PRECODERS = "trace", "precoders"

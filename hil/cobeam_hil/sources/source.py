@@ -7,14 +7,14 @@ from typing import Any, get_args
 from cobeam import Network
 from cobeam.arrays import counted
 from cobeam.network import noise_per_user, serving_mask
-from cobeam_hil.common import units
+from cobeam.text import units
 from cobeam_hil.scenarios import SCENARIOS, synthesize
 from cobeam_hil.scenarios.fading import FadingTrace
-from cobeam_hil.traces.air import IDEAL
 from cobeam_hil.traces.calibrate import DEFAULT_SNR, with_network, with_snr
 from cobeam_hil.traces.formats import load_trace, reader_of, scenario_file
 from cobeam_hil.traces.formats.request import Request, naming_errors
 from cobeam_hil.traces.paths import PathTrace, Sampling, parse_sampling
+from cobeam_hil.traces.radio_model import IDEAL
 from cobeam_hil.traces.reshape import group_tones, pick_rx, with_users
 from cobeam_hil.traces.trace import Origin, Trace, copy_with, labels_of
 
@@ -59,7 +59,7 @@ class Source:
                 str(path or self.scenario or "cell-free"),
                 **{name: value for name, value in given.items() if value is not None},
             )
-        return copy_with(trace, air=IDEAL) if self.ideal else trace
+        return copy_with(trace, radio=IDEAL) if self.ideal else trace
 
     def with_network(self) -> Trace:
         """The channels with a network: the source's own, changed or completed by the options."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from cobeam import Network
 from cobeam.arrays import RealArray
-from cobeam_hil.common import units
+from cobeam.text import units
 from cobeam_hil.traces.trace import Provenance, Trace, TraceError, copy_with, slots_per_chunk
 
 DEFAULT_SNR = 20.0

@@ -12,8 +12,8 @@ import numpy as np
 from cobeam import Network
 from cobeam.arrays import ComplexArray, IntArray, RealArray, count, quantity
 from cobeam.problem import MAX_SUBBANDS
-from cobeam_hil.common import units
-from cobeam_hil.traces.air import REALISTIC
+from cobeam.text import units
+from cobeam_hil.traces.radio_model import REALISTIC
 from cobeam_hil.traces.tones import SUBBAND_WIDTH, tone_places
 from cobeam_hil.traces.trace import (
     DEFAULT_SLOT,
@@ -139,7 +139,7 @@ class PathTrace(Trace):
         self._labels = Labels(
             stations=(antennas,) * stations,
             tones=Tones(np.full(subbands, SCORED_TONES), self._at_tones, False, width),
-            air=REALISTIC,
+            radio=REALISTIC,
         )
 
     def sampled(self, sampling: Sampling) -> "PathTrace":

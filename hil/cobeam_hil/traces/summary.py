@@ -3,7 +3,7 @@
 from dataclasses import asdict
 from typing import Any
 
-from cobeam_hil.traces.formats.native import network_fields
+from cobeam_hil.traces.formats.arrays.native import network_fields
 from cobeam_hil.traces.trace import Trace, labels_of
 
 

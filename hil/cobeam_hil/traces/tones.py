@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from cobeam.arrays import IntArray, RealArray
-from cobeam_hil.traces.air import IDEAL
+from cobeam_hil.traces.radio_model import IDEAL
 from cobeam_hil.traces.trace import Tones, Trace, copy_with, derived, labels_of
 
 SUBBAND_WIDTH = 1.44e6  # hertz: four resource blocks at 30 kHz
@@ -78,6 +78,6 @@ def as_stored(trace: Trace) -> Trace:
     labels, provenance = labels_of(trace), trace.provenance
     if labels.tones is not None and not labels.tones.grouped:
         provenance = provenance.noting("only the middle of each subband is stored")
-    if labels.air != IDEAL:
+    if labels.radio != IDEAL:
         provenance = provenance.noting("the sounding and the radio's limits are not stored")
-    return copy_with(trace, provenance=provenance, tones=None, air=IDEAL)
+    return copy_with(trace, provenance=provenance, tones=None, radio=IDEAL)

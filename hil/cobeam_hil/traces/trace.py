@@ -16,10 +16,10 @@ import numpy as np
 
 from cobeam import Network
 from cobeam.arrays import ComplexArray, IntArray, RealArray
+from cobeam.problem import DEFAULT_SLOT as DEFAULT_SLOT
 from cobeam.problem import MAX_ENTRIES
-from cobeam_hil.traces.air import IDEAL, Air
+from cobeam_hil.traces.radio_model import IDEAL, RadioModel
 
-DEFAULT_SLOT = 500e-6  # seconds, where the source gives none
 DEFAULT_SLOTS = 4000  # of a source that has no end
 WALL_CLOCK = "wall"
 _CHUNK_BYTES = 16 << 20
@@ -94,7 +94,7 @@ class Labels(NamedTuple):
     """The transmitter's count of each slot, shared by all loggers."""
     clock: Clock | None = None
     tones: Tones | None = None
-    air: Air = IDEAL
+    radio: RadioModel = IDEAL
     """How the source says that it is sounded."""
     snr: object = None
     """In dB, where the source states its noise by that, so that it holds for other budgets too."""

@@ -87,7 +87,7 @@ class Method:
     polish: str | None = None
     """The method that goes on from its result in `solve`, where users have several antennas."""
     selection: Selection | None = None
-    on_air: bool = False
+    takes_forecasts: bool = False
     """Whether it serves several tones, counts a forecast's error, and takes `max_rate`."""
     restartable: bool = True
     """Whether its driver forgets everything at a restart. If not, a reset makes a new driver."""
@@ -107,7 +107,7 @@ _SPARSE = Selection(
     live_options=sparse_wmmse.LIVE_OPTIONS,
 )
 _TABLE = {
-    "pricing": Method(300, starts=16, polish="wmmse", on_air=True),
+    "pricing": Method(300, starts=16, polish="wmmse", takes_forecasts=True),
     "wmmse": Method(500),
     "rzf": Method(),
     "zf": Method(),
@@ -149,14 +149,14 @@ def rate_cap(name: str, max_rate: float | None) -> dict[str, Any]:
     """What `max_rate` adds to the arguments of a driver."""
     if max_rate is None or max_rate == float("inf"):
         return {}
-    if not look_up(name).on_air:
+    if not look_up(name).takes_forecasts:
         raise ValueError(f"max_rate is an option of pricing, and not of {name}")
     return {"max_rate": quantity("max_rate", max_rate, positive=True)}
 
 
 def uses_middle_tone(name: str, tones: int) -> bool:
     """Whether the method ignores all tones but one. If so, warns the caller's caller."""
-    if tones == 1 or look_up(name).on_air:
+    if tones == 1 or look_up(name).takes_forecasts:
         return False
     warnings.warn(
         f"{name} uses only the middle tone of each subband's {tones}; pricing serves them all",

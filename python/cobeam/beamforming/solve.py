@@ -39,7 +39,7 @@ class _Run(NamedTuple):
     rates: RealArray
 
 
-class _Air(NamedTuple):
+class _Allowances(NamedTuple):
     """What ``pricing`` counts beyond the channel."""
 
     error: RealArray | None
@@ -93,7 +93,9 @@ def solve(
     if uses_middle_tone(method, tones):
         channel, shape = whole.middle_tone(all_tones), whole._replace(tones=1)
     error = checked_error(h, net, shape.users) if isinstance(h, Forecast) else None
-    air = _Air(error if defaults.on_air else None, rate_cap(method, max_rate))
+    allowances = _Allowances(
+        error if defaults.takes_forecasts else None, rate_cap(method, max_rate)
+    )
     user_weights = checked_weights(weights, shape.users)
     iterations = defaults.max_iterations if max_iterations is None else max_iterations
     iterations = count("max_iterations", iterations, most=MAX_ITERATIONS)
@@ -116,8 +118,8 @@ def solve(
             selected = selection.select(net, channel, shape, user_weights, due, options)
             problem, method, options = describe(selected, shape), selection.then, {}
         refuse_options(method, options)
-        run = partial(_compiled, problem, channel, air, shape, user_weights, tolerance, due)
-        plain = shape.tones == 1 and air.is_plain
+        run = partial(_compiled, problem, channel, allowances, shape, user_weights, tolerance, due)
+        plain = shape.tones == 1 and allowances.is_plain
         if (polish := look_up(method).polish) and shape.rx not in (None, 1) and plain:
             best = run(method, (iterations + 1) // 2, starts)
             best = _polished(
@@ -127,7 +129,7 @@ def solve(
             best = run(method, iterations, starts)
 
     rates = best.rates
-    if air.is_plain:
+    if allowances.is_plain:
         scorer = problem if shape is whole else describe(net, whole)
         rates = mean_rates(scorer, all_tones, best.precoder)
     return Solution(
@@ -195,7 +197,7 @@ def _polished(best: _Run, ascent: _Run) -> _Run:
 def _compiled(
     problem: _core.Problem,
     channel: ComplexArray,
-    air: _Air,
+    allowances: _Allowances,
     shape: Shape,
     weights: RealArray | None,
     tolerance: float,
@@ -206,10 +208,10 @@ def _compiled(
     suggestion: ComplexArray | None = None,
 ) -> _Run:
     driver = _core.Driver(
-        problem, method, double_precision=True, interruptible=True, **air.rate_cap
+        problem, method, double_precision=True, interruptible=True, **allowances.rate_cap
     )
-    if air.error is not None:
-        driver.set_error(air.error)
+    if allowances.error is not None:
+        driver.set_error(allowances.error)
 
     def run(start: list[int], limit: int, accuracy: float) -> _Run:
         driver.set_limits(limit, accuracy, _PATIENCE)

@@ -119,7 +119,7 @@ class Controller:
         shape = checked_shape(
             subbands, users, antenna_count(net), rx, streams if rx else None, tones
         )
-        self._rate_cap, self._on_air = rate_cap(method, max_rate), entry.on_air
+        self._rate_cap, self._takes_forecasts = rate_cap(method, max_rate), entry.takes_forecasts
         self._uses_middle_tone = uses_middle_tone(method, shape.tones)
         self._set_up(shape)
         forks.call_in_child(self, Controller._note_fork)
@@ -149,7 +149,7 @@ class Controller:
         self._channel_shape = shape.channel
         # The forecasts whose filters the driver can apply itself. Streams need an axis of `rx`.
         settled = shape.rx or self._streams in (None, 1)
-        self._readable = layout_of(self._net, shape) if self._on_air and settled else None
+        self._readable = layout_of(self._net, shape) if self._takes_forecasts and settled else None
         # With every key in place, a solution's copy of it never has to grow.
         fields = dict.fromkeys(_SLOT_FIELDS) | {"_antennas": self._net.antennas}
         self._slot = _core.SlotStep(
@@ -223,7 +223,7 @@ class Controller:
             return self._slot.step_forecast(filters, forecast.given_error, weights, precoder, began)
         error = checked_error(forecast, self._net, self._shape.users)
         channel, precoder = self._checked_arrays(forecast.h, out)
-        if not self._on_air:
+        if not self._takes_forecasts:
             return self._slot.step(channel, weights, precoder, began)
         return self._slot.step_forecast(channel, error, weights, precoder, began)
 
@@ -281,8 +281,8 @@ class Parts(NamedTuple):
 
 def parts_of(controller: Controller) -> Parts:
     driver, shape = controller._driver, controller._shape  # noqa: SLF001
-    allowed, on_air = controller._allowed, controller._on_air  # noqa: SLF001
-    return Parts(driver, shape, allowed, on_air, controller._busy)  # noqa: SLF001
+    allowed, takes_forecasts = controller._allowed, controller._takes_forecasts  # noqa: SLF001
+    return Parts(driver, shape, allowed, takes_forecasts, controller._busy)  # noqa: SLF001
 
 
 def claim(busy: threading.Lock) -> None:

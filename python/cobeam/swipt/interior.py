@@ -37,7 +37,7 @@ class InteriorPoint:
             program.at_most(p.rates), np.append(worth, rates), np.hstack([identity, -identity])
         )
 
-        for rows, target, constant, j in zip(*p.air, p.message, strict=True):
+        for rows, target, constant, j in zip(*p.access, p.message, strict=True):
             received = [
                 beams[i].terms(rows, target * (i == j)) for i in range(min(j, 1), len(beams))
             ]

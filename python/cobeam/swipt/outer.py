@@ -115,16 +115,16 @@ class OuterLoop:
         return self._feasible(self.inner(subproblem, self.due), association) or design
 
     def _subproblem(self, design: Design, association: BoolArray, reweight: bool) -> Subproblem:
-        air, links = (
+        access, links = (
             np.sqrt((self._cap / np.maximum(peaks, 1e-200)).clip(max=1))[:, None, None]
             for peaks in self._peaks
         )
         problem = replace(
             self.problem,
-            channels=self.problem.channels * air,
+            channels=self.problem.channels * access,
             fronthaul=self.problem.fronthaul * links,
         )
-        reception, carried = problem.air(design.beams), problem.links(design.hub_beams)
+        reception, carried = problem.access(design.beams), problem.links(design.hub_beams)
         fronthaul = minorants(problem.fronthaul, carried)
         if self.hub_is_fixed:
             fronthaul = Minorants(0 * fronthaul.rows, 0 * fronthaul.target, carried.nats)
@@ -132,7 +132,9 @@ class OuterLoop:
         if reweight:
             powers, weights = self._shares(design.beams)
             share = powers * weights
-        rates = best_rates(problem.weights, problem.air_rates(reception.nats), share, carried.nats)
+        rates = best_rates(
+            problem.weights, problem.access_rates(reception.nats), share, carried.nats
+        )
         # A load is weight * power * rate, linearised in both.
         fronthaul = fronthaul._replace(
             constant=fronthaul.constant + reweight * (share @ rates) + 1e-9

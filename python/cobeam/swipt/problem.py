@@ -68,7 +68,7 @@ class Problem:
         """Of each head."""
         return np.flatnonzero(np.diff(self.head, prepend=-1))
 
-    def air(self, beams: ComplexArray) -> Reception:
+    def access(self, beams: ComplexArray) -> Reception:
         received = self.channels[:, None] @ beams
         others = (received * self._interferes[..., None, None]).swapaxes(1, 2)
         own = received[np.arange(len(received)), self.message]
@@ -81,7 +81,7 @@ class Problem:
         received[heads, :, heads] = 0
         return _reception(own, received.reshape(*received.shape[:2], -1))
 
-    def air_rates(self, nats: RealArray) -> RealArray:
+    def access_rates(self, nats: RealArray) -> RealArray:
         """Each message's worst receiver; infinite for a message that has none."""
         rates = np.full(len(self.weights), np.inf)
         np.minimum.at(rates, self.message, nats)
@@ -112,23 +112,23 @@ class Problem:
         return result
 
     def rates(self, design: Design) -> RealArray:
-        """The best nats per message that the air and the fronthaul carry, with true indicators."""
-        air = self.air_rates(self.air(design.beams).nats)
+        """The best nats per message that access and fronthaul links carry, by true indicators."""
+        access = self.access_rates(self.access(design.beams).nats)
         carried = self.link_powers(design.beams) > 0
         return best_rates(
-            self.weights, air, carried.astype(float), self.links(design.hub_beams).nats
+            self.weights, access, carried.astype(float), self.links(design.hub_beams).nats
         )
 
 
 def best_rates(
-    weights: RealArray, air: RealArray, share: RealArray, capacity: RealArray
+    weights: RealArray, access: RealArray, share: RealArray, capacity: RealArray
 ) -> RealArray:
-    """Maximises weights @ rates, with rates <= air and share @ rates <= capacity."""
+    """Maximises weights @ rates, with rates <= access and share @ rates <= capacity."""
     from scipy.optimize import milp  # with no integers, it calls HiGHS sooner than linprog does
 
     with np.errstate(divide="ignore", invalid="ignore"):
         alone = np.where(share > 0, capacity[:, None] / share, np.inf).min(axis=0)
-    most = np.where(weights > 0, np.minimum(air, alone), 0)
+    most = np.where(weights > 0, np.minimum(access, alone), 0)
     rates: RealArray = most
     if (share @ most > capacity * (1 + 1e-12)).any():
         tight = share @ most > capacity

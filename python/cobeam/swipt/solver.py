@@ -26,8 +26,8 @@ SCHEMES = ("joint", "single-head", "separate")
 class SwiptSolution(Solution):
     """Messages take the place of users, with the broadcast first.
 
-    The precoder is (antennas, messages, streams). `rates` are what both the air and the fronthaul
-    carry, and `iterations` counts convex subproblems.
+    The precoder is (antennas, messages, streams). `rates` are what both the access link and the
+    fronthaul carry, and `iterations` counts convex subproblems.
     """
 
     fronthaul_precoder: ComplexArray = field(repr=False)

@@ -27,12 +27,12 @@ def minorants(channels: ComplexArray, reception: Reception) -> Minorants:
 
 
 class Subproblem(NamedTuple):
-    """Maximises the sum of weights * min(a message's air bounds, its rate), less proximal terms.
+    """Maximises the sum of weights * min(a message's access bounds, its rate), less proximal terms.
 
     csrc/swipt/multicast_dual.hpp gives the shapes and the constraints.
     """
 
-    air: Minorants
+    access: Minorants
     fronthaul: Minorants
     message: IntArray
     head: IntArray

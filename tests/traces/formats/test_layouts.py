@@ -14,7 +14,7 @@ import scipy.sparse
 from numpy.testing import assert_array_equal
 
 from cobeam_hil import TraceError, load_trace
-from cobeam_hil.traces.formats import matlab
+from cobeam_hil.traces.formats.arrays import matlab
 from support import gaussian
 from traces.formats import writers
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_array_equal
 
 from cobeam import Network
 from cobeam_hil import TraceError, load_trace, synthesize
-from cobeam_hil.traces.formats import native
+from cobeam_hil.traces.formats.arrays import native
 from cobeam_hil.traces.trace import copy_with
 from support import gaussian
 

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cobeam_hil import TraceError, load_trace
-from cobeam_hil.traces.formats import dichasus
+from cobeam_hil.traces.formats.datasets import dichasus
 from cobeam_hil.traces.trace import labels_of
 from support import data, gaussian
 from traces.formats import writers

@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from cobeam_hil import TraceError, load_trace
-from cobeam_hil.traces.formats.complex_arrays import find_channel
-from cobeam_hil.traces.formats.containers import open_container
+from cobeam_hil.traces.formats.arrays.complex_arrays import find_channel
+from cobeam_hil.traces.formats.arrays.containers import open_container
 from cobeam_hil.traces.trace import labels_of
 from support import data, gaussian
 

@@ -10,7 +10,7 @@ import scipy.io
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cobeam_hil import TraceError, load_trace
-from cobeam_hil.traces.formats import matlab
+from cobeam_hil.traces.formats.arrays import matlab
 from support import data, gaussian
 from traces.formats import writers
 

@@ -18,9 +18,10 @@ from cobeam.edge import Client
 from cobeam.problem import Shape, describe, shape_of
 from cobeam.realtime.link_adaptation import GAP_DB
 from cobeam.realtime.slot_loop import pinned
+from cobeam_hil.radio.link_model import FALL_DB
+from cobeam_hil.radio.sounder import Sounder
 from cobeam_hil.replay.engine import REPORT_VERSION, Report, slot_count
 from cobeam_hil.replay.radio import Faults
-from cobeam_hil.replay.scheduled.link_model import FALL_DB
 from cobeam_hil.replay.scheduled.passage import Outcome, Passage, Planner
 from cobeam_hil.replay.scheduled.remote import RemoteScheduler
 from cobeam_hil.replay.scheduled.round_robin import RoundRobin, network_for
@@ -28,8 +29,7 @@ from cobeam_hil.replay.scheduled.schedule import Schedule, air_time
 from cobeam_hil.replay.scheduled.totals import Totals
 from cobeam_hil.replay.scorer import Scorer
 from cobeam_hil.replay.settings import Settings
-from cobeam_hil.replay.sounder import Sounder
-from cobeam_hil.traces.air import Air
+from cobeam_hil.traces.radio_model import RadioModel
 from cobeam_hil.traces.summary import summarise
 from cobeam_hil.traces.tones import tone_counts, with_tones_per_subband
 from cobeam_hil.traces.trace import (
@@ -47,9 +47,9 @@ BASELINE = "round-robin"
 _MOST_SLOTS_AT_ONCE = 50  # so that progress and Ctrl-C are prompt
 
 
-def check(trace: Trace, settings: Settings) -> Air:
+def check(trace: Trace, settings: Settings) -> RadioModel:
     """Refuses what cannot go with a scheduler, and returns how the trace is sounded."""
-    air = settings.air_for(trace, is_scheduled=True)
+    radio = settings.radio_for(trace, is_scheduled=True)
     if len(trace.shape) > 3:
         raise ValueError("the scheduler serves users of one antenna; keep one with --rx 0")
     clashes = {
@@ -57,23 +57,23 @@ def check(trace: Trace, settings: Settings) -> Air:
         "--fair, since it is fair by itself": settings.fair_window,
         "--csi-delay or --csi-error; use --sounding-delay and --sounding-noise": settings.csi_delay
         or settings.csi_error,
-        "--no-forecast": air.forecast is False,
-        "--max-rate; use --mcs-table": "max_rate" in settings.air,
+        "--no-forecast": radio.forecast is False,
+        "--max-rate; use --mcs-table": "max_rate" in settings.radio,
         "--loss, --delay, --jitter or --reorder": settings.faults != Faults(),
         "--streams": settings.streams not in (None, 1),
     }
     for option, is_given in clashes.items():
         if is_given:
             raise ValueError(f"the scheduler takes no {option}")
-    return air
+    return radio
 
 
 class _TrueChannel:
     """The SINR of a grant as it is radiated."""
 
-    def __init__(self, trace: Trace, air: Air, settings: Settings) -> None:
+    def __init__(self, trace: Trace, radio: RadioModel, settings: Settings) -> None:
         self._net, self._shape = network_of(trace), shape_of(trace.shape)
-        self._scorer, self._counts = Scorer(trace, air, None, settings.seed), tone_counts(trace)
+        self._scorer, self._counts = Scorer(trace, radio, None, settings.seed), tone_counts(trace)
         self._encoder = settings.encoder(self._net, air_time(trace))
         self.every_tone = self._scorer.every_tone
 
@@ -129,10 +129,13 @@ def replay(
     clock: Callable[[], int] | None = None,
 ) -> Report:
     """`advance` is told of each batch of slots, and ends the replay by returning false."""
-    air, net, total = check(trace, settings), network_of(trace), slot_count(trace, settings)
-    shape, blocks = shape_of(trace.shape)._replace(tones=air.tones), schedule.blocks_of(trace)
-    sounded, truth = with_tones_per_subband(trace, air.tones), _TrueChannel(trace, air, settings)
-    sounder = Sounder(trace, air, settings.seed, schedule.sounding_slots(), settings.srs)
+    radio, net, total = check(trace, settings), network_of(trace), slot_count(trace, settings)
+    shape, blocks = shape_of(trace.shape)._replace(tones=radio.tones), schedule.blocks_of(trace)
+    sounded, truth = (
+        with_tones_per_subband(trace, radio.tones),
+        _TrueChannel(trace, radio, settings),
+    )
+    sounder = Sounder(trace, radio, settings.seed, schedule.sounding_slots(), settings.srs)
     size, done, unscored = min(slots_per_chunk(truth.every_tone), _MOST_SLOTS_AT_ONCE), 0, 0
     with ExitStack() as stack:
         planners: dict[str, Planner] = {}
@@ -185,7 +188,7 @@ def replay(
         | {"resource_blocks": blocks, "air_time_us": 1e6 * air_time(trace)},
         "link_model": {"gap_db": GAP_DB, "fall_db": FALL_DB},
         "scored_tones": truth.every_tone.shape[0],
-        "air": dataclasses.asdict(air),
+        "air": dataclasses.asdict(radio),
         "sounding": sounder.summary(),
         "interrupted": done < total,
         "trace": summarise(copy_with(trace, provenance=provenance)),

@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from cobeam import Grant, Status, clock
 from cobeam.arrays import BoolArray, ComplexArray, IntArray, RealArray, one_or_each
 from cobeam.realtime.slot_loop import Sounding
-from cobeam_hil.replay.scheduled.link_model import LinkModel
+from cobeam_hil.radio.link_model import LinkModel
+from cobeam_hil.radio.traffic import Queues
 from cobeam_hil.replay.scheduled.schedule import Schedule
-from cobeam_hil.replay.scheduled.traffic import Queues
 
 
 class Planner(Protocol):

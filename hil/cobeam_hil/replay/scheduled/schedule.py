@@ -13,7 +13,7 @@ from cobeam.realtime.link_adaptation import (
     WIDEST_CARRIER,
     usual_resource_blocks,
 )
-from cobeam_hil.common import units
+from cobeam.text import units
 from cobeam_hil.traces.trace import DEFAULT_SLOT, Trace, labels_of
 
 # A special slot has ten symbols of downlink, of which two are for control and pilots.

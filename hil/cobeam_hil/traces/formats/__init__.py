@@ -4,13 +4,20 @@ import importlib
 import os
 from pathlib import Path
 
-from cobeam_hil.common.inputs import announce
+from cobeam.text.inputs import announce
 from cobeam_hil.traces import checks
 from cobeam_hil.traces.formats import foreign
 from cobeam_hil.traces.formats.request import Request, naming_errors
 from cobeam_hil.traces.paths import PathTrace
 from cobeam_hil.traces.trace import Trace, TraceError
 
+_READERS = {
+    "arrays": "arrays.reader",
+    "long_csv": "arrays.long_csv",
+    **{name: f"wifi.{name}" for name in ("csi_tool", "nexmon", "picoscenes")},
+    **{name: f"datasets.{name}" for name in ("dichasus", "folders")},
+    "scenario_file": "scenario_file",
+}
 _BY_CONTENT = {
     b"\x93NUMPY": "arrays",
     b"PK\x03\x04": "arrays",
@@ -63,7 +70,7 @@ def read(request: Request) -> Trace:
             request.refuse("offsets")
         if module != "csi_tool" and request.rescale:
             raise TraceError("rescale applies only to Intel 5300 logs")
-        trace: Trace = importlib.import_module(f"{__name__}.{module}").read(request)
+        trace: Trace = importlib.import_module(f"{__name__}.{_READERS[module]}").read(request)
         if isinstance(trace, PathTrace):
             return trace.warning(*checks.screened(trace).provenance.warnings)
         # A scenario file's recordings have each been here.
@@ -71,7 +78,7 @@ def read(request: Request) -> Trace:
 
 
 def reader_of(path: Path) -> str:
-    """The module that reads `path`."""
+    """The name of the reader of `path`."""
     if path.is_dir():
         return "folders"
     if not path.is_file():

@@ -7,8 +7,8 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+from cobeam.text.decoding import read_text
 from cobeam_hil.traces.formats.csv_cells import clean
-from cobeam_hil.traces.formats.text import read_text
 from cobeam_hil.traces.trace import TraceError
 
 _HEADER_WITHIN = 50  # rows

@@ -5,11 +5,8 @@ from typing import Any
 
 from cobeam import Network
 from cobeam.swipt import Harvester
-from cobeam_hil.common import units
-from cobeam_hil.traces.formats.complex_arrays import find_channel
-from cobeam_hil.traces.formats.containers import open_container
-from cobeam_hil.traces.formats.request import as_trace_errors, naming_errors
-from cobeam_hil.traces.formats.toml_tables import (
+from cobeam.text import units
+from cobeam.text.toml_tables import (
     NUMBER,
     Keys,
     Table,
@@ -19,6 +16,9 @@ from cobeam_hil.traces.formats.toml_tables import (
     read_toml,
     require_keys,
 )
+from cobeam_hil.traces.formats.arrays.complex_arrays import find_channel
+from cobeam_hil.traces.formats.arrays.containers import open_container
+from cobeam_hil.traces.formats.request import as_trace_errors, naming_errors
 
 VERSION = 1
 _LEVELS = ("power", "noise", "fronthaul_power", "fronthaul_noise")

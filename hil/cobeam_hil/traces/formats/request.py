@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from cobeam.extras import MissingExtraError
-from cobeam_hil.common.inputs import OverlapError
+from cobeam.text.decoding import TextError
+from cobeam.text.inputs import OverlapError
 from cobeam_hil.traces.trace import TraceError
 
 
@@ -51,6 +52,8 @@ def naming_errors(path: Path) -> Iterator[None]:
         if str(error).startswith(f"{path}: "):
             raise
         raise type(error)(f"{path}: {error}") from error.__cause__
+    except TextError as error:
+        raise TraceError(f"{path}: {error}") from None
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
         raise TraceError(f"{path}: it cannot be read ({error.strerror})") from error
     except MemoryError as error:

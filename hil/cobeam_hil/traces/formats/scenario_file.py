@@ -8,22 +8,14 @@ import numpy as np
 
 from cobeam import Network
 from cobeam.arrays import count, counted
-from cobeam_hil.common import units
+from cobeam.text import units
+from cobeam.text.toml_tables import NAME, NUMBER, Keys, Table, check_keys, located, read_toml
 from cobeam_hil.traces import formats
-from cobeam_hil.traces.air import parse_air
 from cobeam_hil.traces.calibrate import with_snr
 from cobeam_hil.traces.compose import Link, compose
 from cobeam_hil.traces.formats.request import Request, as_trace_errors, naming_errors
-from cobeam_hil.traces.formats.toml_tables import (
-    NAME,
-    NUMBER,
-    Keys,
-    Table,
-    check_keys,
-    located,
-    read_toml,
-)
 from cobeam_hil.traces.paths import PathTrace, parse_sampling
+from cobeam_hil.traces.radio_model import parse_radio_model
 from cobeam_hil.traces.reshape import group_tones, pick_antennas, pick_rx, with_users
 from cobeam_hil.traces.trace import Origin, Trace, TraceError, copy_with, labels_of
 
@@ -193,7 +185,7 @@ def _build(path: Path, scenario: Table) -> Trace:
         provenance=replace(trace.provenance, **stated),
         station_names=tuple(stations),
         user_names=tuple(users),
-        air=replace(labels_of(first).air, **parse_air(scenario)),
+        radio=replace(labels_of(first).radio, **parse_radio_model(scenario)),
         snr=scenario.get("snr"),
     )
     return with_snr(trace, network, scenario["snr"]) if "snr" in scenario else trace

@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from cobeam.extras import need
+from cobeam.text.decoding import read_text
 from cobeam_hil.traces.formats.csv_cells import Numbers
 from cobeam_hil.traces.formats.csv_table import read_columns
 from cobeam_hil.traces.formats.request import naming_errors
-from cobeam_hil.traces.formats.text import read_text
 from cobeam_hil.traces.trace import TraceError
 
 _PAIR = {

@@ -1,0 +1,121 @@
+"""Simulated soundings, and the latest of them for each user."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cobeam.arrays import ComplexArray, IntArray, counted
+from cobeam.problem import middle_tones, shape_of
+from cobeam.realtime.slot_loop import Sounding
+from cobeam_hil.radio.fapi_soundings import FapiSoundings
+from cobeam_hil.traces.radio_model import RadioModel
+from cobeam_hil.traces.tones import SUBBAND_WIDTH, tone_places
+from cobeam_hil.traces.trace import DEFAULT_SLOT, Trace, labels_of, network_of
+
+
+class Knowledge(NamedTuple):
+    """What the stations know in consecutive slots."""
+
+    estimates: ComplexArray
+    """(slots, subbands * tones, users, ...): the latest values, and zero before the first."""
+    arrivals: list[list[Sounding]]
+    """The soundings that arrive at the start of each slot; empty where none are simulated."""
+
+    def during(self, slots: slice) -> "Knowledge":
+        return Knowledge(self.estimates[slots], self.arrivals[slots])
+
+    def middle_tone(self, tones: int) -> "Knowledge":
+        return Knowledge(self.estimates[:, middle_tones(tones)], [])
+
+
+class Sounder:
+    """Sounds each slot's channel in turn. The result does not depend on how slots are batched."""
+
+    def __init__(
+        self,
+        trace: Trace,
+        radio: RadioModel,
+        seed: int,
+        pattern: Sequence[bool] = (True,),
+        srs: str | None = None,
+    ) -> None:
+        """`pattern` repeats, and says in which slots users can sound. They wait for the next.
+
+        With `srs`, soundings pass through FAPI in that representation.
+        """
+        (subbands, users, *antennas), network = trace.shape, network_of(trace)
+        if radio.hops > subbands:
+            raise ValueError(
+                f"hops must be at most the {counted(subbands, 'subband')}, got {radio.hops}"
+            )
+        slot = trace.slot or DEFAULT_SLOT
+        self.period = max(round(radio.sounding_period / slot), 1)
+        self.delay = round(radio.sounding_delay / slot)
+        """Both in slots."""
+        carrier_noise, power = float(network.noise.mean()) * subbands, float(network.power.mean())
+        self.variance = radio.sounding_noise * carrier_noise / power if power else 0.0
+        self._radio, self._random = radio, np.random.default_rng([seed, 3])
+        self._turns = np.arange(users) * self.period // users * radio.stagger
+        self._pattern, self._is_due = pattern, np.zeros(users, bool)
+        shape = shape_of(trace.shape)._replace(tones=radio.tones)
+        self._fapi = None if srs is None else FapiSoundings(network, shape, slot, srs)
+        self._hop = np.zeros(users, np.int64)  # that each user sounds next
+        self._hop_edges = np.arange(radio.hops + 1) * subbands // radio.hops
+        tones = labels_of(trace).tones
+        places = tone_places(np.full(subbands, radio.tones)) - subbands / 2
+        self._frequencies = places * ((tones and tones.width) or SUBBAND_WIDTH)
+        self._latest = np.zeros((subbands * radio.tones, users, *antennas), trace.dtype)
+        self._under_way: defaultdict[int, list[Sounding]] = defaultdict(list)
+
+    def advance(self, first: int, channels: ComplexArray) -> Knowledge:
+        """`channels` are the true ones at the sounded tones, from slot `first` on."""
+        known = Knowledge(np.empty_like(channels), [])
+        for row, h in enumerate(channels):
+            slot = first + row
+            self._is_due |= self._turns == slot % self.period
+            if self._pattern[slot % len(self._pattern)] and self._is_due.any():
+                users = np.flatnonzero(self._is_due)
+                self._is_due[:] = False
+                self._under_way[slot + self.delay] += [
+                    self._sound(slot, h, users[self._hop[users] == hop], hop)
+                    for hop in np.unique(self._hop[users])
+                ]
+                self._hop[users] = (self._hop[users] + 1) % self._radio.hops
+            arrived = self._under_way.pop(slot, [])
+            if self._fapi is not None:
+                arrived = [one for sounding in arrived for one in self._fapi.deliver(sounding)]
+            known.arrivals.append(arrived)
+            for sounding in arrived:
+                self._hold(sounding)
+            known.estimates[row] = self._latest
+        return known
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            "period_slots": self.period,
+            "delay_slots": self.delay,
+            "noise_variance": self.variance,
+        }
+
+    def _sound(self, slot: int, channel: ComplexArray, users: IntArray, hop: int) -> Sounding:
+        radio, random = self._radio, self._random
+        lowest, end = self._hop_edges[hop : hop + 2].tolist()
+        rows = slice(lowest * radio.tones, end * radio.tones)
+        h = channel[rows, users]
+        # Each draw is made whether or not it is used, so that one option leaves the others alone.
+        jumps = random.random(len(users)) * radio.phase_jumps
+        lateness = random.standard_normal(len(users)) * radio.timing_drift
+        noise = random.standard_normal((*h.shape, 2), np.float32).view(np.complex64)[..., 0]
+        turn = np.exp(2j * np.pi * (jumps - self._frequencies[rows, None] * lateness))
+        with np.errstate(invalid="ignore", over="ignore"):  # what is not finite stays so
+            h = h * turn.reshape(*turn.shape, *[1] * (h.ndim - 2))
+            sounded = np.ascontiguousarray(h + noise * np.sqrt(self.variance / 2), np.complex64)
+        return Sounding(slot, sounded, users.tolist(), lowest)
+
+    def _hold(self, sounding: Sounding) -> None:
+        start, values = (sounding.first_subband or 0) * self._radio.tones, np.asarray(sounding.h)
+        for user, h in zip(np.asarray(sounding.users), values.swapaxes(0, 1), strict=True):
+            if np.isfinite(h).all():
+                self._latest[start : start + len(h), user] = h

@@ -1,0 +1,1 @@
+"""Channels in general-purpose files of arrays, and in cobeam's own format."""

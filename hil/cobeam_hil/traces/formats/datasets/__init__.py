@@ -1,0 +1,1 @@
+"""Published datasets that have a format of their own."""

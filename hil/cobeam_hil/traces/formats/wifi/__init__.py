@@ -1,0 +1,1 @@
+"""The logs of Wi-Fi cards."""

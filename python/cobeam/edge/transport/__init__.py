@@ -1,0 +1,1 @@
+"""What carries messages between a radio and the service: shared memory or ZeroMQ."""

@@ -1,0 +1,1 @@
+"""O-RAN's control plane, which takes beamforming weights to the radio units."""

@@ -1,0 +1,1 @@
+"""Soundings in FAPI's SRS.indication."""

@@ -1,0 +1,1 @@
+"""Reading what people write: text files, TOML tables, and quantities with units."""
