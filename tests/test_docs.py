@@ -38,6 +38,9 @@ def test_an_example_program_runs(program, tmp_path):
     rates = dict(re.findall(r"^(cobeam|RZF): ([\d.]+) bit/s/Hz$", result.stdout, re.MULTILINE))
     if program.name == "recording_to_report.py":  # against the clock, so its rate may be any
         assert len(rates) == 2 and (tmp_path / "my-site/report.html").exists()
+    elif program.stem in ("own_precoder", "own_predictor", "own_scheduler"):
+        figures = re.findall(r"^.+: ([\d.]+) \S+$", result.stdout, re.MULTILINE)
+        assert len(figures) == 3 and min(map(float, figures)) > 0.5 * max(map(float, figures))
     else:
         assert float(rates["cobeam"]) > float(rates["RZF"]) > 0
 

@@ -1,49 +1,56 @@
 """The service without sockets."""
 
-import ctypes
 import io
 import json
-from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 
-import cobeam
 from cobeam.edge import wire
+from cobeam.edge.server import engines
 from cobeam.edge.server.daemon import Settings
 from cobeam.edge.server.logs import Log
 from cobeam.edge.server.service import Service
-from cobeam.edge.server.slot_parts import sounded_slots
 from cobeam.edge.server.watch import Watch
 from cobeam.problem import shape_of
-from cobeam.realtime.controller import parts_of
+from cobeam.realtime.engine import Engine, EngineSettings, method_stage
 from services import NET, H, parsed
 from support import FakeClock
+
+
+def report_engine(shape, settings, packer=None, in_step=None):
+    """`in_step` is called as the precoder ends, with the time when that was due."""
+
+    def watched(*arguments):
+        stage = method_stage(*arguments)
+
+        def step(h, weights, out, due, *rest):
+            report = stage.driver.step(h, weights, out, due, *rest)
+            in_step(due)
+            return report
+
+        return stage._replace(driver=SimpleNamespace(step=step, restart=stage.driver.restart))
+
+    encoder = packer and packer.stage(shape)
+    return Engine(NET, shape, settings, None, encoder, watched if in_step else method_stage)
 
 
 class Wire:
     """A link and a clock that the test controls, with the service behind them."""
 
-    def __init__(self, same_clock=False, wrap=lambda driver: driver, packer=None, tracking=None):
-        self.clock, self.sent = FakeClock(), []
-        controller = cobeam.Controller(NET, 4, 3, 1e-3, clock=self.clock.now)
-        driver, shape, sounded = parts_of(controller).driver, shape_of(H.shape), None
+    def __init__(self, same_clock=False, tracking=None, packer=None, in_step=None, clock=None):
+        self.clock, self.sent, shape = clock or FakeClock(), [], shape_of(H.shape)
+        settings = EngineSettings(margin=0, clock=self.clock.now)
+        reports, requests = report_engine(shape, settings, packer, in_step), None
         description = wire.Description(shape)
-        if tracking and tracking.scheduling:
-            tracking = replace(tracking, scheduling=tracking.scheduling | {"clock": self.clock.now})
         if tracking:
             description = Settings(
                 net=NET, shape=shape, deadline=1, tracking=tracking
             ).description()
-            sounded = sounded_slots(NET, shape, None, 1, {}, tracking, driver)
+            requests = engines.for_requests(NET, reports, tracking, None)
+        payload = packer.largest_payload(shape) if packer else 0
         self.service = Service(
-            wrap(driver),
-            description,
-            10**6,
-            self,
-            same_clock,
-            self.clock.now,
-            sounded=sounded,
-            packer=packer,
+            reports, requests, description, 10**6, self, same_clock, payload=payload
         )
         self.counts, self.notices, self._log = self.service.counts, [], io.StringIO()
         self.watch = Watch(
@@ -82,28 +89,3 @@ class Wire:
         self.sent.clear()
         self.service.serve([(b"", np.frombuffer(message, np.uint8)) for message in messages])
         return [parsed(message) for message in self.sent if message[6] == 2]
-
-
-class FixedPacker:
-    """Has the C face of csrc/runtime/packer.h, and writes what `payload()` gives."""
-
-    def __init__(self, payload, largest):
-        whole, pointer = ctypes.c_int64, ctypes.c_void_p
-
-        @ctypes.CFUNCTYPE(
-            whole, pointer, pointer, whole, whole, whole, whole, pointer, whole, pointer
-        )
-        def pack(*arguments):
-            data = payload()
-            ctypes.memmove(arguments[6], data, len(data))
-            return len(data)
-
-        self._pack, self._largest = pack, largest
-        self._face = (pointer * 2)(None, ctypes.cast(pack, pointer))
-
-    def largest_payload(self, *_):
-        return self._largest
-
-    def face(self, *_):
-        prototype = ctypes.PYFUNCTYPE(ctypes.py_object, *[ctypes.c_void_p] * 3)
-        return prototype(("PyCapsule_New", ctypes.pythonapi))(self._face, None, None)

@@ -2,8 +2,13 @@
 
 import os
 import sys
+import warnings
 
 from cobeam_cli import signals
+
+
+def _tell(kind: str, message: str) -> None:
+    print(f"{kind}: {''.join(c if c.isprintable() else ' ' for c in message)}", file=sys.stderr)
 
 
 def main() -> None:
@@ -12,13 +17,13 @@ def main() -> None:
     for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
     try:
-        with signals.handled():
+        with signals.handled(), warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _tell("warning", str(message))
             from cobeam_cli.app import app
 
             app(prog_name="cobeam")
     except (ValueError, OSError, ImportError, MemoryError) as error:
-        message = "".join(c if c.isprintable() else " " for c in str(error) or repr(error))
-        print(f"error: {message}", file=sys.stderr)
+        _tell("error", str(error) or repr(error))
         sys.exit(2)
     except KeyboardInterrupt:
         sys.exit(130)

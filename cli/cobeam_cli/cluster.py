@@ -1,4 +1,5 @@
 import sys
+import warnings
 from typing import Annotated
 
 import typer
@@ -29,7 +30,9 @@ def cluster(
     loss: Annotated[
         float, typer.Option(help="The fraction of messages to lose. It implies zeromq.")
     ] = 0.0,
-    period: Annotated[str, typer.Option(help="With zeromq, the time for each slot.")] = "5ms",
+    period: Annotated[
+        str | None, typer.Option(help="With zeromq, the time for each slot.", show_default="5ms")
+    ] = None,
     json: Json = False,
 ) -> None:
     """Divide a network among several servers, and compare their rate with one server's."""
@@ -46,7 +49,7 @@ def cluster(
         == "zeromq"
     ):
         choice("method", method, ["distributed-pricing"])
-        seconds = units.seconds("period", period)
+        seconds = units.seconds("period", period or "5ms")
         with signals.hidden_from_workers():
             report = clusters.live(trace, servers, 400 if slots is None else slots, seconds, loss)
     elif loss:
@@ -59,6 +62,8 @@ def cluster(
                 return
         report = found
     else:
+        if period:
+            warnings.warn("--period has no effect: with mpi the servers work in step", stacklevel=1)
         count("slots", 1 if slots is None else slots)
         clusters.checked_options(trace, method, servers)
         raise typer.Exit(clusters.launch(servers, sys.argv[1:]))

@@ -46,6 +46,16 @@ def codegen(
     json: Json = False,
 ) -> None:
     """Generate and compile the solvers for a network's shape into a bundle."""
+    given.warn_of(
+        "solvers depend only on the network's shape",
+        "speed",
+        "ideal",
+        "slot",
+        "slots",
+        "power",
+        "noise",
+        "snr",
+    )
     source = given.source(path, file)
     if routing := routing_arguments(source, Goal(commodities=commodities, zones=zones), "bsum-m"):
         specs = zone_specs(**routing[0])

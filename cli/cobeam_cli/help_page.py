@@ -13,6 +13,8 @@ _BY_NAME = {
     **dict.fromkeys(("listen", "connect", "metrics"), "ADDRESS"),
     **dict.fromkeys(("loss", "reorder", "block_errors"), "FRACTION"),
     "option": "NAME=VALUE",
+    "sweep": "NAME=VALUES",
+    **dict.fromkeys(("predictor", "scheduler"), "MODULE:NAME"),
     "phase_drift": "DEGREES",
     "serving": "STATIONS",
     "srs": "FORMAT",

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import inspect
-import json
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,16 +12,11 @@ from typing import Annotated, Any
 import typer
 
 from cobeam import METHODS
-from cobeam.beamforming.methods import SELECTING
 from cobeam.ran.encoder import FORMATS
-from cobeam.text import units
 from cobeam_cli.written import WritesFile, guard
 from cobeam_hil import SCENARIOS
-from cobeam_hil.replay.radio import Faults
-from cobeam_hil.replay.scheduled.schedule import Schedule, parse_schedule
-from cobeam_hil.replay.settings import Settings
+from cobeam_hil.evaluation.flags import method_options
 from cobeam_hil.sources.source import Source
-from cobeam_hil.traces.radio_model import parse_radio_model
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of text.")]
 Recording = Annotated[
@@ -36,17 +31,13 @@ Bundle = Annotated[Path | None, typer.Option(help="A folder of solvers that cobe
 
 
 def parsed(options: list[str] | None, bundle: Path | None = None) -> dict[str, Any]:
-    """Values are JSON, or else text. True and false may have capitals, as in Python."""
-    found: dict[str, Any] = {} if bundle is None else {"bundle": str(bundle)}
-    for option in options or ():
-        name, equals, value = option.partition("=")
-        if not equals:
-            raise ValueError(f"option must be NAME=VALUE, got {option!r}")
-        try:
-            found[name] = json.loads(value.lower() if value in ("True", "False") else value)
-        except ValueError:
-            found[name] = value
-    return found
+    return ({} if bundle is None else {"bundle": str(bundle)}) | method_options(options)
+
+
+def flags_of(*groups: object, **more: object) -> dict[str, Any]:
+    """The options of these groups that were given."""
+    every = {name: value for group in groups for name, value in vars(group).items()} | more
+    return {name: value for name, value in every.items() if value not in (None, [])}
 
 
 def _in(panel: str) -> Callable[..., Any]:
@@ -85,11 +76,14 @@ class TraceOptions:
         int | None, _trace("How many subbands. A file's tones are grouped into them.")
     ] = None
     stations: Annotated[int | None, _trace("How many stations a scenario has.")] = None
+    positions: Annotated[
+        str | None, _trace("Where they stand, in metres: as in '0,0;100,0', or a CSV file.")
+    ] = None
     speed: Annotated[
         str | None, _trace("The speed of simulated users, in m/s or as in 30km/h.")
     ] = None
     bandwidth: Annotated[
-        str | None, _trace("The carrier's width for street or a file of paths, such as 100MHz.")
+        str | None, _trace("The carrier's width for street or a file, such as 100MHz.")
     ] = None
     ideal: Annotated[
         bool | None,
@@ -117,11 +111,20 @@ class TraceOptions:
         _network("Which stations send in phase: coherent, noncoherent, or groups as in a,a,b."),
     ] = None
     serving: Annotated[
-        str | None, _network("The one station that serves each user, as in 0,0,1.")
+        str | None,
+        _network("Each user's station, as in 0,0,1; or strongest, or strongest:N for N each."),
     ] = None
 
     def source(self, path: Path | None, file: FileOptions | None = None) -> Source:
-        return Source(path=path, **vars(self), **vars(file or FileOptions()))
+        """For a command that simulates nothing, so that only a scenario has use for the seed."""
+        source = Source(path=path, **vars(self), **vars(file or FileOptions()))
+        if self.seed and path and path.exists():
+            warnings.warn("--seed has no effect: nothing is drawn for a file", stacklevel=2)
+        return source
+
+    def warn_of(self, reason: str, *names: str) -> None:
+        for name in (name for name in names if getattr(self, name) is not None):
+            warnings.warn(f"--{name} has no effect: {reason}", stacklevel=2)
 
 
 _slot, _routing = _in("One slot"), _in("Routing")
@@ -189,22 +192,35 @@ class RadioOptions:
 class RunOptions:
     method: Annotated[
         list[str] | None,
-        _run(f"The method, pricing by default. Repeat to compare any of {', '.join(METHODS)}."),
+        _run(
+            f"The method, pricing by default. Repeat to compare any of {', '.join(METHODS)}, "
+            "or your own, as in my_module:function."
+        ),
+    ] = None
+    option: Annotated[
+        list[str] | None, _run("An option of the methods that have it; repeat for several.")
+    ] = None
+    predictor: Annotated[
+        str | None, _run("Compare a predictor of your own, as in my_module:MyPredictor.")
     ] = None
     iterations: Annotated[
         int | None,
         _run("Limit each slot by iterations and not by a deadline, so that results repeat."),
     ] = None
-    threads: Annotated[int, _run("How many threads divide the subbands.")] = 1
+    threads: Annotated[int | None, _run("How many threads divide the subbands; 1 by default.")] = (
+        None
+    )
     margin: Annotated[str | None, _run("Fix the time kept free before the deadline.")] = None
     sleep: Annotated[bool, _run("Sleep between slots instead of spinning.", "--sleep")] = False
     cpu: Annotated[int | None, _run("Pin the slot loop to this CPU.")] = None
-    csi_delay: Annotated[int, _run("The age of the channel estimate, in slots.")] = 0
+    csi_delay: Annotated[int | None, _run("The age of the channel estimate, in slots.")] = None
     csi_error: Annotated[
         str | None, _run("The power of the estimation error, relative to the channel's.")
     ] = None
-    fair: Annotated[bool, _run("Use proportional-fair weights.", "--fair")] = False
-    fair_window: Annotated[int, _run("How many slots the fair weights look back over.")] = 100
+    fair: Annotated[bool | None, _run("Use proportional-fair weights.", "--fair")] = None
+    fair_window: Annotated[
+        int | None, _run("How many slots fairness looks back over; 100 by default.")
+    ] = None
     streams: Annotated[
         int | None, _run("How many streams go to each user that has several antennas.")
     ] = None
@@ -219,33 +235,6 @@ class RunOptions:
         int | None, _select("The slots between two selections; 100 by default.")
     ] = None
     bundle: Bundle = None
-
-    def settings(self, trace: TraceOptions, radio: RadioOptions) -> Settings:
-        given = {
-            "stations": self.active,
-            "penalty": self.penalty,
-            "clustering": self.clustering,
-            "replan_every": self.replan_every,
-        }
-        selection = {name: value for name, value in given.items() if value is not None}
-        names = ",".join(self.method or [SELECTING[0] if selection else "pricing"]).split(",")
-        return Settings(
-            methods=tuple(name.strip() for name in names),
-            slots=trace.slots,
-            iterations=self.iterations,
-            threads=self.threads,
-            margin=None if self.margin is None else units.seconds("margin", self.margin, 0),
-            spin=not self.sleep,
-            cpu=self.cpu,
-            csi_delay=self.csi_delay,
-            csi_error=0 if self.csi_error is None else units.ratio("csi-error", self.csi_error),
-            radio=parse_radio_model(vars(radio)),
-            fair_window=self.fair_window if self.fair else None,
-            streams=self.streams,
-            selection=selection,
-            seed=trace.seed,
-            bundle=None if self.bundle is None else str(self.bundle),
-        )
 
 
 _scheduling = _in("Scheduling (any of these turns it on)")
@@ -277,49 +266,59 @@ class ScheduleOptions:
     resource_blocks: Annotated[
         int | None, _scheduling("How many resource blocks the carrier has.")
     ] = None
+    scheduler: Annotated[
+        str | None, _scheduling("Compare a scheduler of your own, as in my_module:MyScheduler.")
+    ] = None
+    baseline_layers: Annotated[
+        int | None, _scheduling("The most users of the conventional scheduler; tuned by default.")
+    ] = None
+    baseline_correlation: Annotated[
+        float | None, _scheduling("Its limit on the correlation of two users; tuned by default.")
+    ] = None
 
-    def settings(self) -> Schedule | None:
-        typed = {name: value for name, value in vars(self).items() if value is not None}
-        return parse_schedule(typed) if typed.pop("schedule") or typed else None
 
-
-_radio, _fronthaul = _in("Radio in the loop"), _in("Fronthaul")
+_link, _fronthaul = _in("Radio in the loop"), _in("Fronthaul")
 Keys = Annotated[Path | None, typer.Option(help="A folder of CURVE keys, made by cobeam keys.")]
 
 
 @dataclass
 class LinkOptions:
-    connect: Annotated[str | None, _radio("Act as the radio of the service at this address.")] = (
-        None
-    )
+    connect: Annotated[str | None, _link("Act as the radio of the service at this address.")] = None
     keys: Keys = None
-    loss: Annotated[float, _radio("The fraction of messages to lose, in each direction.")] = 0.0
-    delay: Annotated[str, _radio("Delay each message by this, such as 100us.")] = "0"
-    jitter: Annotated[str, _radio("Delay each message by a random time up to this.")] = "0"
-    reorder: Annotated[float, _radio("The fraction of messages that the next one overtakes.")] = 0.0
+    loss: Annotated[float, _link("The fraction of messages to lose, in each direction.")] = 0.0
+    delay: Annotated[str, _link("Delay each message by this, such as 100us.")] = "0"
+    jitter: Annotated[str, _link("Delay each message by a random time up to this.")] = "0"
+    reorder: Annotated[float, _link("The fraction of messages that the next one overtakes.")] = 0.0
     srs: Annotated[
-        str | None, _radio("Pass soundings through FAPI's SRS.indication: int8, int16 or float.")
+        str | None, _link("Pass soundings through FAPI's SRS.indication: int8, int16 or float.")
     ] = None
+
+
+@dataclass
+class FronthaulOptions:
     encoding: Annotated[
         str | None, _fronthaul(f"Round the precoders to a format: {', '.join(FORMATS)}.")
     ] = None
-    bits: Annotated[int, _fronthaul("The bits of an O-RAN weight's mantissa.")] = 9
-    prbs: Annotated[int, _fronthaul("How many resource blocks a subband has.")] = 4
+    bits: Annotated[
+        int | None, _fronthaul("The bits of an O-RAN weight's mantissa; 9 by default.")
+    ] = None
+    prbs: Annotated[
+        int | None, _fronthaul("How many resource blocks a subband has; 4 by default.")
+    ] = None
 
-    def added_to(self, settings: Settings) -> Settings:
-        delay, jitter = (
-            units.seconds(name, getattr(self, name), 0) for name in ("delay", "jitter")
-        )
-        return dataclasses.replace(
-            settings,
-            connect=self.connect,
-            keys=None if self.keys is None else str(self.keys),
-            faults=Faults(loss=self.loss, delay=delay, jitter=jitter, reorder=self.reorder),
-            srs=self.srs,
-            encoding=self.encoding,
-            bits=self.bits,
-            prbs=self.prbs,
-        )
+
+_study = _in("Several runs")
+
+
+@dataclass
+class StudyOptions:
+    seeds: Annotated[
+        int | None, _study("Repeat the run with so many seeds, and give means with 95% intervals.")
+    ] = None
+    sweep: Annotated[
+        str | None, _study("Repeat it for each value of an option, as in load=1,2,4.")
+    ] = None
+    ranks: Annotated[int | None, _study("Spread those runs over local MPI ranks.")] = None
 
 
 def expanded(command: Callable[..., None]) -> Callable[..., None]:

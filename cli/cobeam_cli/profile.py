@@ -7,16 +7,21 @@ from cobeam.text import units
 from cobeam_cli import terminal
 from cobeam_cli.options import (
     FileOptions,
+    FronthaulOptions,
     Json,
     RadioOptions,
     Recording,
     RunOptions,
     ScheduleOptions,
     TraceOptions,
+    flags_of,
 )
 from cobeam_cli.written import WritesFile, WritesFolder
-from cobeam_hil.profiling import files, measure, mobility, scheduled
-from cobeam_hil.replay.scheduled import engine
+from cobeam_hil.evaluation.evaluate import warn_of_unused
+from cobeam_hil.evaluation.flags import job_for
+from cobeam_hil.profiling import files, measure, mobility, plots, tables
+from cobeam_hil.replay.tables import methods_tables
+from cobeam_hil.replay.wording import about_replay
 
 _IF_SOUNDED = "five, for soundings without a scheduler"
 
@@ -27,6 +32,7 @@ def profile(
     run: RunOptions,
     radio: RadioOptions,
     scheduling: ScheduleOptions,
+    fronthaul: FronthaulOptions,
     path: Recording = None,
     out: Annotated[
         Path,
@@ -48,42 +54,38 @@ def profile(
     ] = None,
     plot: Annotated[
         Path | None,
-        typer.Option(help="Draw the rate against speed and period, or a scheduler's throughput."),
+        typer.Option(help="Draw the rate against speed and period, or else as a replay does."),
         WritesFile(),
     ] = None,
     json: Json = False,
 ) -> None:
     """Show where a slot's time goes, and which slot length this machine holds."""
-    settings = run.settings(given, radio)
     swept = [
         units.seconds("deadlines", part)
         for part in units.listed("deadlines", deadlines, "s")
         if part
     ]
-    source = given.source(path, file)
-    trace = source.with_network()
-    if (schedule := scheduling.settings()) is not None:
-        engine.check(trace, settings)
-        speeds, periods = speeds or "", periods or ""
+    flags = flags_of(file, given, run, radio, scheduling, fronthaul)
+    source, trace, settings = job = job_for(path, flags)
+    # The sweep of deadlines uses the margin, even with --iterations.
+    warn_of_unused([job], [{name: flags[name] for name in flags if name != "margin" or not swept}])
     points = mobility.plan(source, trace, settings, speeds, periods)
     if plot:
         files.check_plot(plot)
-        if not (points or schedule):
-            raise ValueError("plot needs --speeds or --periods, or a scenario with soundings")
     files.prepare(out)
     with terminal.stoppable("profile", measure.work(trace, settings, swept, points)) as advance:
-        if schedule is None:
-            report, recorder = measure.profile(trace, settings, swept, advance, points=points)
-            contents = files.of_controller(report, recorder)
-        else:
-            report, timeline = scheduled.profile(trace, settings, schedule, swept, points, advance)
-            contents = files.of_scheduler(report, timeline)
-        written = files.write(out, report, contents)
-        written += files.write_plot(plot, report) if plot else []
+        report, recorder = measure.profile(trace, settings, swept, advance, points=points)
+        written = files.write(out, report, recorder)
+        if plot:
+            sweeps = [] if settings.schedule else list(plots.mobility(report).values())
+            files.write_plot(plot, report, sweeps or plots.summary(report))
+            written.append(plot)
     if json:
         terminal.show_json(report)
     else:
-        closing = ["", contents.verdict, f"Wrote {', '.join(map(str, written))}."]
-        terminal.show(contents.facts, *contents.tables, closing)
+        closing = ["", tables.verdict(report), f"Wrote {', '.join(map(str, written))}."]
+        terminal.show(
+            about_replay(report), *methods_tables(report), *tables.of_profile(report), closing
+        )
     if report["interrupted"]:
         raise typer.Exit(terminal.INTERRUPTED)

@@ -1,31 +1,34 @@
-from contextlib import ExitStack
+import importlib.util
+import sys
+import warnings
+from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from cobeam.cluster import mpi
 from cobeam_cli import terminal
 from cobeam_cli.options import (
     FileOptions,
+    FronthaulOptions,
     Json,
     LinkOptions,
     RadioOptions,
     Recording,
     RunOptions,
     ScheduleOptions,
+    StudyOptions,
     TraceOptions,
+    flags_of,
 )
 from cobeam_cli.written import WritesFile
-from cobeam_hil.common import schedule_wording, wording
-from cobeam_hil.profiling import files
-from cobeam_hil.replay import engine, outputs
-from cobeam_hil.replay.scheduled import engine as scheduled
-from cobeam_hil.replay.scheduled.block_table import block_table
-from cobeam_hil.replay.scheduled.schedule import Schedule
-from cobeam_hil.replay.settings import Settings
-from cobeam_hil.traces.trace import Trace
+from cobeam_hil.evaluation import evaluate, study
+from cobeam_hil.replay import tables, wording
+from cobeam_hil.sources.protection import Output, check_outputs
 
-Shown = list[wording.Table | list[str]]
+_SWEEP_FILES = {"csv": Path("cobeam-sweep.csv"), "plot": Path("cobeam-sweep.png")}
 
 
 def replay(
@@ -35,11 +38,13 @@ def replay(
     radio: RadioOptions,
     scheduling: ScheduleOptions,
     link: LinkOptions,
+    fronthaul: FronthaulOptions,
+    several: StudyOptions,
     path: Recording = None,
     csv: Annotated[
         Path | None,
         typer.Option(
-            help="Write a row for each slot and method, or for each block of a scheduler."
+            help="Write a row for each slot and method, a scheduler's block or a sweep's result."
         ),
         WritesFile(),
     ] = None,
@@ -55,61 +60,50 @@ def replay(
     ] = None,
     plot: Annotated[
         Path | None,
-        typer.Option(help="Draw a scheduler's throughput (.png, .svg, .pdf)."),
+        typer.Option(help="Draw the results (.png, .svg, .pdf)."),
         WritesFile(),
     ] = None,
     json: Json = False,
 ) -> None:
     """Play channels through the controller in real time; report rate and latency."""
-    settings = link.added_to(run.settings(given, radio))
-    trace = given.source(path, file).with_network()
-    if (schedule := scheduling.settings()) is None:
-        if plot:
-            raise ValueError(
-                "plot draws a scheduler's throughput; add --schedule, or use cobeam profile"
-            )
-        report, shown = _with_everybody(trace, settings, csv, precoders, pcap)
-    else:
-        if precoders or pcap:
-            raise ValueError(
-                "precoders and pcap need the same users in every slot, so no scheduler"
-            )
-        report, shown = _with_scheduler(trace, settings, schedule, csv, plot)
+    outputs = {"csv": csv, "precoders": precoders, "pcap": pcap, "plot": plot}
+    flags = flags_of(file, given, run, radio, scheduling, link, fronthaul, several, **outputs)
+    if several.sweep:
+        flags |= _usual_files(csv, plot)
+    is_study, world = evaluate.is_study(flags), nullcontext()
+    if is_study and (several.ranks or mpi.is_launched()):
+        from cobeam_hil.replay import cluster
+
+        if not mpi.is_launched():
+            study.Study(path, flags)  # refuses once what each rank would
+            raise typer.Exit(cluster.launch(several.ranks or 1, sys.argv[1:]))
+        world = cluster.together()  # type: ignore[assignment]
+    with world as ranks:
+        report = evaluate.run(path, flags, partial(terminal.stoppable, "replay"))
+    if ranks and ranks.rank:
+        return
     if json:
         terminal.show_json(report)
+    elif is_study:
+        written = [str(flags[name]) for name in _SWEEP_FILES if name in flags]
+        terminal.show(
+            *study.in_words(report), ["", f"Wrote {', '.join(written)}."] if written else []
+        )
     else:
-        terminal.show(*shown)
+        terminal.show(wording.about_replay(report), *tables.of_replay(report))
     if report["interrupted"]:
         raise typer.Exit(terminal.INTERRUPTED)
 
 
-def _with_everybody(
-    trace: Trace, settings: Settings, csv: Path | None, precoders: Path | None, pcap: Path | None
-) -> tuple[engine.Report, Shown]:
-    with ExitStack() as stack:
-        written = [outputs.slot_table(csv, trace)] if csv else []
-        written += [outputs.precoder_file(precoders, trace, settings)] if precoders else []
-        written += [outputs.capture(pcap, trace, settings)] if pcap else []
-        observers = [stack.enter_context(output) for output in written]
-        total = engine.slot_count(trace, settings)
-        advance = stack.enter_context(terminal.stoppable("replay", total))
-        report = engine.replay(trace, settings, observers, advance)
-    users = [wording.users_table(report)] if settings.fair_window else []
-    tables = [*users, *wording.usage_tables(report), wording.methods_table(report)]
-    return report, [wording.about_replay(report), *tables]
-
-
-def _with_scheduler(
-    trace: Trace, settings: Settings, schedule: Schedule, csv: Path | None, plot: Path | None
-) -> tuple[engine.Report, Shown]:
-    if plot:
-        files.check_plot(plot)
-    with ExitStack() as stack:
-        observers = [stack.enter_context(block_table(csv))] if csv else []
-        total = engine.slot_count(trace, settings)
-        advance = stack.enter_context(terminal.stoppable("replay", total))
-        report = scheduled.replay(trace, settings, schedule, observers, advance)
-        if plot:
-            files.write_plot(plot, report)
-    tables = schedule_wording.users_table(report), schedule_wording.throughput_table(report)
-    return report, [schedule_wording.about(report), *tables]
+def _usual_files(csv: Path | None, plot: Path | None) -> dict[str, Path]:
+    """A sweep always writes its table and its plot."""
+    files = {
+        name: path
+        for (name, path), named in zip(_SWEEP_FILES.items(), (csv, plot), strict=True)
+        if not named
+    }
+    if "plot" in files and not importlib.util.find_spec("matplotlib"):
+        warnings.warn("the sweep is not drawn: that needs the extra `report`", stacklevel=2)
+        del files["plot"]
+    check_outputs([Output(path, name) for name, path in files.items()])
+    return files

@@ -1,14 +1,17 @@
+import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from cobeam.edge.server import network_file
+from cobeam.edge.server.engines import Tracking
 from cobeam.edge.transport.addresses import DEFAULT_ADDRESS
 from cobeam.problem import shape_of
 from cobeam_cli import terminal
 from cobeam_cli.options import FileOptions, Json, Keys, MethodOptions, TraceOptions, parsed
-from cobeam_hil.replay.scheduled.schedule import Schedule
+from cobeam_hil.radio.schedule import resource_blocks_of
+from cobeam_hil.sources.source import Source
 from cobeam_hil.traces.trace import DEFAULT_SLOT, labels_of, network_of
 
 _LISTEN = "tcp://HOST:PORT, ipc://PATH or shm://NAME."
@@ -60,24 +63,11 @@ def serve(
 ) -> None:
     """Answer a radio's reports or soundings with precoders, until SIGTERM."""
     from cobeam.edge.server import daemon
-    from cobeam.edge.server.slot_parts import Tracking
 
-    source = given.source(path, file)
-    fields: dict[str, Any]
-    if path is not None and network_file.describes_service(path):
-        source.only("a network file", "path")
-        fields, blocks = network_file.read(path), None
-    else:
-        trace = source.with_network()
-        radio, blocks = labels_of(trace).radio, Schedule().blocks_of(trace)
-        fields = {
-            "net": network_of(trace),
-            "shape": shape_of(trace.shape),
-            "deadline": trace.slot or DEFAULT_SLOT,
-            "tracking": Tracking(
-                tones=radio.tones, max_rate=radio.max_rate if layers is None else None
-            ),
-        }
+    # Its log is in JSON, and begins with the line that says that it is ready.
+    with warnings.catch_warnings(record=True) as unused:
+        fields = _described(given.source(path, file), given)
+    fields["warnings"] = tuple(str(warning.message) for warning in unused)
     typed = {
         "tones": tones,
         "layers": layers,
@@ -86,7 +76,9 @@ def serve(
         "resource_blocks": resource_blocks,
     }
     changes = {name: value for name, value in typed.items() if value is not None}
-    fields["tracking"] = network_file.tracking_from(changes, fields["tracking"], blocks)
+    fields["tracking"] = network_file.tracking_from(
+        changes, fields["tracking"], fields.pop("carrier")
+    )
     flags = {"listen": listen, "method": method, "threads": threads, "keys": keys}
     fields |= {name: value for name, value in flags.items() if value is not None}
     fields["options"] = fields.get("options", {}) | parsed(option)
@@ -100,3 +92,21 @@ def serve(
     counts = daemon.serve(daemon.Settings(**fields))
     if json:
         terminal.show_json({"format_version": 1} | counts)
+
+
+def _described(source: Source, given: TraceOptions) -> dict[str, Any]:
+    """Fields of the service's settings, and the resource blocks of its `carrier`."""
+    if source.path is not None and network_file.describes_service(source.path):
+        source.only("a network file", "path")
+        return network_file.read(source.path)
+    if not (given.snr or given.serving):  # which are found from the channels
+        given.warn_of("a service takes only the network, and not the channels", "speed", "slots")
+    trace = source.with_network()
+    radio = labels_of(trace).radio
+    return {
+        "net": network_of(trace),
+        "shape": shape_of(trace.shape),
+        "deadline": trace.slot or DEFAULT_SLOT,
+        "tracking": Tracking(tones=radio.tones, max_rate=radio.max_rate),
+        "carrier": resource_blocks_of(trace),
+    }

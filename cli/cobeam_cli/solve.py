@@ -50,6 +50,7 @@ def solve(
     Those come from a file, or from --scenario swipt, backhaul or backhaul-radio.
     """
     check_output(out)
+    given.warn_of("one slot is solved on its true channel anyway", "ideal")
     limit = None if time_limit is None else units.seconds("time-limit", time_limit, most=1e6)
     options = {"max_iterations": iterations, "time_limit": limit} | parsed(option, bundle)
     task = Task(method, numbers("weights", weights), options)

@@ -2,9 +2,11 @@
 #pragma once
 
 #include <memory>
+#include <optional>
 #include <span>
 
 #include "model/channel_source.hpp"
+#include "model/indices.hpp"
 #include "runtime/laps.hpp"
 
 namespace cobeam {
@@ -20,8 +22,8 @@ struct Options {
 
 /// What a scheduler knows about the change from the last slot's users to this one's.
 struct Handover {
-  /// Per user: the SINR to expect for one who has just taken another's place, and 0 for the rest.
-  std::span<const double> newcomer_sinr;
+  /// The SINR to expect on a layer that has just changed hands, and 0 on the others.
+  IndexedBy<Layer, std::span<const double>> newcomer_sinr;
   /// Per transmitter: the factor by which its power should cost more, beside the others'.
   std::span<const double> price_factors;
 };
@@ -31,16 +33,16 @@ struct Slot {
   Channel h;
   Precoder out;                     // may be written ahead of `write`; may be null
   std::span<const double> weights;  // the largest is 1, unless all are 0
-  cobeam_profile* profile = nullptr;
+  KernelTimes* profile = nullptr;
   double weight_unit = 1;  // the largest weight as the caller gave it
   /// Per user, or empty for none: its channel is not finite and its weight is 0.
   std::span<const std::uint8_t> left_out = {};
   /// Otherwise the rates of subbands that keep their beams are estimates, which saves time.
   bool wants_rates = true;
-  // Only `pricing` is given these three.
+  // Only a method that `takes_forecasts` is given these two.
   const ChannelSource* source = nullptr;  // gives the channel in place of `h`
   const double* error = nullptr;  // (users, transmitters): the variance of each entry's error
-  const Handover* handover = nullptr;
+  std::optional<Handover> handover = {};
 
   bool leaves_out(Index user) const noexcept { return !left_out.empty() && left_out[user]; }
   /// Whether `count` subbands from `first` on are finite for all who are not left out.
@@ -59,8 +61,9 @@ enum class Outcome {
 
 struct Iteration {
   Outcome outcome;
-  double objective = 0;  // of this iterate, which need not be the best
-  double imbalance = 0;  // a relative distance from the stationarity conditions
+  double objective = 0;    // of this iterate, which need not be the best
+  double imbalance = 0;    // a relative distance from the stationarity conditions
+  bool is_enough = false;  // another iteration is not expected to raise the delivered rate
 };
 
 /// The best precoder so far, which is always feasible.
@@ -77,6 +80,9 @@ struct Answer {
 class Method {
  public:
   virtual ~Method() = default;
+
+  /// Whether it reads a channel from a source, and allows for a forecast's error.
+  virtual bool takes_forecasts() const noexcept { return false; }
 
   /// Forgets earlier slots. `starts` numbers a starting point for each subband, or is empty.
   virtual void restart(std::span<const int> starts) noexcept = 0;

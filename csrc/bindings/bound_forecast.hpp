@@ -1,10 +1,36 @@
 // A forecast that Python holds, in memory that is used again once Python has dropped it.
 #pragma once
 
+#include <pybind11/stl.h>
+
 #include "bindings/arrays.hpp"
 #include "tracking/channel_tracker.hpp"
 
+/// A user is a whole number in Python.
+template <>
+struct pybind11::detail::type_caster<cobeam::User> {
+  PYBIND11_TYPE_CASTER(cobeam::User, const_name("int"));
+
+  bool load(handle given, bool) {
+    value = cobeam::User{given.cast<cobeam::Index>()};
+    return true;
+  }
+  static handle cast(cobeam::User user, return_value_policy, handle) {
+    return PyLong_FromSsize_t(cobeam::number(user));
+  }
+};
+
 namespace cobeam::bindings {
+
+/// `users` must outlive the result, as must `h`.
+inline Sounding checked_sounding(const Problem& problem, std::int64_t slot, const py::array& h,
+                                 const std::vector<User>& users, Index first, Index end) {
+  const auto is_known = [&](User k) { return number(k) >= 0 && number(k) < problem.users; };
+  if (first < 0 || first >= end || end > problem.subbands || !std::ranges::all_of(users, is_known))
+    throw py::value_error("expected users and subbands of this tracker");
+  const Index entries = problem.channel_entries() / problem.users * std::ssize(users);
+  return {slot, complex_view(h, (end - first) * entries), users, first, end};
+}
 
 /// `spare` is guarded by the GIL.
 struct SharedTracker {
@@ -14,7 +40,7 @@ struct SharedTracker {
     for (int i = 0; i < 2; ++i) add_spare();
   }
 
-  void add_spare() { spare.push_back(tracker.make_forecast(tracker.problem().users)); }
+  void add_spare() { spare.push_back(tracker.make_forecast(tracker.problem().users, {})); }
 
   ChannelTracker tracker;
   std::vector<std::unique_ptr<Forecast>> spare;

@@ -1,10 +1,6 @@
-#include <pybind11/stl.h>
-
-#include <optional>
-
 #include "beamforming/change_detector.hpp"
-#include "bindings/bound_driver.hpp"
-#include "bindings/signals.hpp"
+#include "bindings/bound_engine.hpp"
+#include "engine/method_table.hpp"
 
 namespace cobeam::bindings {
 namespace {
@@ -72,7 +68,7 @@ struct BoundChangeDetector {
 /// `Report` is a named tuple, since reading a field of a bound class would cost a slot 0.2 us.
 py::object make_report_type(const py::module_& module) {
   return py::module_::import("collections")
-      .attr("namedtuple")("Report", "status finished stale_subbands history power rates left_out",
+      .attr("namedtuple")("Report", "status stale_subbands history power rates left_out",
                           "module"_a = module.attr("__name__"));
 }
 py::handle report_type;  // owned by the module
@@ -84,13 +80,49 @@ py::object as_report(const py::tuple& fields) {
   return py::reinterpret_steal<py::object>(report);
 }
 
-py::object step(BoundDriver& self, const py::array& h, const std::optional<Array<double>>& weights,
-                py::array out, std::optional<Nanoseconds> due, bool wants_rates) {
-  const cobeam_report report = self.step_checked(h, weights, std::move(out), due, wants_rates);
-  const Answer& answer = self.driver.answer();
-  return as_report(py::make_tuple(report.status, report.finished, report.stale_subbands,
-                                  copy_of(self.driver.history()), copy_of(answer.power),
-                                  copy_of(answer.rates), self.left_out()));
+std::unique_ptr<BoundDriver> make_driver(const Problem& problem, const std::string& method,
+                                         bool double_precision, int threads, py::object clock,
+                                         bool interruptible, const Sparsity& sparsity,
+                                         Index replan_every, double max_rate) {
+  auto bound = std::make_unique<BoundDriver>(
+      problem,
+      make_method(method, problem, {double_precision, threads, max_rate}, {sparsity, replan_every}),
+      std::move(clock));
+  const auto poll = [](void* signals) { return static_cast<Signals*>(signals)->raised(); };
+  if (interruptible) bound->driver.interrupt = {poll, &bound->signals};
+  return bound;
+}
+
+py::object step(BoundDriver& self, const py::array& h, const PerUserArray& weights, py::array out,
+                std::optional<Nanoseconds> due, bool wants_rates, const PerUserArray& error) {
+  const Problem& problem = self.driver.problem();
+  const auto values = [](const PerUserArray& array, Index count) {
+    return array ? per_user(array, count)->data() : nullptr;
+  };
+  const Deadline deadline{self.clock.clock(), due.value_or(kNever)};
+  const PrecodingRequest request{
+      {complex_view(h, problem.subbands * problem.channel_entries()), nullptr,
+       values(error, problem.users * problem.transmitters())},
+      values(weights, problem.users),
+      {out.mutable_data(),
+       complex_view(out, problem.subbands * problem.precoder_entries()).is_double},
+      deadline,
+      deadline,
+      wants_rates};
+  PrecodingReport report;
+  {
+    const WithoutGil released;
+    report = self.driver.step(request);
+  }
+  self.signals.rethrow();
+  self.clock.rethrow();
+  return as_report(py::make_tuple(
+      number(report.status), report.stale_subbands, copy_of(self.driver.history()),
+      copy_of(self.driver.answer().power), copy_of(report.rates), left_out_users(report)));
+}
+
+Index share_size(const BoundDriver& self) {
+  return 2 * self.driver.problem().subbands * self.driver.problem().users + 1;
 }
 
 }  // namespace
@@ -115,27 +147,49 @@ void bind_driver(py::module_& module) {
       .def("has_settled", &BoundChangeDetector::has_settled);
 
   py::class_<BoundDriver>(module, "Driver", py::module_local())
-      .def(py::init<const Problem&, const std::string&, bool, int, py::object, bool,
-                    const Sparsity&, Index, double>(),
-           "problem"_a, "method"_a, py::kw_only(), "double_precision"_a = false, "threads"_a = 1,
-           "clock"_a = py::none(), "interruptible"_a = false, "sparsity"_a = Sparsity{},
-           "replan_every"_a = 1, "max_rate"_a = kInfinity)
+      .def(py::init(&make_driver), "problem"_a, "method"_a, py::kw_only(),
+           "double_precision"_a = false, "threads"_a = 1, "clock"_a = py::none(),
+           "interruptible"_a = false, "sparsity"_a = Sparsity{}, "replan_every"_a = 1,
+           "max_rate"_a = kInfinity)
       .def(
           "set_limits",
           [](BoundDriver& self, int max_iterations, double tolerance, int patience,
-             std::pair<double, double> margin) {
-            self.driver.set_limits(
-                {max_iterations, tolerance, patience, {margin.first, margin.second}});
+             bool stops_early) {
+            self.driver.set_limits({max_iterations, tolerance, patience, stops_early});
           },
-          "max_iterations"_a, "tolerance"_a, "patience"_a = 1, "margin"_a = std::pair(0.0, 0.0))
-      .def("restart", &BoundDriver::restart, "starts"_a = std::vector<int>{})
-      .def("set_error", &BoundDriver::set_error, "error"_a)
-      .def("suggest", &BoundDriver::suggest, "precoder"_a)
-      .def("receive_share", &BoundDriver::receive_share, "outside"_a)
-      .def("own_share", &BoundDriver::own_share)
-      .def("appraise", &BoundDriver::appraise)
-      .def("step", &step, "h"_a, "weights"_a, "out"_a, "due"_a, "wants_rates"_a = true)
-      .def("stepper", &BoundDriver::stepper);
+          "max_iterations"_a, "tolerance"_a, "patience"_a = 1, "stops_early"_a = false)
+      .def(
+          "restart",
+          [](BoundDriver& self, const std::vector<int>& starts) {
+            if (std::ssize(starts) > self.driver.problem().subbands)
+              throw py::value_error("expected a start per subband");
+            self.driver.method().restart(starts);
+          },
+          "starts"_a = std::vector<int>{})
+      .def("suggest",
+           [](BoundDriver& self, const py::array& precoder) {
+             const Problem& problem = self.driver.problem();
+             self.driver.method().suggest(
+                 complex_view(precoder, problem.subbands * problem.precoder_entries()));
+           })
+      .def("receive_share",
+           [](BoundDriver& self, const Array<double>& outside) {
+             self.driver.method().receive_share(per_user(outside, share_size(self))->data());
+           })
+      .def("own_share",
+           [](BoundDriver& self) {
+             Array<double> own(share_size(self));
+             self.driver.method().own_share(own.mutable_data());
+             return own;
+           })
+      .def("appraise",
+           [](BoundDriver& self) {
+             std::vector<double> values(self.driver.problem().subbands);
+             self.driver.method().appraise(values.data());
+             return copy_of(values);
+           })
+      .def("step", &step, "h"_a, "weights"_a, "out"_a, "due"_a, "wants_rates"_a = true,
+           "error"_a = py::none());
 }
 
 }  // namespace cobeam::bindings

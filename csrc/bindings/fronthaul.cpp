@@ -1,9 +1,6 @@
-// The packer of fronthaul answers, and its plain C face.
-#include <list>
-
+// The packer of fronthaul answers, and its stage of the engine.
 #include "bindings/arrays.hpp"
 #include "fronthaul/packer.hpp"
-#include "runtime/packer.h"
 
 namespace cobeam::bindings {
 namespace {
@@ -64,7 +61,7 @@ class BoundPacker {
     PyObject* bytes = PyBytes_FromStringAndSize(nullptr, room);
     if (!bytes) throw py::error_already_set();
     auto owner = py::reinterpret_steal<py::object>(bytes);
-    fronthaul::Payload payload{reinterpret_cast<fronthaul::Byte*>(PyBytes_AS_STRING(bytes)), room};
+    Payload payload{reinterpret_cast<fronthaul::Byte*>(PyBytes_AS_STRING(bytes)), room};
     if (entries.is_double)
       packer_.pack(static_cast<const double*>(entries.data), shape, slot, payload);
     else
@@ -87,11 +84,9 @@ class BoundPacker {
 
   Array<Index> layers_sent() const { return copy_of(packer_.layers_sent()); }
 
-  py::capsule face(Index subbands, Index users, Index streams) {
-    packer_.rounder().reserve(subbands, users * streams);
-    Face& face = faces_.emplace_back(Face{{}, &packer_, {subbands, users, streams}});
-    face.plain = {&face, &Face::pack};
-    return py::capsule(&face.plain, COBEAM_PACKER_CAPSULE);
+  std::unique_ptr<Encoder> stage(Index subbands, Index users, Index streams) {
+    return std::make_unique<fronthaul::PackingStage>(packer_,
+                                                     PrecoderShape{subbands, users, streams});
   }
 
   py::bytes numbering() {
@@ -106,28 +101,6 @@ class BoundPacker {
   }
 
  private:
-  struct Face {
-    cobeam_packer plain;
-    fronthaul::Packer* packer;
-    PrecoderShape most;
-
-    static std::int64_t pack(void* self, const void* precoder, std::int64_t subbands,
-                             std::int64_t users, std::int64_t streams, std::uint64_t slot,
-                             unsigned char* out, std::int64_t room, const char** why) noexcept {
-      const Face& face = *static_cast<Face*>(self);
-      fronthaul::Payload payload{out, room};
-      if (subbands < 1 || subbands > face.most.subbands || users < 0 || users > face.most.users ||
-          streams < 1 || streams > face.most.streams)
-        payload.refusal = "the precoder's shape is beyond the one that the packer was set up for";
-      else
-        face.packer->pack(static_cast<const float*>(precoder), {subbands, users, streams}, slot,
-                          payload);
-      if (!payload.refusal) return payload.size;
-      *why = payload.refusal;
-      return -1;
-    }
-  };
-
   std::pair<PrecoderShape, Channel> reserved(const py::array& precoder) {
     if (precoder.ndim() != 4 || precoder.size() == 0)
       throw py::value_error("expected a precoder of four axes that is not empty");
@@ -144,12 +117,19 @@ class BoundPacker {
   }
 
   fronthaul::Packer packer_;
-  std::list<Face> faces_;  // which never move
 };
 
 }  // namespace
 
 void bind_fronthaul(py::module_& module) {
+  // For tests: the bytes that it wrote, or why it refused.
+  py::class_<Encoder>(module, "Encoder", py::module_local())
+      .def("encode", [](Encoder& self, const py::array& precoder, std::uint64_t slot,
+                        Array<unsigned char> room) {
+        Payload payload{room.mutable_data(), room.size()};
+        self.encode(complex_view(precoder, precoder.size()), precoder.shape(2), slot, payload);
+        return payload.refusal ? py::object(py::str(payload.refusal)) : py::int_(payload.size);
+      });
   py::class_<BoundPacker>(module, "Packer", py::module_local())
       .def(py::init<const py::list&, int, bool, Index>())
       .def("use_control_plane", &BoundPacker::use_control_plane)
@@ -158,7 +138,7 @@ void bind_fronthaul(py::module_& module) {
       .def("pack", &BoundPacker::pack)
       .def("quantise", &BoundPacker::quantise)
       .def("layers_sent", &BoundPacker::layers_sent)
-      .def("face", &BoundPacker::face)
+      .def("stage", &BoundPacker::stage, py::keep_alive<0, 1>())
       .def_property("numbering", &BoundPacker::numbering, &BoundPacker::set_numbering);
 }
 

@@ -32,7 +32,8 @@ void bind_all(pybind11::module_& module) {
   cobeam::bindings::bind_multicast(module);
   cobeam::bindings::bind_nodes(module);
   cobeam::bindings::bind_tracker(module);
-  cobeam::bindings::bind_scheduler(module);
+  cobeam::bindings::bind_engine(module);
+  cobeam::bindings::bind_slot_batch(module);
   cobeam::bindings::bind_service(module);
   cobeam::bindings::bind_slot_step(module);
   cobeam::bindings::bind_sinr_feasibility(module);

@@ -1,6 +1,4 @@
-#include <pybind11/stl.h>
-
-#include "bindings/bound_scheduler.hpp"
+#include "bindings/bound_engine.hpp"
 #include "service/ring_radio.hpp"
 
 namespace cobeam::bindings {
@@ -8,52 +6,8 @@ namespace {
 
 using ByteArray = Array<unsigned char>;
 
-class CompiledReportDriver final : public ReportDriver {
- public:
-  explicit CompiledReportDriver(Driver& driver) : driver_(driver) {}
-  cobeam_report step(const cobeam_request& request) override { return driver_.step(request); }
-  std::span<const std::uint8_t> left_out() const noexcept override { return driver_.left_out(); }
-
- private:
-  Driver& driver_;
-};
-
-/// For a driver that is written in Python, and so takes the GIL.
-class PythonReportDriver final : public ReportDriver {
- public:
-  PythonReportDriver(py::handle driver, const wire::Description& shape)
-      : driver_(driver),
-        channel_{shape.subbands, shape.users, shape.rx, shape.antennas},
-        precoder_{shape.subbands, shape.antennas, shape.users, shape.streams},
-        left_out_(shape.users) {
-    if (shape.rx > 0) return;
-    channel_.erase(channel_.begin() + 2);
-    precoder_.pop_back();
-  }
-
-  cobeam_report step(const cobeam_request& request) override {
-    using Entry = std::complex<float>;
-    const py::gil_scoped_acquire acquire;
-    const py::object report = driver_.attr("step")(
-        Array<Entry>(channel_, static_cast<const Entry*>(request.h), driver_),
-        Array<double>(std::ssize(left_out_), request.weights),
-        Array<Entry>(precoder_, static_cast<Entry*>(request.out), driver_), request.due, false);
-    const auto users = report.attr("left_out").cast<std::vector<std::size_t>>();
-    std::ranges::fill(left_out_, 0);
-    for (const std::size_t user : users) left_out_.at(user) = 1;
-    return {report.attr("status").cast<int>(), 0, report.attr("finished").cast<Nanoseconds>(),
-            report.attr("stale_subbands").cast<Index>(), static_cast<int>(users.size())};
-  }
-  std::span<const std::uint8_t> left_out() const noexcept override { return left_out_; }
-
- private:
-  const py::handle driver_;
-  std::vector<Index> channel_, precoder_;
-  std::vector<std::uint8_t> left_out_;
-};
-
 /// For a link that is written in Python. It is made and destroyed with the GIL.
-class PythonLink final : public Link {
+class PythonLink final : public Transport {
  public:
   PythonLink(py::object link, py::list senders)
       : link_(std::move(link)), senders_(std::move(senders)) {}
@@ -76,56 +30,23 @@ class PythonLink final : public Link {
   ByteArray outbox_;
 };
 
-std::unique_ptr<SoundedSlots> make_sounded_slots(SharedTracker& shared, BoundDriver& driver,
-                                                 BoundScheduler* scheduler) {
-  const Problem& problem = shared.tracker.problem();
-  driver.check_shape(problem, scheduler ? scheduler->scheduler.seats() : problem.users);
-  return std::make_unique<SoundedSlots>(shared.tracker, driver.driver,
-                                        scheduler ? &scheduler->scheduler : nullptr);
+std::unique_ptr<Service> make_service(const ServiceSettings& settings, BoundEngine& reports,
+                                      BoundEngine* requests, ServiceCounts& counts) {
+  if ((requests != nullptr) != (settings.description.tones > 0))
+    throw py::value_error("expected tones with soundings, and only then");
+  return std::make_unique<Service>(settings, reports.engine, requests ? &requests->engine : nullptr,
+                                   counts);
 }
 
-/// Python keeps all that it refers to alive.
-class BoundService {
- public:
-  BoundService(const ServiceSettings& settings, py::handle driver, SoundedSlots* sounded,
-               const std::optional<py::capsule>& packer, ServiceCounts& counts, py::object clock)
-      : clock_(std::move(clock)),
-        driver_(adapted(driver, settings.description)),
-        service(settings, *driver_, sounded,
-                packer ? packer->get_pointer<cobeam_packer>() : nullptr, counts) {
-    if ((sounded != nullptr) != (settings.description.tones > 0))
-      throw py::value_error("expected tones with soundings, and only then");
-    if (!clock_.is_none()) service.clock = {&read_clock, this};
-  }
-
-  void serve(const py::list& senders, const std::vector<ByteArray>& messages,
-             const py::object& link) {
-    std::vector<wire::Bytes> batches;
-    for (const ByteArray& message : messages) batches.push_back(view(message));
-    PythonLink adapter(link, senders);
-    const py::gil_scoped_release release;
-    service.counts().last_turn.set(Clock{}.now());
-    service.serve(batches, adapter);
-  }
-
- private:
-  static std::unique_ptr<ReportDriver> adapted(py::handle driver, const wire::Description& shape) {
-    if (!py::isinstance<BoundDriver>(driver))
-      return std::make_unique<PythonReportDriver>(driver, shape);
-    return std::make_unique<CompiledReportDriver>(driver.cast<BoundDriver&>().driver);
-  }
-
-  static Nanoseconds read_clock(void* self) {
-    const py::gil_scoped_acquire acquire;
-    return static_cast<BoundService*>(self)->clock_().cast<Nanoseconds>();
-  }
-
-  const py::object clock_;
-  const std::unique_ptr<ReportDriver> driver_;
-
- public:
-  Service service;
-};
+void serve(Service& service, const py::list& senders, const std::vector<ByteArray>& messages,
+           const py::object& link) {
+  std::vector<wire::Bytes> batches;
+  for (const ByteArray& message : messages) batches.push_back(view(message));
+  PythonLink adapter(link, senders);
+  const py::gil_scoped_release release;
+  service.counts().last_turn.set(Clock{}.now());
+  service.serve(batches, adapter);
+}
 
 /// Those of the two rings, and of the radio's cells that the service has taken.
 using RingCounts = std::array<Array<std::uint64_t>, 3>;
@@ -233,23 +154,19 @@ void bind_service(py::module_& module) {
       .def(py::init<Index, Index, Index, Index, Index, Index, Index>());
   py::class_<ServiceSettings>(module, "ServiceSettings", py::module_local())
       .def(py::init<wire::Description, Nanoseconds, bool, Index>());
-  py::class_<SoundedSlots>(module, "SoundedSlots", py::module_local())
-      .def(py::init(&make_sounded_slots), py::keep_alive<1, 2>(), py::keep_alive<1, 3>(),
-           py::keep_alive<1, 4>());
-  py::class_<BoundService>(module, "Service", py::module_local())
-      .def(py::init<const ServiceSettings&, py::handle, SoundedSlots*,
-                    const std::optional<py::capsule>&, ServiceCounts&, py::object>(),
-           py::keep_alive<1, 3>(), py::keep_alive<1, 4>(), py::keep_alive<1, 6>())
-      .def("serve", &BoundService::serve)
-      .def("forget_sessions", [](BoundService& self) { self.service.forget_sessions(); });
+  py::class_<Service>(module, "Service", py::module_local())
+      .def(py::init(&make_service), py::keep_alive<1, 3>(), py::keep_alive<1, 4>(),
+           py::keep_alive<1, 5>())
+      .def("serve", &serve)
+      .def("forget_sessions", &Service::forget_sessions);
   py::class_<RingLink>(module, "RingLink", py::module_local())
       .def(py::init(&make_ring_link), py::keep_alive<1, 2>(), py::keep_alive<1, 3>())
       .def("run",
-           [](RingLink& self, BoundService& bound, Nanoseconds until) {
-             if (bound.service.largest_answer() > self.answer_room())
+           [](RingLink& self, Service& service, Nanoseconds until) {
+             if (service.largest_answer() > self.answer_room())
                throw py::value_error("expected cells that hold every answer");
              const py::gil_scoped_release release;
-             self.run(bound.service, until);
+             self.run(service, until);
            })
       .def("stop", &RingLink::stop)
       .def_property_readonly("last_message", &RingLink::last_message);

@@ -4,6 +4,7 @@
 #include <bit>
 #include <cstdint>
 
+#include "engine/stages.hpp"
 #include "kernels/simd.hpp"
 
 namespace cobeam::fronthaul {
@@ -35,21 +36,6 @@ struct Codes {
   }
   const std::uint32_t* exponents_of(Index layer) const noexcept {
     return exponents + layer / lanes * subbands * lanes + layer % lanes;
-  }
-};
-
-/// A fronthaul answer that is being written. Once it is refused, its bytes mean nothing.
-struct Payload {
-  Byte* data;
-  Index room, size = 0;
-  const char* refusal = nullptr;
-
-  /// The next `bytes` bytes, or null with a refusal.
-  Byte* extend(Index bytes) noexcept {
-    if (bytes > room - size) refusal = "the messages do not fit the room for an answer";
-    if (refusal) return nullptr;
-    size += bytes;
-    return data + size - bytes;
   }
 };
 

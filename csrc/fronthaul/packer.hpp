@@ -43,4 +43,23 @@ class Packer {
   std::vector<Index> layers_sent_;
 };
 
+/// A packer as the last stage of a slot, for precoders of up to the shape `most`.
+class PackingStage final : public Encoder {
+ public:
+  /// The packer must outlive it, and have the layout for so many subbands.
+  PackingStage(Packer& packer, PrecoderShape most) : packer_(packer), most_(most) {
+    packer.rounder().reserve(most.subbands, most.layers());
+  }
+
+  void encode(Channel precoder, Index users, std::uint64_t slot, Payload& payload) override {
+    precoder.reals([&](const auto* reals) {
+      packer_.pack(reals, {most_.subbands, users, most_.streams}, slot, payload);
+    });
+  }
+
+ private:
+  Packer& packer_;
+  const PrecoderShape most_;
+};
+
 }  // namespace cobeam::fronthaul

@@ -2,16 +2,21 @@
 #pragma once
 
 #include "runtime/deadline.hpp"
-#include "runtime/stepper.h"
 
 namespace cobeam {
+
+/// The first six come from a sample of the work that `forming` times in full.
+struct KernelTimes {
+  Nanoseconds forecasting, intake, gram, inverse, water_filling, product;
+  Nanoseconds forming, output;
+};
 
 /// Adds the time since the last mark to a field of the profile. Without one it does nothing.
 class Laps {
  public:
-  Laps(cobeam_profile* profile, Nanoseconds start) noexcept : profile_(profile), last_(start) {}
+  Laps(KernelTimes* profile, Nanoseconds start) noexcept : profile_(profile), last_(start) {}
 
-  void mark(int64_t cobeam_profile::* phase) noexcept {
+  void mark(Nanoseconds KernelTimes::* phase) noexcept {
     if (!profile_) return;
     const Nanoseconds now = Clock{}.now();
     profile_->*phase += now - last_;
@@ -19,7 +24,7 @@ class Laps {
   }
 
  private:
-  cobeam_profile* profile_;
+  KernelTimes* profile_;
   Nanoseconds last_;
 };
 

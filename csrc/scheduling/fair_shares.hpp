@@ -3,9 +3,8 @@
 #pragma once
 
 #include <algorithm>
-#include <vector>
 
-#include "kernels/simd.hpp"
+#include "model/indices.hpp"
 
 namespace cobeam {
 
@@ -15,13 +14,13 @@ class FairShares {
   FairShares(Index users, Index layers, double window)
       : layers_(static_cast<double>(layers)), window_(window), users_(users) {}
 
-  void forget(Index user) noexcept { users_[user] = {}; }
+  void forget(User user) noexcept { users_[user] = {}; }
 
   /// Gives a mean to each user who waits for the first time: that of the others who wait.
   template <class Waits>
   void admit(Waits waits) noexcept {
     double waiting = 0, known = 0, sum = 0;
-    for (Index k = 0; k < std::ssize(users_); ++k) {
+    for (const User k : users_.indices()) {
       if (!waits(k)) continue;
       ++waiting;
       known += users_[k].slots > 0;
@@ -29,17 +28,17 @@ class FairShares {
     }
     if (known == waiting) return;
     const double turn = std::max(waiting / layers_, 1.0);  // slots
-    for (Index k = 0; k < std::ssize(users_); ++k)
+    for (const User k : users_.indices())
       if (waits(k) && users_[k].slots == 0)
         users_[k] = {known > 0 ? sum / known : kFirstRate / turn, kFirstTurns * turn, 0};
   }
 
   /// For a user who has been admitted.
-  double weight(Index user, double priority) const noexcept { return priority / users_[user].mean; }
+  double weight(User user, double priority) const noexcept { return priority / users_[user].mean; }
 
   /// Counts a slot in which the user waited, and had a layer of this rate or else 0.
-  void count(Index user, double rate) noexcept {
-    User& own = users_[user];
+  void count(User user, double rate) noexcept {
+    Share& own = users_[user];
     own.slots = std::min(own.slots + 1, window_);
     own.mean += (rate - own.mean) / own.slots;
     own.mean = std::max(own.mean, kLeastMean);
@@ -48,8 +47,8 @@ class FairShares {
 
   /// Counts a slot in which it had nothing to send, or could not be reached. That earns it a place
   /// near the front, but not the slots that it missed.
-  void count_idle(Index user) noexcept {
-    User& own = users_[user];
+  void count_idle(User user) noexcept {
+    Share& own = users_[user];
     if (own.slots == 0 || own.credit >= kMostCredit) return;
     own.credit += 1 / window_;
     own.mean = std::max(own.mean * (1 - 1 / window_), kLeastMean);
@@ -62,14 +61,14 @@ class FairShares {
   static constexpr double kMostCredit = 0.5;  // windows of idle slots
   static constexpr double kLeastMean = 1e-100;
 
-  struct User {
+  struct Share {
     double mean = 0;
     double slots = 0;  // behind the mean; 0 until it is admitted
     double credit = 0;
   };
 
   const double layers_, window_;
-  std::vector<User> users_;
+  PerUser<Share> users_;
 };
 
 }  // namespace cobeam

@@ -22,33 +22,61 @@ constexpr double kUsualPace = 0.01;
 constexpr double kTopSpanDb = 1;
 // How fast the exposure is learnt, per outcome, and the least that it counts as.
 constexpr double kExposurePace = 0.002, kLeastExposure = 0.4;
+// A link whose SINR is this far below the lowest scheme's need gets no block.
+constexpr double kHopelessDb = 6;
+
+std::span<const Scheme> allowed_schemes(const LinkSettings& settings) noexcept {
+  std::span<const Scheme> table = mcs_table(settings.up_to_256_qam);
+  while (table.size() > 1 && table.back().efficiency() > settings.max_rate)
+    table = table.first(table.size() - 1);
+  return table;
+}
 
 }  // namespace
 
 LinkAdapter::LinkAdapter(Index users, const LinkSettings& settings)
     : settings_(settings),
-      table_(mcs_table(settings.up_to_256_qam)),
+      table_(allowed_schemes(settings)),
       links_(users),
       noted_(kRememberedGrants),
       pending_(kRememberedGrants * settings.layers) {
+  blocks_.reserve(settings.layers);
   for (const Scheme scheme : table_)
     need_db_.push_back(shannon_sinr_db(scheme.efficiency()) + kGapDb);
 }
 
-Transmission LinkAdapter::choose(Index user, double sinr_db, AgeStep age, double queue,
-                                 Index elements) const noexcept {
-  const auto bits = [&](int mcs) {
-    return transport_block_bits(table_[mcs], settings_.resource_blocks, elements);
-  };
-  const double trusted = sinr_db + offset_db(user, age);
-  int allowed = static_cast<int>(table_.size()) - 1;
-  while (allowed > 0 && !(need_db_[allowed] <= trusted)) --allowed;
-  int mcs = allowed;
-  while (mcs > 0 && queue < kInfinity && static_cast<double>(bits(mcs - 1)) >= queue) --mcs;
-  return {user, sinr_db, bits(mcs), age, mcs, allowed};
+void LinkAdapter::restart() {
+  std::ranges::fill(links_, History{});
+  exposure_ = 1;
+  usual_offsets_db_ = {};
+  grants_ = last_dropped_ = 0;
+  first_dropped_ = 1;
 }
 
-void LinkAdapter::note(std::int64_t slot, std::span<const Transmission> grant) noexcept {
+std::span<const Block> LinkAdapter::grant(std::int64_t slot, std::span<const Link> links,
+                                          Index data_elements) noexcept {
+  const auto bits = [&](int mcs) {
+    return transport_block_bits(table_[mcs], settings_.resource_blocks, data_elements);
+  };
+  Pending* pending = &pending_[grants_ % kRememberedGrants * settings_.layers];
+  blocks_.clear();
+  for (const Link& link : links) {
+    if (!(link.sinr_db > need_db_[0] - kHopelessDb)) continue;
+    const AgeStep age = age_step(link.age);
+    const double trusted = link.sinr_db + offset_db(link.user, age);
+    int allowed = static_cast<int>(table_.size()) - 1;
+    while (allowed > 0 && !(need_db_[allowed] <= trusted)) --allowed;
+    int mcs = allowed;
+    while (mcs > 0 && link.queue < kInfinity && static_cast<double>(bits(mcs - 1)) >= link.queue)
+      --mcs;
+    blocks_.push_back({link.user, link.layer, mcs, bits(mcs), table_[mcs].efficiency(), trusted});
+    *pending++ = {link.user, link.sinr_db, age, mcs, allowed, ++links_[link.user].blocks};
+  }
+  note_slot(slot);
+  return blocks_;
+}
+
+void LinkAdapter::note_slot(std::int64_t slot) noexcept {
   const Index place = grants_ % kRememberedGrants;
   if (grants_++ >= kRememberedGrants) {
     const std::int64_t dropped = noted_[place].slot;
@@ -56,9 +84,7 @@ void LinkAdapter::note(std::int64_t slot, std::span<const Transmission> grant) n
     first_dropped_ = is_first ? dropped : std::min(first_dropped_, dropped);
     last_dropped_ = is_first ? dropped : std::max(last_dropped_, dropped);
   }
-  noted_[place] = {slot, std::ssize(grant)};
-  for (Index i = 0; i < std::ssize(grant); ++i)
-    pending_[place * settings_.layers + i] = {grant[i], ++links_[grant[i].user].blocks, false};
+  noted_[place] = {slot, std::ssize(blocks_)};
 }
 
 /// The number of the latest grant for that slot, or -1.
@@ -69,54 +95,46 @@ std::int64_t LinkAdapter::find(std::int64_t slot) const noexcept {
   return -1;
 }
 
-Index LinkAdapter::granted_users(std::int64_t slot) const noexcept {
-  const std::int64_t number = find(slot);
-  return number < 0 ? -1 : noted_[number % kRememberedGrants].users;
-}
-
-LinkAdapter::Receipt LinkAdapter::acknowledge(std::int64_t slot,
-                                              std::span<const Feedback> feedback) noexcept {
+Receipt LinkAdapter::acknowledge(std::int64_t slot, std::span<const Feedback> feedback) noexcept {
   const std::int64_t number = find(slot);
   if (number < 0)
-    return slot >= first_dropped_ && slot <= last_dropped_ ? Receipt::kTooOld
-                                                           : Receipt::kUnknownSlot;
+    return {slot >= first_dropped_ && slot <= last_dropped_ ? Receipt::kTooOld
+                                                            : Receipt::kUnknownSlot};
   const Index place = number % kRememberedGrants;
-  if (std::ssize(feedback) != noted_[place].users) return Receipt::kWrongCount;
+  if (std::ssize(feedback) != noted_[place].users)
+    return {Receipt::kWrongCount, noted_[place].users};
   for (Index i = 0; i < std::ssize(feedback); ++i) {
     Pending& pending = pending_[place * settings_.layers + i];
     if (feedback[i] == Feedback::kMissing || std::exchange(pending.is_answered, true)) continue;
-    if (number >= links_[pending.sent.user].first_grant)
+    if (number >= links_[pending.user].first_grant)
       learn(pending, feedback[i] == Feedback::kDecoded);
   }
-  return Receipt::kTaken;
+  return {Receipt::kTaken, noted_[place].users};
 }
-
-void LinkAdapter::forget(Index user) noexcept { links_[user] = {.first_grant = grants_}; }
 
 double LinkAdapter::aim() const noexcept {
   return std::min(settings_.target_errors / exposure_, (1 + settings_.target_errors) / 2);
 }
 
-double LinkAdapter::chance(const Transmission& sent) const noexcept {
-  const double trusted = corrected_db(sent), need = need_db_[sent.mcs];
+double LinkAdapter::chance(const Pending& sent) const noexcept {
+  const double trusted = sent.sinr_db + offset_db(sent.user, sent.age), need = need_db_[sent.mcs];
   const bool is_top = sent.mcs + 1 == std::ssize(table_);
   const double next = is_top ? need + kTopSpanDb : std::max(need_db_[sent.mcs + 1], need);
   const double margin = trusted - std::clamp(trusted, need, next);
   return 1 / (1 + aim() / (1 - aim()) * std::exp(-margin / kOddsSlopeDb));
 }
 
-void LinkAdapter::learn(const Pending& block, bool decoded) noexcept {
-  const Transmission& sent = block.sent;
+void LinkAdapter::learn(const Pending& sent, bool decoded) noexcept {
   const double expected = chance(sent);
   if (sent.mcs == sent.allowed_mcs)
     exposure_ += kExposurePace * ((1 - expected) / aim() - exposure_);
   exposure_ = std::clamp(exposure_, kLeastExposure, 1.0);
-  Link& link = links_[sent.user];
+  History& link = links_[sent.user];
   if (!std::exchange(link.has_learnt, true)) {
     link.offsets_db = usual_offsets_db_;
     link.step_db = kFirstStepDb;
   }
-  const double since = static_cast<double>(link.blocks - block.number);
+  const double since = static_cast<double>(link.blocks - sent.number);
   const double move = link.step_db / std::max(since / kPromptBlocks, 1.0) * (decoded - expected);
   for (AgeStep age = 0; age < kAgeSteps; ++age) {
     const auto distance =

@@ -18,6 +18,7 @@
 #include <array>
 #include <vector>
 
+#include "engine/stages.hpp"
 #include "scheduling/mcs.hpp"
 
 namespace cobeam {
@@ -31,32 +32,19 @@ inline AgeStep age_step(double periods) noexcept {
   return step >= 0 && step < kAgeSteps ? static_cast<AgeStep>(step) : kAgeSteps - 1;
 }
 
-/// What one user is sent in one slot.
-struct Transmission {
-  Index user;
-  double sinr_db;  // as expected, without the offset
-  std::int64_t block_bits;
-  AgeStep age;
-  int mcs;
-  int allowed_mcs;  // the highest for that SINR; `mcs` is lower if that carries the whole queue
-};
-
 struct LinkSettings {
   Index layers;  // the most users of a grant
   Index resource_blocks;
   bool up_to_256_qam;
   double target_errors;  // the share of blocks
+  double max_rate;       // bit/s/Hz; no scheme above it is used, unless all are
 };
 
-enum class Feedback : std::int8_t { kMissing = -1, kLost = 0, kDecoded = 1 };
-
 /// After construction, no member allocates.
-class LinkAdapter {
+class LinkAdapter final : public LinkAdaptation {
  public:
   /// Grants whose acknowledgements can still be used.
   static constexpr Index kRememberedGrants = 512;
-
-  enum class Receipt { kTaken, kTooOld, kUnknownSlot, kWrongCount };
 
   LinkAdapter(Index users, const LinkSettings& settings);
 
@@ -65,29 +53,21 @@ class LinkAdapter {
   std::span<const Scheme> table() const noexcept { return table_; }
   /// The SINR in dB that a scheme needs.
   double need_db(int mcs) const noexcept { return need_db_[mcs]; }
-  double offset_db(Index user, AgeStep age) const noexcept {
+  double offset_db(User user, AgeStep age) const noexcept {
     return (links_[user].has_learnt ? links_[user].offsets_db : usual_offsets_db_)[age];
   }
-  double corrected_db(const Transmission& sent) const noexcept {
-    return sent.sinr_db + offset_db(sent.user, sent.age);
-  }
 
-  /// With scheme 0 if the SINR is enough for none. `queue` is in bits and may be infinite, and a
-  /// resource block has so many `elements` for data.
-  Transmission choose(Index user, double sinr_db, AgeStep age, double queue,
-                      Index elements) const noexcept;
-  /// Remembers a slot's grant, of at most `layers` users.
-  void note(std::int64_t slot, std::span<const Transmission> grant) noexcept;
-  /// `feedback` is in the order of that grant. Only the first for each of its users counts.
-  Receipt acknowledge(std::int64_t slot, std::span<const Feedback> feedback) noexcept;
-  /// The users of a remembered grant, or -1.
-  Index granted_users(std::int64_t slot) const noexcept;
-  /// Makes a user a new one, to whom earlier grants do not refer.
-  void forget(Index user) noexcept;
+  /// There are at most `layers` links.
+  std::span<const Block> grant(std::int64_t slot, std::span<const Link> links,
+                               Index data_elements) noexcept override;
+  Receipt acknowledge(std::int64_t slot, std::span<const Feedback> feedback) noexcept override;
+  /// Earlier grants then no longer refer to that user.
+  void forget(User user) override { links_[user] = {.first_grant = grants_}; }
+  void restart() override;
 
  private:
   using Offsets = std::array<double, kAgeSteps>;
-  struct Link {
+  struct History {
     bool has_learnt = false;
     Offsets offsets_db{};
     double step_db = 0;
@@ -100,24 +80,30 @@ class LinkAdapter {
     Index users;
   };
   struct Pending {
-    Transmission sent;
+    User user;
+    double sinr_db;  // as expected, without the offset
+    AgeStep age;
+    int mcs;
+    int allowed_mcs;  // the highest for that SINR; `mcs` is lower if that carries the whole queue
     std::int64_t number;  // among its user's blocks
-    bool is_answered;
+    bool is_answered = false;
   };
 
+  void note_slot(std::int64_t slot) noexcept;
   std::int64_t find(std::int64_t slot) const noexcept;
   double aim() const noexcept;
-  double chance(const Transmission& sent) const noexcept;
-  void learn(const Pending& block, bool decoded) noexcept;
+  double chance(const Pending& sent) const noexcept;
+  void learn(const Pending& sent, bool decoded) noexcept;
 
   const LinkSettings settings_;
   const std::span<const Scheme> table_;
   std::vector<double> need_db_;
-  std::vector<Link> links_;
+  PerUser<History> links_;
   double exposure_ = 1;
   Offsets usual_offsets_db_{};    // with which a new user starts
   std::vector<Noted> noted_;      // a ring, by the number of the grant
   std::vector<Pending> pending_;  // (that ring, layers)
+  std::vector<Block> blocks_;     // of the latest grant
   std::int64_t grants_ = 0;
   std::int64_t first_dropped_ = 1, last_dropped_ = 0;  // the slots of grants that left the ring
 };

@@ -2,9 +2,9 @@
 #pragma once
 
 #include <cstdint>
-#include <numbers>
 #include <span>
 
+#include "kernels/decibels.hpp"
 #include "kernels/simd.hpp"
 
 namespace cobeam {
@@ -23,12 +23,6 @@ std::span<const Scheme> mcs_table(bool up_to_256_qam) noexcept;
 /// How far from Shannon's bound a scheme loses one block in ten. docs/scheduling.md compares this
 /// with NR's codes.
 inline constexpr double kGapDb = 2.5;
-
-inline double to_db(double ratio) noexcept { return 10 * std::log10(ratio); }
-inline double from_db(double level) noexcept { return std::exp(level * (std::numbers::ln10 / 10)); }
-
-/// The SINR in dB at which a flat channel has this capacity, in bit/s/Hz.
-inline double shannon_sinr_db(double rate) noexcept { return to_db(std::exp2(rate) - 1); }
 
 /// The bits that one layer carries on so many resource blocks, each with so many resource elements
 /// for data.

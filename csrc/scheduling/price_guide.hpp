@@ -23,6 +23,8 @@ class PriceGuide {
         demand_(transmitters),
         factors_(transmitters, 1) {}
 
+  void restart() noexcept { std::ranges::fill(price_, 1.0); }
+
   /// From `gains` (users, transmitters) and what each user spends. Returns the factor by which each
   /// price should have moved since the last call.
   std::span<const double> move(std::span<const double> gains,

@@ -23,62 +23,61 @@ constexpr double kBetweenTones = 0.2;
 
 }  // namespace
 
-UserChooser::UserChooser(ChannelTracker& tracker, const LinkAdapter& links, const Seating& seating,
-                         Index layers)
-    : tracker_(tracker),
+UserChooser::UserChooser(Forecaster& forecaster, const LinkAdapter& links,
+                         const ServingClasses& classes)
+    : forecaster_(forecaster),
       links_(links),
-      network_(tracker.problem()),
-      class_of_user_(seating.class_of_user),
+      network_(forecaster.problem()),
+      class_of_user_(classes.of_user),
       top_rate_(links.table().back().efficiency() + kRateBeyondTop),
       users_(network_.users),
       link_power_(network_.users * network_.transmitters()),
       tone_error_(link_power_.size()),
       order_(network_.users),
-      shortlist_(std::min(network_.users, std::max(kLeastPlaces, kPlacesPerLayer * layers))),
+      shortlist_(
+          std::min(network_.users, std::max(kLeastPlaces, kPlacesPerLayer * links.layers()))),
       candidates_(shortlist_.size()),
       samples_(network_.subbands == 1 || std::ssize(shortlist_) >= kLongShortlist ? 1 : 2),
       power_(shortlist_.size() * network_.transmitters()),
       deviation_(power_.size()),
-      forecast_(tracker.make_forecast(std::ssize(shortlist_))) {
-  chosen_.reserve(layers);
-  forecast_->sketch_only(samples_);
-  for (const double noise : network_.noise) gains_.push_back(std::sqrt(seating.noise / noise));
+      forecast_(forecaster.make_forecast(std::ssize(shortlist_), samples_)) {
+  chosen_.reserve(links.layers());
+  for (const double noise : network_.noise) gains_.push_back(std::sqrt(classes.noise / noise));
   Problem listed = network_;
   listed.users = std::ssize(shortlist_);
-  listed.noise.assign(listed.users, seating.noise);
-  selector_ = make_user_selector(listed, {.layers = layers,
+  listed.noise.assign(listed.users, classes.noise);
+  selector_ = make_user_selector(listed, {.layers = links.layers(),
                                           .samples = std::ssize(samples_),
-                                          .seats = seating.seats_per_class(),
+                                          .class_layers = classes.layers_per_class(),
                                           .least_rate = links.table().front().efficiency(),
                                           .top_rate = top_rate_,
                                           .least_sinr = from_db(links.need_db(0))});
 }
 
-void UserChooser::forget(Index user) noexcept {
+void UserChooser::forget(User user) noexcept {
   users_[user] = {};
   for (auto* values : {&link_power_, &tone_error_})
-    std::fill_n(&(*values)[user * network_.transmitters()], network_.transmitters(), 0.0);
+    std::fill_n(&(*values)[number(user) * network_.transmitters()], network_.transmitters(), 0.0);
 }
 
-void UserChooser::forecast(std::int64_t slot, std::span<const Index> users,
-                           Forecast& out) noexcept {
-  tracker_.forecast(slot, users, gains_, out);
+void UserChooser::forecast(std::int64_t slot, std::span<const User> users, Forecast& out) {
+  out.renew(slot, users, UserValues(gains_));
   const Index transmitters = network_.transmitters();
   for (Index i = 0; i < std::ssize(users); ++i)
     for (Index b = 0; b < transmitters && users[i] != kNobody; ++b)
-      out.error[i * transmitters + b] += tone_error_[users[i] * transmitters + b];
+      out.error[i * transmitters + b] += tone_error_[number(users[i]) * transmitters + b];
 }
 
 /// A user's urgency is its weight times the rate that it usually has with a forecast of this age.
-void UserChooser::draw_up_shortlist(std::int64_t slot, std::span<const double> weights,
-                                    const Seats* held) noexcept {
+void UserChooser::draw_up_shortlist(std::int64_t slot, const PerUser<double>& weights,
+                                    const LayerTable* held) noexcept {
   Index waiting = 0;
-  for (Index k = 0; k < network_.users; ++k) {
+  for (const User k : users_.indices()) {
     if (weights[k] == 0) continue;
-    User& user = users_[k];
-    user.age = age_step(tracker_.age(k, slot));
+    Record& user = users_[k];
+    user.age = age_step(*forecaster_.age(k, slot));
     const double rate = user.usual_rate() == kUnknown ? top_rate_ : user.usual_rate();
-    order_[waiting++] = {held && held->has_seat(k) ? -kInfinity : -weights[k] * rate, k};
+    order_[waiting++] = {held && held->has_layer(k) ? -kInfinity : -weights[k] * rate, k};
   }
   const Index places = std::min(waiting, std::ssize(shortlist_));
   const auto first = order_.begin(), last = first + waiting;
@@ -91,25 +90,27 @@ void UserChooser::draw_up_shortlist(std::int64_t slot, std::span<const double> w
     shortlist_[place] = place < places ? order_[place].second : kNobody;
 }
 
-void UserChooser::describe_candidates(std::span<const double> weights, const Seats* held) noexcept {
+void UserChooser::describe_candidates(const PerUser<double>& weights,
+                                      const LayerTable* held) noexcept {
   double largest = 0;
-  for (const Index k : shortlist_) largest = std::max(largest, k == kNobody ? 0 : weights[k]);
+  for (const User k : shortlist_) largest = std::max(largest, k == kNobody ? 0 : weights[k]);
   for (Index place = 0; place < std::ssize(shortlist_); ++place) {
-    const Index k = shortlist_[place];
+    const User k = shortlist_[place];
     candidates_[place] = {};
     if (k == kNobody) continue;
     candidates_[place] = {
         .weight = std::max(weights[k] / largest, kLeastWeight),
         .trust = from_db(users_[k].model_bias_db + links_.offset_db(k, users_[k].age) - kGapDb),
-        .seat_class = class_of_user_[k],
-        .stays = held && held->has_seat(k)};
+        .serving_class = class_of_user_[k],
+        .stays = held && held->has_layer(k)};
   }
 }
 
 void UserChooser::remember(Index place) noexcept {
-  const Index k = shortlist_[place], transmitters = network_.transmitters();
+  const User k = shortlist_[place];
+  const Index transmitters = network_.transmitters();
   const Candidate& found = candidates_[place];
-  User& user = users_[k];
+  Record& user = users_[k];
   float& rate = user.rate_at_age[user.age];
   const double latest = found.usual_rate > kLeastSinr ? found.usual_rate : kLeastSinr;
   rate = found.is_covered ? static_cast<float>(std::lerp(rate, latest, rate > 0 ? kRatePace : 1))
@@ -120,16 +121,18 @@ void UserChooser::remember(Index place) noexcept {
   for (Index b = 0; b < transmitters; ++b) {
     const double power = power_[place * transmitters + b];
     if (!(power > 0 && power < kInfinity)) continue;
-    link_power_[k * transmitters + b] += pace * (power - link_power_[k * transmitters + b]);
+    link_power_[number(k) * transmitters + b] +=
+        pace * (power - link_power_[number(k) * transmitters + b]);
     const double share = deviation_[place * transmitters + b] / power;
     double between = kBetweenTones * power;
     for (Index t = 0; t < network_.tones; ++t) between *= share;
-    tone_error_[k * transmitters + b] += pace * (between - tone_error_[k * transmitters + b]);
+    tone_error_[number(k) * transmitters + b] +=
+        pace * (between - tone_error_[number(k) * transmitters + b]);
   }
 }
 
-std::span<const Index> UserChooser::choose(std::int64_t slot, std::span<const double> weights,
-                                           const Seats* held) noexcept {
+std::span<const User> UserChooser::choose(std::int64_t slot, const PerUser<double>& weights,
+                                          const LayerTable* held) {
   chosen_.clear();
   draw_up_shortlist(slot, weights, held);
   if (shortlist_.front() == kNobody) return chosen_;
@@ -150,12 +153,12 @@ std::span<const Index> UserChooser::choose(std::int64_t slot, std::span<const do
   return chosen_;
 }
 
-double UserChooser::expected_sinr(Index user) const noexcept {
+double UserChooser::expected_sinr(User user) const noexcept {
   return users_[user].model_sinr * from_db(users_[user].model_bias_db);
 }
 
-void UserChooser::note_sinr(Index user, double sinr_db) noexcept {
-  User& own = users_[user];
+void UserChooser::note_sinr(User user, double sinr_db) noexcept {
+  Record& own = users_[user];
   const double bias = std::clamp(sinr_db - to_db(own.model_sinr), -kMostBiasDb, kMostBiasDb);
   own.model_bias_db += kBiasPace * (bias - own.model_bias_db);
 }

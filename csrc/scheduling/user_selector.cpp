@@ -59,7 +59,7 @@ class GreedySelector final : public UserSelector {
         disturbance_(problem.users),
         gain_(problem.transmitters()),
         is_empty_(problem.users),
-        free_seats_(rules_.seats) {
+        free_layers_(rules_.class_layers) {
     picked_.reserve(rules_.layers);
   }
 
@@ -71,7 +71,7 @@ class GreedySelector final : public UserSelector {
 
     picked_.clear();
     picked_weight_ = pivots_ = 0;
-    std::ranges::copy(rules_.seats, free_seats_.begin());
+    std::ranges::copy(rules_.class_layers, free_layers_.begin());
     const std::span<Candidate> candidates = list.candidates;
     for (Index c = 0; c < problem_.users; ++c) candidates[c].is_picked = false;
     for (Index c = 0; c < problem_.users; ++c)
@@ -106,7 +106,8 @@ class GreedySelector final : public UserSelector {
   }
 
   bool is_open(const Candidate& candidate) const noexcept {
-    return !candidate.is_picked && free_seats_[candidate.seat_class] > 0 && candidate.is_covered;
+    return !candidate.is_picked && free_layers_[candidate.serving_class] > 0 &&
+           candidate.is_covered;
   }
 
   Index mean_panel(Index candidate) const noexcept { return candidate / N * problem_.tones; }
@@ -279,7 +280,7 @@ class GreedySelector final : public UserSelector {
 
   void pick(std::span<Candidate> candidates, Index c) noexcept {
     candidates[c].is_picked = true;
-    --free_seats_[candidates[c].seat_class];
+    --free_layers_[candidates[c].serving_class];
     picked_weight_ += candidates[c].weight;
     // The mean comes last, so that it alone needs a row in `columns_`.
     for (Index s = 0; s < rules_.samples; ++s) {
@@ -389,7 +390,7 @@ class GreedySelector final : public UserSelector {
   std::vector<double> disturbance_;   // per candidate: I
   std::vector<double> gain_;          // per transmitter: D^-1/2
   std::vector<std::uint8_t> is_empty_;
-  std::vector<Index> free_seats_, picked_;
+  std::vector<Index> free_layers_, picked_;
   double head_weight_ = 0, picked_weight_ = 0;
   Index pivots_ = 0;
 };

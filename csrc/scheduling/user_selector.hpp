@@ -12,8 +12,8 @@ namespace cobeam {
 struct Candidate {
   double weight = 0;  // 0 for an empty place
   double trust = 1;   // takes the model's SINR to that of a channel with no gap to Shannon's bound
-  Index seat_class = 0;  // users of one class have the same serving transmitters
-  bool stays = false;    // is to be picked in any case
+  Index serving_class = 0;  // users of one class have the same serving transmitters
+  bool stays = false;       // is to be picked in any case
 
   // What the selector finds.
   bool is_covered = false;  // with all power to itself, it would have the least SINR
@@ -30,11 +30,11 @@ struct Shortlist {
 };
 
 struct SelectionRules {
-  Index layers, samples;     // the most users, and the subbands on which they are judged
-  std::vector<Index> seats;  // per class, the most users
-  double least_rate;         // a rate below this counts as 0
-  double top_rate;           // and no rate counts for more than this
-  double least_sinr;         // that the lowest scheme needs
+  Index layers, samples;            // the most users, and the subbands on which they are judged
+  std::vector<Index> class_layers;  // per class, the most users
+  double least_rate;                // a rate below this counts as 0
+  double top_rate;                  // and no rate counts for more than this
+  double least_sinr;                // that the lowest scheme needs
 };
 
 /// After construction, no member allocates.

@@ -65,8 +65,7 @@ bool reject_shape(const Admitted& message, const Description& service,
 
 bool is_taken(const Header& header, const Description& service, ServiceCounts& counts) noexcept {
   if (!is_queued(header.kind)) return true;
-  if (service.tones == 0)
-    return counts.reject(kKind, "soundings need the method pricing on one server");
+  if (service.tones == 0) return counts.reject(kKind, "a server with peers takes no soundings");
   if (header.kind == kAcknowledgement && service.layers == 0)
     return counts.reject(kKind, "acknowledgements need a service that schedules; give it layers");
   return header.slot <= kLargestTrackedSlot || counts.reject(kSlot, "its slot is beyond 2^61");

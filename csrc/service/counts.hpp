@@ -9,8 +9,7 @@
 #include <mutex>
 #include <string>
 
-#include "runtime/deadline.hpp"
-#include "runtime/stepper.h"
+#include "engine/stages.hpp"
 
 namespace cobeam {
 
@@ -68,7 +67,7 @@ struct ServiceCounts {
   /// The upper bounds of the histogram of the time to answer, in microseconds.
   static constexpr std::array kBuckets{25, 50, 100, 125, 250, 500, 1000, 2000, 5000, 20'000};
 
-  std::array<Count, COBEAM_FALLBACK + 1> statuses;  // of the answers
+  std::array<Count, number(Status::kFallback) + 1> statuses;  // of the answers
   std::array<Count, kReasons.size()> rejected;
   std::array<Remark, kReasons.size()> details;
   std::array<Count, kStalenesses.size()> stale;
@@ -96,12 +95,12 @@ struct ServiceCounts {
     return false;
   }
 
-  void count_answer(int status, Nanoseconds elapsed, std::uint64_t stale_count) noexcept {
+  void count_answer(Status status, Nanoseconds elapsed, std::uint64_t stale_count) noexcept {
     const auto is_below = [&](int limit) { return 1000LL * limit < elapsed; };
     buckets[std::ranges::count_if(kBuckets, is_below)].add();
     nanoseconds.add(elapsed);
     stale_subbands.add(stale_count);
-    statuses[status].add();
+    statuses[number(status)].add();
   }
 };
 

@@ -20,7 +20,7 @@ struct Ring {
   }
 };
 
-class RingLink final : public Link {
+class RingLink final : public Transport {
  public:
   /// It goes on after `seen` incoming cells, and keeps that count at `taken` for the radio. After a
   /// message it waits without sleeping for `spin_for`.

@@ -28,7 +28,7 @@ RingRadio::RingRadio(Ring outgoing, Ring incoming, std::uint64_t* taken, std::ui
       playback_(playback),
       sent_(read_count(outgoing.count)),
       seen_(seen) {
-  std::ranges::fill(playback_.slots, PlayedSlot{0, playback_.period + 1, -1, 0, 0, 0});
+  std::ranges::fill(playback_.slots, PlayedSlot{0, playback_.period + 1, -1, 0, 0});
 }
 
 void RingRadio::play() noexcept {
@@ -102,7 +102,7 @@ bool RingRadio::is_precoder(const wire::Header& header) const noexcept {
   const auto form = [](const wire::Header& h) {
     return std::tuple(h.kind, h.size, h.subbands, h.users, h.rx, h.antennas, h.streams);
   };
-  return form(header) == form(playback_.expected) && header.status <= COBEAM_FALLBACK;
+  return form(header) == form(playback_.expected) && header.status <= number(Status::kFallback);
 }
 
 /// Only the newest answer is read. A copy is finished before the next begins, so the service, which
@@ -127,12 +127,9 @@ void RingRadio::look_for_answer() noexcept {
   played.stale_subbands = header.stale_subbands;
   played.service_time = header.elapsed;
 
-  const Index during = std::max<Nanoseconds>(now - began_ - 1, 0) / playback_.period;
-  if (during >= std::ssize(playback_.slots)) return;
   while (!applying_.is_done()) applying_.advance();
   const Index bytes = expected.size - wire::kUnit;
-  applying_ = {cell.subspan(wire::kUnit, bytes), playback_.precoders + during * bytes};
-  playback_.slots[during].is_renewed = 1;
+  applying_ = {cell.subspan(wire::kUnit, bytes), playback_.precoders + slot * bytes};
 }
 
 }  // namespace cobeam

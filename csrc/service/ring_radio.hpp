@@ -19,7 +19,6 @@ struct PlayedSlot {
   Nanoseconds woke, finished;
   std::int64_t status;  // -1 if its answer never came
   std::int64_t stale_subbands, service_time;
-  std::int64_t is_renewed;  // 1 if a precoder came during this slot, whichever slot's it was
 };
 
 struct Playback {
@@ -28,7 +27,7 @@ struct Playback {
   Nanoseconds period;
   bool ends_at_answer;  // whether the last slot is over as soon as its answer has come
   std::span<PlayedSlot> slots;
-  unsigned char* precoders;  // a row for each slot; only those that are renewed are written
+  unsigned char* precoders;  // a row for each slot; only those that are answered are written
 };
 
 class RingRadio {

@@ -4,25 +4,21 @@ namespace cobeam {
 namespace {
 
 constexpr std::size_t kMostWaiting = 64;  // reports and requests, of which one is answered
-// The encoding gets at most this share of the time left, so that it cannot starve the beams.
-constexpr double kMostForPacking = 0.5;
-constexpr double kLongestDelay = 1e15;  // nanoseconds, so that times stay in range
+constexpr double kLongestDelay = 1e15;    // nanoseconds, so that times stay in range
 
 }  // namespace
 
-Service::Service(const ServiceSettings& settings, ReportDriver& driver, SoundedSlots* sounded,
-                 const cobeam_packer* packer, ServiceCounts& counts)
+Service::Service(const ServiceSettings& settings, SlotEngine& reports, SlotEngine* requests,
+                 ServiceCounts& counts)
     : settings_(settings),
       shape_(settings_.description),
-      driver_(driver),
-      sounded_(sounded),
-      packer_(packer),
+      reports_(reports),
       counts_(counts),
       weights_(shape_.users),
       channel_(shape_.subbands * shape_.users * shape_.row(), Pages::kHugeWhereFull),
       precoder_(shape_.precoder_bytes(shape_.users) / 8, Pages::kHugeWhereFull) {
   waiting_.reserve(kMostWaiting);
-  entries_.reserve(shape_.layers);
+  if (requests) sounded_.emplace(*requests);
 }
 
 Index Service::largest_answer() const noexcept {
@@ -32,8 +28,8 @@ Index Service::largest_answer() const noexcept {
                                 std::max(of_request, settings_.largest_payload) + entries);
 }
 
-void Service::serve(std::span<const wire::Bytes> batches, Link& link) {
-  const Nanoseconds began = clock.now();
+void Service::serve(std::span<const wire::Bytes> batches, Transport& link) {
+  const Nanoseconds began = reports_.clock.now();
   if (forgets_.load(std::memory_order_relaxed) && forgets_.exchange(false)) sessions_.clear();
   waiting_.clear();
   for (Index number = 0; number < std::ssize(batches); ++number) {
@@ -46,7 +42,7 @@ void Service::serve(std::span<const wire::Bytes> batches, Link& link) {
   counts_.stale[ServiceCounts::kSuperseded].add(waiting_.size());
 }
 
-void Service::sort_in(const Admitted& message, Index number, Link& link) {
+void Service::sort_in(const Admitted& message, Index number, Transport& link) {
   const wire::Header& header = message.header;
   if (header.kind == wire::kSounding) return sounded_->observe(message, counts_);
   if (header.kind == wire::kAcknowledgement) return sounded_->acknowledge(message, counts_);
@@ -64,7 +60,7 @@ void Service::sort_in(const Admitted& message, Index number, Link& link) {
                                    .wanted = narrow(shape_.layers)};
     std::memcpy(link.outbox(wire::kUnit), &description, wire::kUnit);
     link.send(number, wire::kUnit);
-  } else if (header.wanted == wire::kFronthaul && !packer_) {
+  } else if (header.wanted == wire::kFronthaul && !reports_.stages().encoder) {
     counts_.reject(ServiceCounts::kEncoding,
                    "it asks for an encoding, and the network file gives none");
   } else {
@@ -99,7 +95,7 @@ Nanoseconds Service::due_time(const wire::Header& header, const Session& session
 }
 
 /// False if it is rejected, so that an older one may be answered in its place.
-bool Service::answer(const Waiting& waiting, Nanoseconds began, Link& link) {
+bool Service::answer(const Waiting& waiting, Nanoseconds began, Transport& link) {
   const Admitted& message = waiting.message;
   wire::Header header = message.header;
   const auto drop = [&](ServiceCounts::Staleness why) {
@@ -111,53 +107,56 @@ bool Service::answer(const Waiting& waiting, Nanoseconds began, Link& link) {
   const Nanoseconds due = due_time(header, session, began);
   if (header.deadline && due + settings_.deadline <= began) return drop(ServiceCounts::kExpired);
   const bool is_report = header.kind == wire::kReport, encodes = header.wanted == wire::kFronthaul;
-  if (!(is_report ? take_weights(message) : sounded_->take(message, counts_))) return false;
+  SlotRequest request{.demand = {static_cast<std::int64_t>(header.slot), {}, {}},
+                      .out = {},
+                      .began = began,
+                      .due = due};
+  if (!(is_report ? take_report(message, request)
+                  : sounded_->take(message, request.demand, counts_)))
+    return false;
 
-  const bool is_grant = !is_report && shape_.layers > 0;
+  SlotEngine& engine = is_report ? reports_ : sounded_->engine();
+  const bool is_grant = engine.stages().selection != nullptr;
   const Index entries_room = is_grant ? shape_.layers * Index{sizeof(wire::GrantEntry)} : 0;
   const Index room = encodes
                          ? settings_.largest_payload
                          : shape_.precoder_bytes(is_report ? header.users : sounded_->columns());
   unsigned char* const reply = link.outbox(wire::kUnit + room + entries_room);
   unsigned char* const payload = reply + wire::kUnit;
-  auto* const precoder =
-      encodes ? precoder_.data() : reinterpret_cast<std::complex<float>*>(payload);
-  double kept_free = is_grant ? wrapping_up_.cautious() : 0;
-  if (encodes)
-    kept_free += std::clamp(kMostForPacking * static_cast<double>(due - clock.now()), 0.0,
-                            packing_.cautious());
-  const Nanoseconds beams_due = due - static_cast<Nanoseconds>(kept_free);
-  entries_.clear();
-  cobeam_report outcome = is_report ? step_report(message, beams_due, precoder)
-                                    : sounded_->step(static_cast<std::int64_t>(header.slot),
-                                                     beams_due, precoder, entries_);
-  if (is_report && outcome.left_out >= header.users)
+  const bool is_in_place = !encodes && !request.first_users;
+  request.out = {is_in_place ? static_cast<void*>(payload) : precoder_.data(), false};
+  if (encodes) request.payload = {payload, room};
+  const SlotResult& result = engine.run(request);
+  const Index left_out = is_report ? std::ranges::count(result.precoding.left_out, 1) : 0;
+  if (is_report && left_out >= header.users)
     return counts_.reject(ServiceCounts::kNonFinite, "no user's channel is finite");
-  if (is_grant) {
-    header.users = static_cast<std::uint16_t>(entries_.size());
-    wrapping_up_.record(static_cast<double>(clock.now() - outcome.finished));
-  }
-  Index bytes = shape_.precoder_bytes(header.users);
-  if (encodes && !encode(header.slot, header.users, payload, bytes)) return false;
+  if (encodes && result.payload->refusal)
+    return counts_.reject(ServiceCounts::kEncoding, "%s", result.payload->refusal);
   if (is_report && !link.is_intact()) return drop(ServiceCounts::kOverwritten);
-  for (const wire::GrantEntry& entry : entries_)
+  Index bytes = encodes ? result.payload->size : shape_.precoder_bytes(result.users);
+  if (!encodes && !is_in_place) std::memcpy(payload, precoder_.data(), bytes);
+  for (const Block& block : result.blocks) {
+    const wire::GrantEntry entry{
+        static_cast<std::uint16_t>(block.user), static_cast<std::uint16_t>(block.mcs),
+        static_cast<std::uint32_t>(block.bits), static_cast<float>(block.efficiency),
+        static_cast<float>(block.sinr_db)};
     std::memcpy(payload + std::exchange(bytes, bytes + Index{sizeof entry}), &entry, sizeof entry);
+  }
 
-  const Nanoseconds finished = clock.now();
-  if (outcome.status == COBEAM_LATE) outcome.status = COBEAM_CUT_SHORT;
-  if (outcome.status != COBEAM_FALLBACK && finished > due) outcome.status = COBEAM_LATE;
+  engine.close();
   header.kind = is_grant ? wire::kGrant : encodes ? wire::kFronthaul : wire::kPrecoder;
   header.size = static_cast<std::uint32_t>(wire::kUnit + bytes);
-  header.status = static_cast<std::uint16_t>(outcome.status);
+  header.users = static_cast<std::uint16_t>(result.users);
+  header.status = static_cast<std::uint16_t>(result.status);
   header.elapsed =
-      static_cast<std::uint32_t>(std::clamp<Nanoseconds>(finished - began, 0, UINT32_MAX));
-  header.stale_subbands = static_cast<std::uint32_t>(outcome.stale_subbands);
+      static_cast<std::uint32_t>(std::clamp<Nanoseconds>(result.finished - began, 0, UINT32_MAX));
+  header.stale_subbands = static_cast<std::uint32_t>(result.precoding.stale_subbands);
   header.wanted = is_grant && encodes ? wire::kFronthaul : 0;
   header.more = 0;
   std::memcpy(reply, &header, wire::kUnit);
   // Counted first, so that a radio that has its answer finds it in the metrics.
-  if (is_report && outcome.left_out) note_left_out(outcome.left_out);
-  counts_.count_answer(outcome.status, header.elapsed, header.stale_subbands);
+  if (left_out > 0) note_left_out(result.precoding.left_out);
+  counts_.count_answer(result.status, header.elapsed, header.stale_subbands);
   link.send(waiting.number, header.size);
   session.has_answer = true;
   session.slot = header.slot;
@@ -165,61 +164,39 @@ bool Service::answer(const Waiting& waiting, Nanoseconds began, Link& link) {
   return true;
 }
 
-/// Seats beyond the report's users are empty.
-bool Service::take_weights(const Admitted& report) noexcept {
+/// Users beyond the report's have no channel and no weight. Another radio starts afresh.
+bool Service::take_report(const Admitted& report, SlotRequest& request) {
+  const Index users = report.header.users;
   for (Index k = 0; k < shape_.users; ++k) {
-    weights_[k] =
-        k < report.header.users ? wire::read<float>(report.bytes, wire::kUnit + 4 * k) : 0;
+    weights_[k] = k < users ? wire::read<float>(report.bytes, wire::kUnit + 4 * k) : 0;
     if (!(weights_[k] >= 0 && weights_[k] < kInfinity))
       return counts_.reject(ServiceCounts::kNonFinite,
                             "its weights must be finite and not negative");
   }
   counts_.users.set(shape_.users - std::ranges::count(weights_, 0));
+  const std::uint64_t session = report.header.session;
+  if (std::exchange(reporter_, session).value_or(session) != session) reports_.restart();
+
+  const Index given = users * shape_.row(), all = shape_.users * shape_.row();
+  const unsigned char* const h = report.bytes.data() + wire::kUnit + wire::floats_bytes(users);
+  const bool is_in_place =
+      given == all && reinterpret_cast<std::uintptr_t>(h) % alignof(float) == 0;
+  for (Index f = 0; f < shape_.subbands && !is_in_place; ++f) {
+    std::memcpy(static_cast<void*>(&channel_[f * all]), h + 8 * f * given, 8 * given);
+    std::fill_n(&channel_[f * all] + given, all - given, 0);
+  }
+  request.channel = {{is_in_place ? static_cast<const void*>(h) : channel_.data(), false}};
+  request.demand.weights.emplace(weights_);
+  if (given < all) request.first_users = users;
   return true;
 }
 
-cobeam_report Service::step_report(const Admitted& report, Nanoseconds due,
-                                   std::complex<float>* out) {
-  const Index users = report.header.users, given = users * shape_.row(),
-              seated = shape_.users * shape_.row();
-  const unsigned char* const h = report.bytes.data() + wire::kUnit + wire::floats_bytes(users);
-  const bool is_full = users == shape_.users;
-  cobeam_request request{};
-  request.h = h;
-  request.out = is_full ? out : precoder_.data();
-  request.weights = weights_.data();
-  request.due = due;
-  if (!is_full || reinterpret_cast<std::uintptr_t>(h) % alignof(float) != 0) {
-    request.h = channel_.data();
-    for (Index f = 0; f < shape_.subbands; ++f) {
-      std::memcpy(static_cast<void*>(&channel_[f * seated]), h + 8 * f * given, 8 * given);
-      std::fill_n(&channel_[f * seated] + given, seated - given, 0);
-    }
-  }
-  const cobeam_report outcome = driver_.step(request);
-  for (Index row = 0; !is_full && row < shape_.subbands * shape_.antennas; ++row)
-    std::memmove(out + row * users * shape_.streams,
-                 &precoder_[row * shape_.users * shape_.streams], 8 * users * shape_.streams);
-  return outcome;
-}
-
-bool Service::encode(std::uint64_t slot, Index users, unsigned char* payload,
-                     Index& bytes) noexcept {
-  const Nanoseconds began = clock.now();
-  const char* why = "";
-  bytes = packer_->pack(packer_->self, precoder_.data(), shape_.subbands, users, shape_.streams,
-                        slot, payload, settings_.largest_payload, &why);
-  packing_.record(static_cast<double>(clock.now() - began));
-  return bytes >= 0 || counts_.reject(ServiceCounts::kEncoding, "%s", why);
-}
-
-void Service::note_left_out(Index users) noexcept {
+void Service::note_left_out(std::span<const std::uint8_t> left_out) noexcept {
   char list[120] = "";
-  const std::span<const std::uint8_t> left_out = driver_.left_out();
   for (Index k = 0, at = 0; k < std::ssize(left_out) && at < std::ssize(list); ++k)
     if (left_out[k]) at += std::snprintf(list + at, sizeof list - at, at > 0 ? ", %td" : "%td", k);
   counts_.last_left_out.write("%s", list);
-  counts_.left_out.add(users);
+  counts_.left_out.add(std::ranges::count(left_out, 1));
 }
 
 }  // namespace cobeam

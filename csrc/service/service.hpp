@@ -2,14 +2,13 @@
 // newest report or request by its deadline. It only counts what happens; Python logs it.
 #pragma once
 
-#include "runtime/packer.h"
 #include "service/sessions.hpp"
 #include "service/sounded_slots.hpp"
 
 namespace cobeam {
 
 /// Where answers go. Messages that come together are told apart by their number.
-class Link {
+class Transport {
  public:
   /// Room for the next answer, aligned for floats.
   virtual unsigned char* outbox(Index bytes) = 0;
@@ -18,41 +17,31 @@ class Link {
   virtual bool is_intact() = 0;
 
  protected:
-  ~Link() = default;
-};
-
-/// The controller of the reports, which may be written in Python.
-class ReportDriver {
- public:
-  virtual ~ReportDriver() = default;
-  virtual cobeam_report step(const cobeam_request& request) = 0;
-  virtual std::span<const std::uint8_t> left_out() const noexcept = 0;
+  ~Transport() = default;
 };
 
 struct ServiceSettings {
   wire::Description description;
   Nanoseconds deadline;   // for a message that gives none
   bool same_clock;        // as the radio: shared memory, where the file holds the description
-  Index largest_payload;  // of the packer
+  Index largest_payload;  // of the encoder
 };
 
-/// After construction it allocates nothing, and throws only what its link or its driver throws.
+/// After construction it allocates nothing, and throws only what its link or an engine throws.
 class Service {
  public:
-  /// All must outlive it. `sounded` is null if it takes no soundings, and `packer` if it has no
-  /// encoding.
-  Service(const ServiceSettings& settings, ReportDriver& driver, SoundedSlots* sounded,
-          const cobeam_packer* packer, ServiceCounts& counts);
+  /// All must outlive it. One engine answers reports, and another requests, if it takes soundings.
+  Service(const ServiceSettings& settings, SlotEngine& reports, SlotEngine* requests,
+          ServiceCounts& counts);
 
   /// Each of `batches` is one message or several, and they are in the order in which they came.
-  void serve(std::span<const wire::Bytes> batches, Link& link);
+  void serve(std::span<const wire::Bytes> batches, Transport& link);
   /// The next message of any radio is answered, whatever its slot. Any thread may call this.
   void forget_sessions() noexcept { forgets_ = true; }
 
   /// The most bytes that it asks a link to make room for.
   Index largest_answer() const noexcept;
   ServiceCounts& counts() noexcept { return counts_; }
-  Clock clock;
 
  private:
   struct Waiting {
@@ -60,29 +49,25 @@ class Service {
     Index number;  // of its batch
   };
 
-  void sort_in(const Admitted& message, Index number, Link& link);
+  void sort_in(const Admitted& message, Index number, Transport& link);
   Waiting take_newest() noexcept;
-  bool answer(const Waiting& waiting, Nanoseconds began, Link& link);
+  bool answer(const Waiting& waiting, Nanoseconds began, Transport& link);
   Nanoseconds due_time(const wire::Header& header, const Session& session,
                        Nanoseconds began) const noexcept;
-  bool take_weights(const Admitted& report) noexcept;
-  cobeam_report step_report(const Admitted& report, Nanoseconds due, std::complex<float>* out);
-  bool encode(std::uint64_t slot, Index users, unsigned char* payload, Index& bytes) noexcept;
-  void note_left_out(Index users) noexcept;
+  bool take_report(const Admitted& report, SlotRequest& request);
+  void note_left_out(std::span<const std::uint8_t> left_out) noexcept;
 
   const ServiceSettings settings_;
   const wire::Description& shape_;
-  ReportDriver& driver_;
-  SoundedSlots* const sounded_;
-  const cobeam_packer* const packer_;
+  SlotEngine& reports_;
+  std::optional<SoundedSlots> sounded_;
   ServiceCounts& counts_;
   Sessions sessions_;
   std::atomic<bool> forgets_{false};
   std::vector<Waiting> waiting_;
   std::vector<double> weights_;
-  std::vector<wire::GrantEntry> entries_;
+  std::optional<std::uint64_t> reporter_;           // the session of the last report
   Buffer<std::complex<float>> channel_, precoder_;  // where a message's own cannot be used
-  Cost packing_, wrapping_up_;
 };
 
 }  // namespace cobeam

@@ -59,10 +59,9 @@ std::int64_t period_of(const Window& window, std::int64_t known) noexcept {
 }  // namespace
 
 ChannelTracker::ChannelTracker(const Problem& problem, const std::vector<double>& noise)
-    : problem_(problem),
+    : Forecaster(problem),
       store_(problem_),
       groups_(*std::max_element(problem.group.begin(), problem.group.end()) + 1),
-      everybody_(problem.users),
       scales_(problem.users * problem.subbands * kWindow * store_.padded_links() +
                   SoundingStore::kSlack,
               Pages::kSmall),
@@ -71,7 +70,6 @@ ChannelTracker::ChannelTracker(const Problem& problem, const std::vector<double>
       filter_(store_.filter_size()),
       products_(groups_.size() * SampledSubbands::kMost * problem.tones),
       ramps_(groups_.size()) {
-  std::iota(everybody_.begin(), everybody_.end(), 0);
   for (Index b = 0; b < problem.transmitters(); ++b) groups_[problem.group[b]].push_back(b);
   for (Index k = 0; k < problem.users; ++k)
     users_.push_back({DopplerModel(problem.transmitters(), noise.empty() ? -1 : noise[k]),
@@ -80,9 +78,10 @@ ChannelTracker::ChannelTracker(const Problem& problem, const std::vector<double>
 }
 
 /// The parts stay, since each has its own place in the ring of planes, which forecasts rely on.
-void ChannelTracker::forget(Index user) noexcept {
-  for (Part& part : users_[user].parts) part.window.count = 0;
-  users_[user].is_known = users_[user].has_period = false;
+void ChannelTracker::forget(User user) {
+  Track& own = users_[number(user)];
+  for (Part& part : own.parts) part.window.count = 0;
+  own.is_known = own.has_period = false;
 }
 
 void ChannelTracker::split_at(Index user, Index subband) noexcept {
@@ -108,7 +107,7 @@ void ChannelTracker::make_filter(Band band, const float* taps,
 /// Finds the ramps that bring the staged sounding closest to its forecast. A link counts by how
 /// well it can be forecast, which is the choice of greatest likelihood.
 void ChannelTracker::align(Band band, std::int64_t slot, const SampledSubbands& sampled) noexcept {
-  User& user = users_[band.user];
+  Track& user = users_[band.user];
   const Window& window = user.parts[band.first].window;
   std::fill(ramps_.begin(), ramps_.end(), PhaseRamp{});
   if (window.count == 0) return;
@@ -171,7 +170,7 @@ double ChannelTracker::missed_power() const noexcept {
   return missed;
 }
 
-bool ChannelTracker::is_surprising(const User& user) const noexcept {
+bool ChannelTracker::is_surprising(const Track& user) const noexcept {
   const Index links = problem_.transmitters();
   const double sounded = std::accumulate(&covariance_[0], &covariance_[links], 0.0);
   const double expected = std::accumulate(expected_.error, expected_.error + links,
@@ -181,7 +180,7 @@ bool ChannelTracker::is_surprising(const User& user) const noexcept {
 }
 
 /// Keeps only the newest sounding of each part, and takes the links' power from `covariance_`.
-void ChannelTracker::start_afresh(User& user) noexcept {
+void ChannelTracker::start_afresh(Track& user) noexcept {
   for (Part& part : user.parts) part.window.count = std::min(part.window.count, 1);
   std::fill(user.pull.begin(), user.pull.end(), 0.0);
   user.model.start(covariance_.data(), user.has_period ? user.model.period() : kFirstPeriod);
@@ -192,7 +191,7 @@ void ChannelTracker::start_afresh(User& user) noexcept {
 
 /// Returns whether the model has a new covariance to learn from.
 bool ChannelTracker::add_to_part(Band band, std::int64_t slot) noexcept {
-  User& user = users_[band.user];
+  Track& user = users_[band.user];
   Window& window = user.parts[band.first].window;
   const bool returns = window.count > 0 && user.has_period &&
                        (slot - window.slots[0]) / kLongestGap >= user.model.period();
@@ -209,7 +208,7 @@ bool ChannelTracker::add_to_part(Band band, std::int64_t slot) noexcept {
     if (*std::max_element(covariance_.begin(), covariance_.end()) > 0)
       start_afresh(user);
     else
-      forget(band.user);
+      forget(User{band.user});
     return false;
   }
   if (window.count == 1) return false;
@@ -226,20 +225,20 @@ bool ChannelTracker::add_to_part(Band band, std::int64_t slot) noexcept {
   return true;
 }
 
-void ChannelTracker::learn(Index number) noexcept {
-  User& user = users_[number];
+void ChannelTracker::learn(Index k) noexcept {
+  Track& user = users_[k];
   const bool early = user.soundings++ < kEarlySoundings;
   // Users take turns, so that no slot has to fit them all.
-  if (!early && (user.soundings + number / 2) % kFitEvery != 0) return;
+  if (!early && (user.soundings + k / 2) % kFitEvery != 0) return;
   const bool aliased = user.model.fit(kStepsOfAFit);
   for (std::size_t g = 0; g < groups_.size(); ++g)
     user.pull[g] = aliased ? aliases_.resolve(user.model, groups_[g]) : 0;
 }
 
-bool ChannelTracker::observe(const Sounding& sounding, Index column) noexcept {
+bool ChannelTracker::observe_column(const Sounding& sounding, Index column) noexcept {
   const FlushDenormals flush;
-  const Index k = sounding.users[column];
-  User& user = users_[k];
+  const Index k = number(sounding.users[column]);
+  Track& user = users_[k];
   const auto is_news = [&](const Part& part) {
     return part.window.count == 0 || part.window.slots[0] < sounding.slot;
   };
@@ -260,31 +259,41 @@ bool ChannelTracker::observe(const Sounding& sounding, Index column) noexcept {
   return true;
 }
 
-double ChannelTracker::age(Index user, std::int64_t slot) const noexcept {
-  return std::abs(static_cast<double>(slot - users_[user].latest_slot)) /
-         static_cast<double>(users_[user].model.period());
+Index ChannelTracker::observe(const Sounding& sounding) {
+  Index used = 0;
+  for (Index column = 0; column < std::ssize(sounding.users); ++column)
+    used += observe_column(sounding, column);
+  return used;
 }
 
-std::unique_ptr<Forecast> ChannelTracker::make_forecast(Index columns) const {
-  return std::make_unique<Forecast>(problem_, store_, columns);
+std::optional<double> ChannelTracker::age(User user, std::int64_t slot) const noexcept {
+  const Track& own = users_[number(user)];
+  if (!own.is_known) return std::nullopt;
+  return std::abs(static_cast<double>(slot - own.latest_slot)) /
+         static_cast<double>(own.model.period());
+}
+
+std::unique_ptr<Forecast> ChannelTracker::make_forecast(Index columns,
+                                                        std::span<const Index> sketched) {
+  return std::make_unique<FilterForecast>(*this, problem_, store_, columns, sketched);
 }
 
 /// A user's numbers lie far apart, and a slot's beams have pushed them out of the cache.
-void ChannelTracker::fetch_user(std::int64_t slot, Index number) const noexcept {
-  const User& user = users_[number];
+void ChannelTracker::fetch_user(std::int64_t slot, Index k) const noexcept {
+  const Track& user = users_[k];
   user.model.fetch_wiener(user.parts[0].window, slot);
-  fetch({scales({number, 0, 0}, 0), kWindow * store_.padded_links() * Index{sizeof(float)}});
+  fetch({scales({k, 0, 0}, 0), kWindow * store_.padded_links() * Index{sizeof(float)}});
 }
 
-void ChannelTracker::forecast_user(std::int64_t slot, Index number, double gain, Index column,
-                                   Forecast& out) noexcept {
+void ChannelTracker::forecast_user(std::int64_t slot, Index k, double gain, Index column,
+                                   FilterForecast& out) noexcept {
   const Index transmitters = problem_.transmitters();
-  User& user = users_[number];
+  Track& user = users_[k];
   double* const error = &out.error[column * transmitters];
   double heard = 0;  // subbands
   for (Index f = 0; f < problem_.subbands; f = user.parts[f].end) {
     const Window& window = user.parts[f].window;
-    const Band band{number, f, user.parts[f].end};
+    const Band band{k, f, user.parts[f].end};
     std::int32_t* const filter = out.set_band(column, band, window.newest_plane);
     if (window.count == 0) {
       std::fill_n(filter, store_.filter_size(), 0);
@@ -305,18 +314,19 @@ void ChannelTracker::forecast_user(std::int64_t slot, Index number, double gain,
   for (Index b = 0; b < transmitters && heard > 0; ++b) error[b] *= gain * gain / heard;
 }
 
-void ChannelTracker::forecast(std::int64_t slot, std::span<const Index> users,
-                              std::span<const double> gains, Forecast& out) noexcept {
+void FilterForecast::renew(std::int64_t slot, std::span<const User> users,
+                           std::optional<UserValues> gains) {
   const FlushDenormals flush;
-  std::fill(out.error.begin(), out.error.end(), 0.0);
-  out.set_users(users);
-  for (const Index k : users)
-    if (k != kNobody) fetch_user(slot, k);
+  std::ranges::fill(error, 0.0);
+  set_users(users);
+  for (const User k : users)
+    if (k != kNobody) tracker_.fetch_user(slot, number(k));
   for (Index column = 0; column < std::ssize(users); ++column) {
-    if (const Index k = users[column]; k != kNobody)
-      forecast_user(slot, k, gains.empty() ? 1 : gains[k], column, out);
+    if (const User k = users[column]; k != kNobody)
+      tracker_.forecast_user(slot, number(k), gains ? (*gains)[k] : 1, column, *this);
     else
-      std::fill_n(out.set_band(column, {0, 0, problem_.subbands}, 0), store_.filter_size(), 0);
+      std::fill_n(set_band(column, {0, 0, tracker_.problem().subbands}, 0), store_.filter_size(),
+                  0);
   }
 }
 

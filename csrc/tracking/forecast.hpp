@@ -1,38 +1,42 @@
 // The channel that is expected in one slot, held as filters on the stored soundings.
 #pragma once
 
-#include "model/channel_source.hpp"
+#include "engine/stages.hpp"
 #include "tracking/sounding_store.hpp"
 
 namespace cobeam {
 
-inline constexpr Index kNobody = -1;
+class ChannelTracker;
 
-/// Each of its *columns* holds one of the tracker's users, or zeros. It stays right until some
-/// subband of one of them has been sounded twice more.
-class Forecast final : public ChannelSource {
+/// It stays right until some subband of one of its users has been sounded twice more. A *sketch* is
+/// quicker to renew, since its filters may come from a model that is a little out of date.
+class FilterForecast final : public Forecast {
  public:
-  /// `problem` is the tracker's. It must outlive the forecast, as must `store`.
-  Forecast(const Problem& problem, const SoundingStore& store, Index columns)
-      : error(columns * problem.transmitters()),
+  /// `problem` and `store` are the tracker's, which must outlive the forecast.
+  FilterForecast(ChannelTracker& tracker, const Problem& problem, const SoundingStore& store,
+                 Index columns, std::span<const Index> sketched)
+      : tracker_(tracker),
         store_(store),
         columns_(columns),
         entries_(problem.channel_entries() / problem.users * columns),
         of_cell_(problem.subbands * columns),
         filters_(problem.subbands * columns * store.filter_size(), Pages::kSmall),
-        pieces_(kMostFetched * columns) {}
+        pieces_(kMostFetched * columns),
+        sketched_(sketched) {
+    error.resize(columns * problem.transmitters());
+  }
 
-  /// Makes it a *sketch*, which is quicker to renew: it can be read only on these subbands, and its
-  /// filters may come from a model that is a little out of date. They must outlive it.
-  void sketch_only(std::span<const Index> subbands) noexcept { sketched_ = subbands; }
+  void renew(std::int64_t slot, std::span<const User> users,
+             std::optional<UserValues> gains) override;
+
   bool is_sketch() const noexcept { return !sketched_.empty(); }
 
   /// Says whose soundings are worth fetching ahead: a user or kNobody for each column.
-  void set_users(std::span<const Index> users) noexcept {
+  void set_users(std::span<const User> users) noexcept {
     heard_ = 0;
     for (Index later = 0; later < kMostFetched; ++later)
-      for (const Index user : users)
-        if (user != kNobody) pieces_[heard_++] = store_.piece_of(later, user);
+      for (const User user : users)
+        if (user != kNobody) pieces_[heard_++] = store_.piece_of(later, number(user));
     heard_ /= kMostFetched;
   }
 
@@ -60,11 +64,10 @@ class Forecast final : public ChannelSource {
             std::span(pieces_).first(std::min(count, kMostFetched) * heard_)};
   }
 
-  std::vector<double> error;  // (columns, transmitters): the variance of each entry's error
-
  private:
   static constexpr Index kMostFetched = 4;  // subbands, which is as many as a pack has
 
+  ChannelTracker& tracker_;
   const SoundingStore& store_;
   const Index columns_, entries_;                   // the last of one subband
   std::vector<SoundingStore::UserFilter> of_cell_;  // (subbands, columns)

@@ -4,9 +4,18 @@ The names in ``__all__`` are the public interface. The modules behind them are i
 project, and may change in any release.
 """
 
+from cobeam_hil.evaluation.evaluate import evaluate
 from cobeam_hil.scenarios import SCENARIOS, synthesize
 from cobeam_hil.traces.formats import load_trace
 from cobeam_hil.traces.formats.topology import load_topology
 from cobeam_hil.traces.trace import Trace, TraceError
 
-__all__ = ["SCENARIOS", "Trace", "TraceError", "load_topology", "load_trace", "synthesize"]
+__all__ = [
+    "SCENARIOS",
+    "Trace",
+    "TraceError",
+    "evaluate",
+    "load_topology",
+    "load_trace",
+    "synthesize",
+]

@@ -5,11 +5,14 @@ from typing import Protocol
 from cobeam._core import Report
 from cobeam.arrays import ComplexArray, RealArray
 
-__all__ = ["Driver", "Report", "RestartableDriver"]
+__all__ = ["Driver", "Report"]
 
 
 class Driver(Protocol):
-    """What the slot loop and the service call once in each slot."""
+    """The precoder stage of an engine."""
+
+    def restart(self) -> None:
+        """Makes the next slot start cold."""
 
     def step(
         self,
@@ -18,6 +21,7 @@ class Driver(Protocol):
         out: ComplexArray,
         due: int | None,
         wants_rates: bool = True,
+        error: RealArray | None = None,
     ) -> Report:
         """Writes a feasible precoder for one slot. The caller has checked the arguments.
 
@@ -28,12 +32,12 @@ class Driver(Protocol):
             due: nanoseconds on the driver's clock by which to finish, or None for no deadline.
             wants_rates: false saves the time of scoring stale subbands, whose rates are then
                 estimates.
+            error: that of `h` if it is a forecast, which a driver may ignore.
 
         Returns:
             A report, with these fields:
 
-            - `status`: an index into `cobeam.solution.STATUSES`.
-            - `finished`: nanoseconds on the driver's clock.
+            - `status`: an index into `cobeam.solution.STATUSES`. Only the engine calls a slot late.
             - `stale_subbands`: how many kept an earlier slot's beams.
             - `history`: the best objective after each iteration.
             - `power`: the watts of each transmitter.
@@ -41,22 +45,3 @@ class Driver(Protocol):
             - `left_out`: the users whose channel was not finite. If that is all of them, the
               precoder, its power and its rates are the last good ones.
         """
-
-
-class RestartableDriver(Driver, Protocol):
-    """A driver with the further methods that a controller needs."""
-
-    def set_limits(
-        self,
-        max_iterations: int,
-        tolerance: float,
-        patience: int = 1,
-        margin: tuple[float, float] = (0, 0),
-    ) -> None:
-        """A slot has converged after `patience` iterations within `tolerance`.
-
-        `margin` holds the least and the most nanoseconds to keep free before the deadline.
-        """
-
-    def restart(self) -> None:
-        """Makes the next slot start cold."""

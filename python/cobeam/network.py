@@ -1,6 +1,6 @@
 """The transmitters, how they cooperate, and whom they serve."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -96,6 +96,14 @@ def noise_per_user(net: Network, users: int) -> RealArray:
             f"noise must be one number or one for each of {users} users, got {len(net.noise)}"
         )
     return np.broadcast_to(net.noise, users)
+
+
+def with_users(net: Network, everybody: int, users: IntArray) -> Network:
+    """The network with only these of its users."""
+    if net.serving is None and not net.noise.ndim:
+        return net
+    serving = None if net.serving is None else serving_mask(net, everybody)[users]
+    return replace(net, noise=noise_per_user(net, everybody)[users], serving=serving)
 
 
 def combines_coherently(net: Network, users: int) -> bool:

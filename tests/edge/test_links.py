@@ -12,7 +12,6 @@ import sys
 import threading
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -20,7 +19,7 @@ import zmq.auth
 
 import cobeam
 from cobeam import clock
-from cobeam.edge import Client
+from cobeam.edge import Client, Encoder
 from cobeam.edge.server.logs import Log
 from cobeam.edge.server.peers import PeerLink
 from cobeam.edge.server.service import Service
@@ -31,11 +30,11 @@ from cobeam.edge.transport.shared_memory import ServiceEnd
 from cobeam.edge.transport.zeromq import ZeroMq
 from cobeam.edge.wire import Description
 from cobeam.problem import shape_of
-from cobeam.ran.messages import labelled
-from cobeam.realtime.controller import parts_of
+from cobeam.ran.packer import Packer
+from cobeam.realtime.engine import EngineSettings
 from services import NET, H, ask, eventually, parsed, report
 from support import assert_feasible
-from wires import FixedPacker
+from wires import report_engine
 
 SHAPE = shape_of(H.shape)
 
@@ -47,11 +46,12 @@ def listen(address, shape=SHAPE, keys=None):
 
 
 @contextmanager
-def running(address, shape=SHAPE, keys=None, packer=None, link=None, wrap=lambda driver: driver):
+def running(address, shape=SHAPE, keys=None, packer=None, link=None, in_step=None):
     link, log, stop = link or listen(address, shape, keys), io.StringIO(), threading.Event()
-    driver = parts_of(cobeam.Controller(NET, shape.users, shape.subbands, None, "mrt")).driver
+    engine = report_engine(shape, EngineSettings(method="mrt"), packer, in_step)
+    payload = packer.largest_payload(shape) if packer else 0
     service = Service(
-        wrap(driver), Description(shape), 10**10, link, address.startswith("shm"), packer=packer
+        engine, None, Description(shape), 10**10, link, address.startswith("shm"), payload=payload
     )
     watch = Watch(service.counts, Log(log), [link], service.forget_sessions)
 
@@ -311,29 +311,26 @@ def test_a_radio_checks_its_address(address):
 
 
 def test_shared_memory_grows_for_an_answer_that_a_precoders_cell_cannot_hold(place):
-    address, payload = f"shm://{place}", labelled(1, 2, bytes(range(250)) * 40)
-    link = ServiceEnd(address, Description(SHAPE), False, 64 + len(payload))
-    with (
-        running(address, packer=FixedPacker(lambda: payload, len(payload)), link=link),
-        Client(address) as client,
-    ):
+    address, packer = f"shm://{place}", Packer(NET, "oran-1", prbs=64)
+    largest, encoder = packer.largest_payload(SHAPE), Encoder(NET, "oran-1", prbs=64)
+    link = ServiceEnd(address, Description(SHAPE), False, 64 + largest)
+    expected = encoder.labelled(cobeam.solve(NET, H, method="mrt").precoder)
+    with running(address, packer=packer, link=link), Client(address) as client:
         for slot in range(5):
             client.send(slot, H, fronthaul=True)
-            assert client.receive_fronthaul(30).messages == [(1, 2, bytes(range(250)) * 40)]
+            messages = client.receive_fronthaul(30).messages
+            assert [len(m.data) for m in messages] == [len(m.data) for m in expected]
+    assert largest > H.nbytes
 
 
 def test_a_report_that_is_written_over_while_it_is_served_gets_no_answer(place):
     slots = iter([2, 3, 4])
 
-    def overtaken(driver):
-        def step(*arguments):
-            for slot in slots:
-                radio.send(slot)
-            return driver.step(*arguments)
+    def overtake(_):
+        for slot in slots:
+            radio.send(slot)
 
-        return SimpleNamespace(step=step)
-
-    with running(f"shm://{place}", wrap=overtaken) as (_, counts, _):
+    with running(f"shm://{place}", in_step=overtake) as (_, counts, _):
         radio = LocklessRadio(place)
         assert radio.ask(1) == 4
         assert counts.of_slots.stale_by == dict.fromkeys(counts.of_slots.stale_by, 0) | {
@@ -344,8 +341,8 @@ def test_a_report_that_is_written_over_while_it_is_served_gets_no_answer(place):
 
 def test_a_slot_over_shared_memory_needs_no_gil(place):
     """The test holds the GIL all the while, from before the report until the answer is there."""
-    link, driver = listen(f"shm://{place}"), parts_of(cobeam.Controller(NET, 4, 3, None)).driver
-    service = Service(driver, Description(SHAPE), 10**10, link, True)
+    link, engine = listen(f"shm://{place}"), report_engine(SHAPE, EngineSettings())
+    service = Service(engine, None, Description(SHAPE), 10**10, link, True)
     thread = threading.Thread(target=service.serve_until, args=[2**62])
     thread.start()
     radio, interval = LocklessRadio(place), sys.getswitchinterval()

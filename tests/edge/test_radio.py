@@ -1,6 +1,7 @@
 """The radio against a service that answers after a set time, on a clock that the test moves."""
 
 import itertools
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,7 +9,9 @@ import pytest
 from cobeam import Network, clock
 from cobeam.edge import wire
 from cobeam.problem import Shape
-from cobeam_hil.replay.radio import Faults, RadioLoop
+from cobeam_hil.radio.faults import Faults
+from cobeam_hil.replay.feasibility import first_violation
+from radios import Radio
 
 SHAPE, PERIOD = Shape(1, 1, 1), 1000
 
@@ -16,7 +19,7 @@ SHAPE, PERIOD = Shape(1, 1, 1), 1000
 class Echo:
     """Its precoder is the channel, and each answer takes the next of `times`."""
 
-    shape, shares_memory, address = SHAPE, False, "here"
+    description, shares_memory, address = wire.Description(SHAPE), False, "here"
 
     def __init__(self, times):
         self.now, self._times, self._coming = 10**6, iter(times), []
@@ -25,10 +28,10 @@ class Echo:
         return h.copy()
 
     def script(self, stage, slots, deadline):
-        return [(stage(self, slot), slot) for slot in slots]
+        return [SimpleNamespace(h=stage(self, slot), slot=slot, question_at=0) for slot in slots]
 
     def send_prepared(self, prepared, sent, deadline):
-        self.release(*prepared, sent, deadline)
+        self.release(prepared.h, prepared.slot, sent, deadline)
 
     def release(self, staged, slot, sent, deadline):
         header = wire.header_for(wire.Kind.PRECODER, SHAPE, slot=slot)
@@ -46,10 +49,9 @@ class Echo:
 def run_radio(monkeypatch, times, **faults):
     service = Echo(times)
     monkeypatch.setattr(clock, "now", lambda: service.now)
-    loop = RadioLoop(service, SHAPE, PERIOD * 1e-9, Faults(**faults), 0, False)
+    loop = Radio(service, SHAPE, PERIOD, Faults(**faults))
     channels = np.arange(1, len(times) + 1, dtype=np.complex64).reshape(-1, 1, 1, 1)
-    applied = np.zeros_like(channels)
-    records = loop.run(channels, applied)
+    records, applied = loop.run(channels)
     return applied.real.ravel(), records, loop
 
 
@@ -81,37 +83,32 @@ def test_faults_cost_their_share_of_slots(monkeypatch, faults, share):
 def test_a_service_that_does_not_answer_is_an_error(monkeypatch, patient, answers):
     service = Echo(itertools.chain([100] * answers, itertools.repeat(10**15)))
     monkeypatch.setattr(clock, "now", lambda: service.now)
-    loop = RadioLoop(service, SHAPE, PERIOD * 1e-9, Faults(), 0, patient)
+    loop = Radio(service, SHAPE, PERIOD, waits=patient)
     channels = np.ones((100 if answers else 1, 1, 1, 1), np.complex64)
     with pytest.raises(TimeoutError, match="the service at here does not answer"):
-        loop.run(channels, np.zeros_like(channels))
+        loop.run(channels)
 
 
 def test_a_service_that_is_only_slow_misses_its_slots(monkeypatch):
     service = Echo(itertools.repeat(10**7))
     monkeypatch.setattr(clock, "now", lambda: service.now)
-    loop = RadioLoop(service, SHAPE, PERIOD * 1e-9, Faults(), 0, False)
-    applied = np.ones((60, 1, 1, 1), np.complex64)
-    loop.run(applied.copy(), applied)
+    loop = Radio(service, SHAPE, PERIOD)
+    _, applied = loop.run(np.ones((60, 1, 1, 1), np.complex64))
     assert loop.misses == 60 and not applied.any()
 
 
 @pytest.mark.parametrize(
     ("value", "serving", "message"),
     [
-        (2.01, None, "a power of 4.04 W, over its budget of 4 W"),
+        (2.01, None, "a power of 4.0401 W, over its budget of 4 W"),
         (np.nan, None, "not finite"),
         (1, [[False]], "which does not serve it"),
     ],
 )
-def test_a_precoder_that_the_network_could_not_send_is_refused(
-    monkeypatch, value, serving, message
-):
-    service = Echo(itertools.repeat(100))
-    monkeypatch.setattr(clock, "now", lambda: service.now)
-    net = Network([1], 4, 1, serving=serving)
-    loop = RadioLoop(service, SHAPE, PERIOD * 1e-9, Faults(), 0, False, net)
-    allowed = np.full((3, 1, 1, 1), 0 if serving else 2, np.complex64)
-    assert (loop.run(allowed, allowed.copy())["status"] == 0).all()
-    with pytest.raises(ValueError, match=message):
-        loop.run(np.full_like(allowed, value), allowed)
+def test_a_precoder_that_the_network_could_not_send_is_found(value, serving, message):
+    net, users = Network([1], 4, 1, serving=serving), np.arange(1)
+    precoders = np.full((3, 1, 1, 1, 1), 0 if serving else 2, np.complex64)
+    assert first_violation(net, precoders, users, 1) is None
+    precoders[1:] = value
+    row, problem = first_violation(net, precoders, users, 1)
+    assert row == 1 and message in problem

@@ -12,9 +12,11 @@ from cobeam.edge.client.connection import Connection
 from cobeam.edge.transport.shared_memory import ServiceEnd
 from cobeam.edge.wire import Description, Kind
 from cobeam.problem import Shape
-from cobeam.realtime.slot_loop import Sounding
-from cobeam_hil.replay import radio
-from cobeam_hil.replay.radio import Faults, RadioLoop
+from cobeam.realtime.slot_loop import Requests
+from cobeam.realtime.tracker import Sounding
+from cobeam_hil.radio.faults import Faults, FaultyLink
+from cobeam_hil.replay import service_player
+from radios import Radio
 from services import TOML, H, serving
 
 pytestmark = pytest.mark.sanitize
@@ -45,30 +47,28 @@ def radio_at(folder, faults, patient=False, **changes):
         thread.start()
         try:
             with closing(Connection(end.address, spin=False)) as connection:
-                yield RadioLoop(connection, SHAPE, PERIOD, faults, 0, patient)
+                yield Radio(connection, SHAPE, round(PERIOD * 1e9), faults, patient)
         finally:
             stopping.set()
             thread.join()
 
 
 def played(loop, slots, dtype=np.complex64):
-    applied = np.full((slots, *SHAPE.precoder), np.nan, dtype)
-    return loop.run(np.ones((slots, *SHAPE.channel), dtype), applied), applied.reshape(slots, -1)
+    records, applied = loop.run(np.ones((slots, *SHAPE.channel), dtype))
+    return records, applied.reshape(slots, -1)
 
 
 @pytest.mark.parametrize("faults", [Faults(), Faults(jitter=PERIOD)], ids=["compiled", "python"])
 @pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
 def test_each_slot_applies_the_whole_of_the_newest_precoder_that_had_come(tmp_path, faults, dtype):
     with radio_at(tmp_path, faults) as loop:
-        carried = 0
-        for first in (0, 200):
-            records, applied = played(loop, 200, dtype)
-            came_at = np.arange(200) * loop.period + records["finished"]
-            for row, entries in enumerate(applied):
-                there = (records["status"] >= 0) & (came_at <= (row + 1) * loop.period)
-                newest = (first + np.flatnonzero(there) + 1).max(initial=carried)
-                assert (entries == newest).all()
-            carried = newest
+        records, applied = map(
+            np.concatenate, zip(*(played(loop, 200, dtype) for _ in range(2)), strict=True)
+        )
+        came_at = np.arange(400) * loop.period + records["finished"]
+        for slot, entries in enumerate(applied):
+            there = (records["status"] >= 0) & (came_at <= (slot + 1) * loop.period)
+            assert (entries == (np.flatnonzero(there) + 1).max(initial=0)).all()
 
 
 def test_a_patient_radio_applies_the_answer_of_each_slot(tmp_path):
@@ -83,7 +83,7 @@ def test_an_answer_of_another_form_is_not_applied(tmp_path, changes):
 
 
 def test_answers_to_another_radio_count_as_none(tmp_path, monkeypatch):
-    monkeypatch.setattr(radio, "_ASK_TIMES", 2)
+    monkeypatch.setattr(service_player, "_ASK_TIMES", 2)
     with radio_at(tmp_path, Faults(), session=1) as loop, pytest.raises(TimeoutError):
         played(loop, 10)
 
@@ -92,13 +92,14 @@ def test_no_sounding_is_lost_when_a_slot_fills_more_cells_than_the_ring_has(tmp_
     toml = TOML.replace("subbands = 3", "subbands = 300") + "tones = 2"
     h = np.tile(H, (200, 1, 1))
     arrivals = [[Sounding(3 * slot + n, h, range(4)) for n in range(3)] for slot in range(4)]
-    applied = np.zeros((4, 300, 5, 4), np.complex64)
     with (
         serving(tmp_path, f"shm://{tmp_path}/memory", toml=toml) as service,
         closing(Connection(service.address, spin=False)) as connection,
     ):
-        RadioLoop(connection, Shape(300, 4, 5), 1, Faults(), 0, True).run_sounded(
-            arrivals, 2, applied
+        link, shape = FaultyLink(Faults(), 10**9, 0), Shape(300, 4, 5, tones=2)
+        player = service_player.ServicePlayer(
+            connection, shape, link, 10**9, has_deadline=False, waits=True, sends_soundings=True
         )
+        applied = player.play(Requests(0, arrivals)).precoders
         assert service.stop()["soundings"] == 48
     assert applied.any(axis=(1, 2, 3)).all()

@@ -1,7 +1,5 @@
 """The service's decisions, on a link and a clock that the test controls."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -10,9 +8,10 @@ from hypothesis import strategies as st
 import cobeam
 from cobeam.edge.transport.links import Notice
 from cobeam.edge.transport.security import check_exposure
+from cobeam.ran.packer import Packer
 from services import NET, H, report
-from support import assert_feasible, true_rates
-from wires import FixedPacker, Wire
+from support import FakeClock, assert_feasible, true_rates
+from wires import Wire
 
 pytestmark = pytest.mark.sanitize
 
@@ -139,20 +138,23 @@ def test_radios_in_turn_and_a_broken_link_fail_health():
     ("cost", "kept", "status"), [(200_000, 212_500, 0), (2 * 10**6, 500_000, 2)]
 )
 def test_time_is_kept_for_the_encoding_and_a_slow_one_makes_the_answer_late(cost, kept, status):
-    allowed = []
+    class SlowEncoding(FakeClock):
+        """After the precoder, the engine reads it once, encodes, and reads it again."""
 
-    def watched(driver):
-        def step(h, weights, out, due, wants_rates):
-            allowed.append(due - wire.clock.time)
-            return driver.step(h, weights, out, due, wants_rates)
+        readings = 2
 
-        return SimpleNamespace(step=step)
+        def now(self):
+            self.readings += 1
+            self.time += cost * (self.readings == 2)
+            return self.time
 
-    def payload():
-        wire.clock.time += cost
-        return b""
+    allowed, clock = [], SlowEncoding()
 
-    wire = Wire(wrap=watched, packer=FixedPacker(payload, 0))
+    def in_step(due):
+        allowed.append(due - clock.time)
+        clock.readings = 0
+
+    wire = Wire(packer=Packer(NET), in_step=in_step, clock=clock)
     for slot in range(2):
         wire(report(slot, wanted=5))
     assert allowed == [10**6, 10**6 - kept]

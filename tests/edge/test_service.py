@@ -116,6 +116,7 @@ def test_the_c_client_gets_the_controllers_precoder(tmp_path, examples):
     toml = TOML + "rx = 2\nstreams = 1"
     with serving(tmp_path, f"shm://{tmp_path}/memory", toml=toml) as service:
         for program in examples:
+            controller.reset()  # as the service does for each radio
             expected = [controller.step(h) for _ in range(6)][-1].precoder
             got = np.frombuffer(run_example(program, tmp_path, h, 6).stdout, np.complex64)
             np.testing.assert_allclose(got.reshape(expected.shape), expected, atol=1e-6)
@@ -157,6 +158,7 @@ def test_the_service_answers_with_the_radio_units_frames(listen, tmp_path, examp
             client.send(7, H)
             np.testing.assert_array_equal(client.receive(30).precoder, controller.step(H).precoder)
         if listen.startswith("shm"):
+            controller.reset()
             expected = b"".join(encoder.messages(controller.step(H).precoder))
             assert run_example(examples[1], tmp_path, H, 1, "fronthaul").stdout == expected
 

@@ -1,7 +1,6 @@
 """Soundings, requests and acknowledgements, set beside the same objects in this process."""
 
 import struct
-from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -9,23 +8,17 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cobeam
-from cobeam.edge import Client, Encoder, GrantAnswer
-from cobeam.edge.server import network_file
-from cobeam.edge.server.slot_parts import Tracking
-from cobeam.problem import shape_of
-from cobeam_hil import synthesize
-from cobeam_hil.replay import engine
-from cobeam_hil.replay.scheduled import engine as scheduled
-from cobeam_hil.replay.scheduled.remote import RemoteScheduler
-from cobeam_hil.replay.scheduled.schedule import Schedule
-from cobeam_hil.replay.settings import Settings
+from cobeam.edge import Client, Encoder
+from cobeam.edge.server.engines import Tracking
+from cobeam.realtime.link_adaptation import Scheduling
+from cobeam_hil import evaluate, synthesize
 from cobeam_hil.traces.trace import network_of
 from services import LAYOUT, NET, TOML, H, built, eventually, report, run_example, serving
 from support import assert_feasible, cli, gaussian, true_rates
 from wires import Wire
 
 TONES = H.repeat(2, axis=0) + 0.02 * gaussian(1, 6, 4, 5).astype(np.complex64)
-TRACKING, SCHEDULING = Tracking(tones=2), Tracking(tones=2, scheduling={"layers": 2})
+TRACKING, SCHEDULING = Tracking(tones=2), Tracking(tones=2, scheduling=Scheduling(layers=2))
 
 
 def message(kind, slot, payload, users, subbands=3, session=7):
@@ -87,9 +80,7 @@ class TestRules:
             np.testing.assert_array_equal(got, expected)
         assert true_rates(NET, H, wire(report(20))[0][1]).sum() > 5  # reports are still served
 
-    def test_a_grant_is_that_of_a_scheduler(self, monkeypatch):
-        """Without the warm-up, after which the first prices differ slightly."""
-        monkeypatch.setattr("cobeam.edge.server.slot_parts._WARM_UP_SLOTS", ())
+    def test_a_grant_is_that_of_a_scheduler(self):
         wire, scheduler = (
             Wire(tracking=SCHEDULING),
             cobeam.Scheduler(NET, 4, 3, 2, 2, deadline=None),
@@ -253,6 +244,7 @@ def test_the_c_example_is_scheduled(tmp_path):
     assert not any(counts["rejected"].values())
 
 
+@pytest.mark.filterwarnings("ignore:--iterations lifts")
 @pytest.mark.parametrize("layers", [None, 3])
 def test_a_replay_plays_the_radio_through_fapi_and_gets_what_it_does_in_process(
     listen, tmp_path, layers
@@ -265,23 +257,42 @@ def test_a_replay_plays_the_radio_through_fapi_and_gets_what_it_does_in_process(
         f"layers = {layers}" if layers else "max_rate = 7.4063"
     )
 
-    def rate(**options):
-        settings = Settings(iterations=2, baseline=False, spin=False, **options)
-        if layers:
-            return scheduled.replay(trace, settings, Schedule(layers=layers))["mbit_s"]
-        return engine.replay(trace, settings)["delivered_sum_rate"]
+    def played(**flags):
+        baseline = {"baseline_layers": 2, "baseline_correlation": 0.5} if layers else {}
+        flags = (
+            {"layers": layers, "tdd": layers and "DDSU", "sleep": True, "loss": 0.05}
+            | baseline
+            | flags
+        )
+        report = evaluate(trace, **flags)
+        return report["mbit_s" if layers else "delivered_sum_rate"], report["statuses"]["skipped"]
 
     with serving(tmp_path, listen, toml=toml) as service:
-        assert rate(connect=service.address, srs="int16") == pytest.approx(rate(), rel=0.08)
-        with pytest.raises(ValueError, match="the service"):
-            scheduled.replay(trace, Settings(connect=service.address), Schedule(layers=2))
+        first = played(connect=service.address, srs="int16")
+        assert first == pytest.approx(played(), rel=0.08) and first[1] > 0
+        assert played(connect=service.address, srs="int16") == first  # another radio starts afresh
+        with pytest.raises(ValueError, match=r"the service takes .* this replay has .* --layers 2"):
+            played(connect=service.address, layers=2)
+
+
+@pytest.mark.parametrize("more", ["", "layers = 2"])
+def test_a_service_of_another_method_takes_soundings_and_says_what_it_cannot_use(tmp_path, more):
+    toml = TOML + f'method = "wmmse"\ntones = 2\nmax_rate = 1\n{more}'
+    with serving(tmp_path, toml=toml) as service, Client(service.address, spin=False) as client:
+        client.observe(0, TONES)
+        client.request(1)
+        answer = (client.receive_grant if more else client.receive)(30)
+        assert_feasible(NET, answer.precoder)
+        assert true_rates(NET, H[:, answer.users] if more else H, answer.precoder).sum() > 3
+        assert not more or (answer.efficiency <= 1).all()
+        warned = "".join(service.process.stderr.readline() for _ in range(1 if more else 2))
+    assert "only the middle one" in warned and ("max_rate has no effect" in warned) == (not more)
 
 
 @pytest.mark.parametrize(
     ("options", "message"),
     [
         ("--mcs-table 64qam", "needs layers"),
-        ("--layers 2 --method rzf", "needs the method pricing"),
         ("--layers 0", "layers must be at least 1"),
         ("--tones 64", "give at least 64 users"),
     ],
@@ -297,24 +308,3 @@ def test_settings_that_cannot_work_are_named(tmp_path, options, message):
         cwd=tmp_path,
     )
     assert result.returncode == 2 and message in result.stderr
-
-
-def test_a_lost_grant_costs_the_replay_one_slot_and_silence_ends_it():
-    users, nothing = np.zeros(0, np.int64), np.zeros(0)
-    empty = users, users, nothing, users, nothing, np.zeros((3, 5, 0)), None
-    client = Mock(shape=H.shape, tones=1, layers=2)
-    client.receive_grant = lambda _: (
-        GrantAnswer(slot, *empty, cobeam.Status.CONVERGED, 0, 0) if slot in (0, 2) else None
-    )
-    remote = RemoteScheduler(client, NET, shape_of(H.shape), Schedule(layers=2), 12, None)
-    statuses = []
-    with pytest.raises(TimeoutError, match="does not answer"):
-        for slot in range(20):
-            statuses.append(remote.step(slot).status)
-    assert statuses[:4] == ["converged", "late", "converged", "late"]
-
-
-@pytest.mark.parametrize(("cap", "known"), [({"max_rate": 5}, None), ({}, 5)], ids=["key", "flag"])
-def test_a_network_file_cannot_cap_the_rate_of_a_scheduler(cap, known):
-    with pytest.raises(ValueError, match="max_rate does not go with layers"):
-        network_file.tracking_from({"layers": 2} | cap, Tracking(max_rate=known), None)

@@ -1,8 +1,8 @@
-// Preloaded into a test process: counts every allocation made while a driver steps.
+// Preloaded into a test process: counts every allocation made while an engine runs slots.
 #include <atomic>
 #include <cstddef>
 
-#include "runtime/feed.h"
+#include "runtime/paced_slots.h"
 
 static std::atomic<long> calls{0};
 
@@ -25,23 +25,10 @@ int posix_memalign(void** out, std::size_t align, std::size_t size) {
 
 long allocations() { return calls; }
 
-long allocations_in_step(const cobeam_stepper* stepper, const void* h, void* out, int64_t due) {
-  cobeam_profile profile{};
-  const cobeam_request request{h, out, 0, 0, nullptr, due, &profile, 1, nullptr, nullptr};
-  cobeam_report report;
+long allocations_in_slots(const cobeam_slots* slots, int64_t start) {
   const long before = calls;
-  stepper->step(stepper->driver, &request, &report);
-  return calls - before;
-}
-
-long allocations_in_sounded_slot(const cobeam_stepper* stepper, const cobeam_feed* feed,
-                                 int64_t number, void* out, int64_t due) {
-  cobeam_request request{nullptr, out, 0, 0, nullptr, due, nullptr, 1, nullptr, nullptr};
-  cobeam_report report;
-  const long before = calls;
-  feed->observe(feed->self, number);
-  feed->forecast(feed->self, number, &request);
-  stepper->step(stepper->driver, &request, &report);
+  for (int64_t row = 0; row < slots->count; ++row)
+    if (slots->play(slots->self, row, start, start) < 0) return -1;
   return calls - before;
 }
 }

@@ -176,3 +176,24 @@ def test_tracking_does_not_cling_to_an_old_schedule(scenario):
             assert_sound(trace.network, trace[slot], solution, 1e-3)
             shares.append(solution.objective / solve(trace.network, trace[slot]).objective)
     assert np.mean(shares) >= 0.97
+
+
+def tracked(trace, **options):
+    controller = Controller(trace.network, trace.shape[1], trace.shape[0], None, **options)
+    solutions = [controller.step(h) for h in trace]
+    return np.mean([(one.objective, one.iterations) for one in solutions], axis=0), solutions
+
+
+@pytest.mark.parametrize(("speed", "most"), [(1, 1.3), (30, 5)])
+def test_it_stops_when_another_iteration_would_gain_nothing(speed, most):
+    trace = synthesize(subbands=8, slots=100, speed=speed, seed=5)
+    (rate, iterations), solutions = tracked(trace)
+    (best, needed), _ = tracked(trace, tolerance=1e-4)
+    assert rate >= 0.997 * best and iterations < min(most, 0.7 * needed)
+    assert {one.status for one in solutions} == {"converged"} and solutions[0].iterations > 1
+
+
+@pytest.mark.parametrize("scenario", ["multicell", "overloaded", "small-cell"])
+def test_a_network_that_needs_several_iterations_gets_them(scenario):
+    trace = synthesize(scenario, slots=30)
+    assert_array_equal(tracked(trace)[0], tracked(trace, tolerance=1e-4)[0])

@@ -5,7 +5,8 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
-from cobeam.realtime.link_adaptation import MCS_TABLES, LinkAdapter, table_of
+from cobeam.problem import Shape
+from cobeam.realtime.link_adaptation import MCS_TABLES, LinkAdapter, Scheduling, table_of
 
 ONE, FULL = np.array([0]), np.array([np.inf])
 
@@ -56,11 +57,15 @@ def test_a_block_grows_with_the_carrier_and_stays_near_its_efficiency(name):
         assert sizes[8:] == pytest.approx(np.arange(9, 276) * 144 * efficiency, rel=0.06)
 
 
+def one_link(target=0.1):
+    return LinkAdapter(Shape(25, 1, 1), Scheduling(target_block_errors=target))
+
+
 def play(truth, slots=4000, delay=4, target=0.1, age=lambda slot: 0.5, lose=0.0, repeat=1):
     """A user who is expected at 20 dB decodes up to Shannon's bound for `truth(slot)`, with 1 dB of
     scatter. Returns the share of lost blocks and the bit/s/Hz, both over the second half.
     """
-    links, random = LinkAdapter(1, 1, 100, "256qam", target), np.random.default_rng(0)
+    links, random = one_link(target), np.random.default_rng(0)
     decoded, carried = [], []
     for slot in range(slots):
         sent = links.grant(slot, ONE, np.array([20.0]), np.array([age(slot)]), FULL, 144)
@@ -103,7 +108,7 @@ def test_what_depends_on_the_age_of_the_sounding_is_learnt():
 
 
 def test_an_acknowledgement_that_is_too_old_is_ignored_and_an_unknown_one_refused():
-    links = LinkAdapter(1, 1, 100)
+    links = one_link()
     for slot in range(10, 2000, 2):
         first = links.grant(slot, ONE, np.array([20.0]), np.array([0.5]), FULL, 144)
     links.acknowledge(10, [False])

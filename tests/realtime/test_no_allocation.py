@@ -9,24 +9,39 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from cobeam import ChannelTracker, Controller, Network, _core
+from cobeam import Network, _core
 from cobeam.edge import Client
+from cobeam.edge.server import engines
 from cobeam.edge.server.service import Service
-from cobeam.edge.server.slot_parts import Tracking, sounded_slots, warm_driver
 from cobeam.edge.transport.shared_memory import ServiceEnd
 from cobeam.edge.wire import Description
 from cobeam.problem import Shape
-from cobeam.realtime.slot_loop import Sounding
-from cobeam.realtime.tracker import feeding
+from cobeam.ran.packer import Packer
+from cobeam.realtime.engine import Engine, EngineSettings
+from cobeam.realtime.link_adaptation import Scheduling
+from cobeam.realtime.slot_loop import Requests, SlotLoop
+from cobeam.realtime.tracker import Sounding, new_tracker
 from support import COMPILED, ROOT, gaussian, python
+
+
+def in_slots(counter, engine, requests, payload=None):
+    """With all the time that they need, and then with none."""
+    unwrap = ctypes.pythonapi.PyCapsule_GetPointer
+    unwrap.argtypes, unwrap.restype = [ctypes.py_object, ctypes.c_char_p], ctypes.c_void_p
+    counter.allocations_in_slots.argtypes = [ctypes.c_void_p, ctypes.c_int64]
+    out = np.zeros((len(requests.soundings), *engine.precoding.shape.precoder), np.complex64)
+    loop, counted = SlotLoop(engine, 1e3, profile=True, payload=payload), 0
+    for start in (2**62, _core.now() - 10**9):
+        batch, _ = loop.prepare(requests, out)
+        slots = unwrap(batch.capsule(), b"cobeam.slots")
+        counted += abs(counter.allocations_in_slots(slots, start))
+    assert out.any()
+    return counted
 
 
 def count():
     """Runs in the process that has the counter preloaded."""
     counter = ctypes.CDLL(None)
-    counter.allocations_in_step.argtypes = [ctypes.c_void_p] * 3 + [ctypes.c_int64]
-    unwrap = ctypes.pythonapi.PyCapsule_GetPointer
-    unwrap.argtypes, unwrap.restype = [ctypes.py_object, ctypes.c_char_p], ctypes.c_void_p
     plain = gaussian(0, 20, 5, 12)
     collinear = 1e4 * (plain[:, :1] + 1e-4 * plain)
     one_lost = np.where(np.arange(5)[:, None] == 2, np.nan, plain)
@@ -34,60 +49,51 @@ def count():
         h.astype(np.complex64)
         for h in (plain, plain, collinear, one_lost, np.nan * plain, 0 * plain, plain)
     ]
-    out, mask = np.empty((20, 12, 5), np.complex64), gaussian(1, 5, 3).real > -0.5
+    mask, wide = gaussian(1, 5, 3).real > -0.5, [np.stack([h, h.conj()], axis=2) for h in slots]
     setting_up = stepping = 0
     for method in COMPILED:
         for net in (Network([4] * 3, 1, 0.1), Network([8, 2, 2], 1, 0.1, [0, 1, 0], mask)):
             for threads in (1, 2):
                 before = counter.allocations()
-                controller = Controller(net, 5, 20, None, method, threads, max_iterations=4)
+                settings = EngineSettings(method=method, threads=threads, max_iterations=4)
+                engine = Engine(net, Shape(20, 5, 12), settings)
                 setting_up += counter.allocations() - before
-                stepper = unwrap(controller._driver.stepper(), b"cobeam.stepper")
-                for due in (2**63 - 1, _core.now()):
-                    for h in slots:
-                        stepping += counter.allocations_in_step(
-                            stepper, h.ctypes.data, out.ctypes.data, due
-                        )
-                assert out.any()
-    wide = [np.stack([h, h.conj()], axis=2) for h in slots]
-    out = np.empty((20, 12, 5, 2), np.complex64)
+                stepping += in_slots(counter, engine, Requests(0, [[]] * 7, np.array(slots)))
     for method in ("pricing", "wmmse", "rzf", "rzf-power"):
-        controller = Controller(net, 5, 20, None, method, rx=2, max_iterations=4)
-        stepper = unwrap(controller._driver.stepper(), b"cobeam.stepper")
-        for h in wide:
-            stepping += counter.allocations_in_step(stepper, h.ctypes.data, out.ctypes.data, 2**62)
-        assert out.any()
-    pointer, whole = ctypes.c_void_p, ctypes.c_int64
-    counter.allocations_in_sounded_slot.argtypes = [pointer, pointer, whole, pointer, whole]
-    for rx, channels in ((None, slots), (2, wide)):
-        tracker = ChannelTracker(net, 5, 10, 2, rx=rx)
-        controller = Controller(net, 5, 10, None, rx=rx, tones=2, max_rate=3, max_iterations=2)
-        stepper = unwrap(controller._driver.stepper(), b"cobeam.stepper")
+        engine = Engine(
+            net, Shape(20, 5, 12, 2, 2), EngineSettings(method=method, max_iterations=4)
+        )
+        stepping += in_slots(counter, engine, Requests(0, [[]] * 7, np.array(wide)))
+    for rx, settings in (
+        (None, EngineSettings(max_rate=3, max_iterations=2)),
+        (2, EngineSettings(max_rate=3, max_iterations=2)),
+        (None, EngineSettings(method="rzf")),
+        (None, EngineSettings(scheduling=Scheduling(layers=2))),
+        (None, EngineSettings(method="wmmse", scheduling=Scheduling(layers=2))),
+    ):
+        shape, channels, packer = (
+            Shape(10, 5, 12, rx, rx or 1, 2),
+            wide if rx else slots,
+            Packer(net),
+        )
+        engine = Engine(net, shape, settings, new_tracker(net, shape, None), packer.stage(shape))
         arrivals = [[Sounding(slot, h)] for slot, h in enumerate(3 * channels)]
         arrivals += [[Sounding(30 + f, channels[0][:4], None, f)] for f in range(9)]
-        out[:] = 0
-        with feeding(tracker, controller._shape, 0, arrivals) as soundings:
-            feed = unwrap(soundings.capsule(), b"cobeam.feed")
-            for slot in range(len(arrivals)):
-                due = 2**62 if slot % 2 else _core.now()
-                stepping += counter.allocations_in_sounded_slot(
-                    stepper, feed, slot, out.ctypes.data, due
-                )
-        assert out.any()
-    for scheduling in (None, {"layers": 2}):
+        stepping += in_slots(counter, engine, Requests(0, arrivals), packer.largest_payload(shape))
+    for scheduling in (None, Scheduling(layers=2)):
         stepping += count_in_service(counter, net, slots, scheduling)
     print(json.dumps([setting_up, stepping]))
 
 
 def count_in_service(counter, net, channels, scheduling):
     """Over shared memory, beyond what the call into the core takes when there is no message."""
-    shape, tracking = Shape(10, 5, 12), Tracking(tones=2, scheduling=scheduling)
+    shape, tracking = Shape(10, 5, 12), engines.Tracking(tones=2, scheduling=scheduling)
     description = Description(shape, 2, 2 if scheduling else 0)
-    driver = warm_driver(net, shape, 1, "pricing", 1, {})
-    sounded = sounded_slots(net, shape, 1, 1, {}, tracking, driver)
+    reports = engines.for_reports(net, shape, EngineSettings(deadline=1), None)
+    requests = engines.for_requests(net, reports, tracking, None)
     with tempfile.TemporaryDirectory() as folder:
         link = ServiceEnd(f"shm://{folder}/memory", description, True, 1 << 16)
-        service = Service(driver, description, 10**9, link, True, sounded=sounded)
+        service = Service(reports, requests, description, 10**9, link, True)
 
         def turn():
             counted, taken = [], link.file.reports.sent()

@@ -72,7 +72,7 @@ def test_a_replay_takes_these_methods():
 
 def test_slots_outlive_the_planning_loop():
     controller = Controller(NET, 2, 1, 1e-9, "inap")
-    process = controller._driver._planner._process
+    process = controller._engine.precoding.driver._planner._process
     process.kill()
     process.wait()
     with pytest.warns(UserWarning, match="planning loop has died"):

@@ -100,7 +100,7 @@ def test_slots_go_on_while_the_planning_loop_is_paused():
     """The slot is larger than a socket's buffer, so a step that waited for the loop would hang."""
     net, h = Network([32], 1, 0.1), gaussian(1, 256, 8, 32)
     controller = Controller(net, 8, 256, 1e-9, "frank-wolfe")
-    planner = controller._driver._planner
+    planner = controller._engine.precoding.driver._planner
     assert planner._poll.poll(60_000)
     os.kill(planner._process.pid, signal.SIGSTOP)
     try:

@@ -6,7 +6,10 @@ import numpy as np
 import pytest
 
 from cobeam import ChannelTracker, Controller, Forecast, Network
-from cobeam.realtime.slot_loop import SlotLoop, Sounding
+from cobeam.problem import Shape
+from cobeam.realtime.engine import Engine, EngineSettings
+from cobeam.realtime.slot_loop import Requests, SlotLoop
+from cobeam.realtime.tracker import Sounding
 from support import FakeClock, assert_feasible, gaussian
 
 NET = Network([4, 4, 3, 8, 2], 1, 1e-3)
@@ -255,8 +258,10 @@ def test_the_paced_loop_does_what_a_loop_in_python_does(method):
         NET, USERS, SUBBANDS, None, method, tones=TONES, max_iterations=1, clock=clock.now
     )
     precoders = np.zeros((30, SUBBANDS, 21, USERS), np.complex64)
-    loop = SlotLoop(controller(), 1e-3, wait=clock.wait)
-    records = loop.run_sounded(tracker_for(paths), 100, arrivals, precoders)
+    settings = EngineSettings(deadline=None, method=method, max_iterations=1, clock=clock.now)
+    shape = Shape(SUBBANDS, USERS, 21, tones=TONES)
+    engine = Engine(NET, shape, settings, tracker_for(paths)._compiled)
+    records = SlotLoop(engine, 1e-3, wait=clock.wait).play(Requests(100, arrivals), precoders)
     assert (records["iterations"] == 1).all()
     tracker, ours = tracker_for(paths), controller()
     for slot, (arrived, precoder) in enumerate(zip(arrivals, precoders, strict=True), 100):

@@ -5,10 +5,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cobeam import Network, solve
-from cobeam.realtime.slot_loop import EmptyLoop
 from cobeam_hil import synthesize
-from cobeam_hil.common import wording
 from cobeam_hil.profiling import measure
+from cobeam_hil.radio.faults import Faults
+from cobeam_hil.replay import tables, wording
 from cobeam_hil.replay.capacity import capacity
 from cobeam_hil.replay.engine import replay
 from cobeam_hil.replay.settings import Settings
@@ -91,10 +91,10 @@ def test_a_host_that_is_too_slow_is_told_what_would_do():
     trace = synthesize(slots=40, slot=20e-6)
     report = replay(trace, Settings())
     assert report["host_slots"] == 40 and 0 <= report["host_misses"] <= 40
-    found = capacity(trace.network, trace.read(0, 3), "pricing", 1e-9, 1, None)
+    found = capacity(trace, Settings(pace=1e-9), "pricing")
     assert found["sufficient_threads"] is None
     assert found["renewal_us"] < found["sufficient_slot_us"] < 2.4 * found["renewal_us"] + 125
-    assert capacity(trace.network, trace.read(0, 3), "rzf", 1e6, 1, None)["sufficient_threads"] == 1
+    assert capacity(trace, Settings(pace=1e6), "rzf")["sufficient_threads"] == 1
 
     report["methods"][0] |= {"stale_subband_share": 0.4, "renewal_us": 612.0}
     for threads, advice in ((2, "so would --threads 2"), (None, "more threads would not")):
@@ -104,17 +104,29 @@ def test_a_host_that_is_too_slow_is_told_what_would_do():
         assert "--slot 1000us would do" in text and advice in text
 
 
-def test_an_empty_loop_loses_only_the_slots_that_a_stall_covers():
-    clock = FakeClock()
-    wait = clock.wait
+def test_a_delay_counts_each_way_and_a_lost_message_costs_its_slot(batches):
+    _, own, _ = played(trace_of(H), methods=("zf",))
+    report, sent, _ = played(trace_of(H), methods=("zf",), faults=Faults(delay=120e-6))
+    assert not sent[:2].any() and report["statuses"]["late"] == 12
+    assert_array_equal(sent[2:], own[:-2])
+    report, sent, _ = played(trace_of(H), methods=("zf",), faults=Faults(loss=0.3), iterations=1)
+    repeated = [(sent[slot] == (sent[slot - 1] if slot else 0)).all() for slot in range(12)]
+    assert 0 < sum(repeated) == report["deadline_misses"] == report["statuses"]["skipped"]
 
-    def stalling(until):
-        clock.time += 250_000 * (len(clock.waits) == 4 and until > 0)
-        return wait(until)
 
-    loop = EmptyLoop(1e-4, wait=stalling)
-    loop.run(10)
-    assert (loop.slots, loop.misses) == (10, 1)
+def test_each_row_of_the_table_of_stations_covers_its_slots():
+    h = np.tile(H[:1], (205, 1, 1, 1))
+    h[83:99] *= 1e-3
+    report, _, rates = played(
+        trace_of(h), methods=("sparse-wmmse",), selection={"stations": 1}, iterations=2
+    )
+    rows, following = tables.of_replay(report)[0].rows[:-1], 0
+    for covered, rate, *_ in rows:
+        first, last = map(int, covered.split()[1::2])
+        assert float(rate) == pytest.approx(rates[first : last + 1].sum(1).mean(), rel=1e-3)
+        assert first == following
+        following = last + 1
+    assert (following, len(rows)) == (205, 10)
 
 
 def test_non_finite_slots_are_counted_and_left_out():

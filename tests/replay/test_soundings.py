@@ -6,14 +6,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from cobeam import ChannelTracker, Controller, Network, solve
 from cobeam_hil import load_trace, synthesize
-from cobeam_hil.common import wording
 from cobeam_hil.profiling import measure, mobility
+from cobeam_hil.radio.clocks import StationClocks
+from cobeam_hil.radio.estimates import Estimator
 from cobeam_hil.radio.sounder import Sounder
-from cobeam_hil.replay.capacity import capacity
-from cobeam_hil.replay.controllers import Tracking
+from cobeam_hil.replay import tables, wording
 from cobeam_hil.replay.engine import replay
-from cobeam_hil.replay.feed import Feed
-from cobeam_hil.replay.scorer import Scorer
 from cobeam_hil.replay.settings import Settings
 from cobeam_hil.sources.source import Source
 from cobeam_hil.traces import trace as trace_module
@@ -49,8 +47,8 @@ def rzf(channels):
 
 
 def soundings(h, **radio):
-    known = Sounder(trace_of(h), RadioModel(**radio), 0).advance(0, h)
-    return [sounding for arrivals in known.arrivals for sounding in arrivals]
+    arrived = Sounder(trace_of(h), RadioModel(**radio), 0).advance(0, h)
+    return [sounding for arrivals in arrived for sounding in arrivals]
 
 
 @pytest.mark.parametrize("h", [H, gaussian(1, 5, 7, 2, 2, 4)], ids=["one antenna", "two"])
@@ -62,7 +60,7 @@ def test_grouped_tones_are_also_scored_one_by_one(h):
         on_tones = mean_sum_rate(h, np.repeat(v, [3, 2, 2], axis=1))
         assert report[f"{name}sum_rate"] == pytest.approx(mean_sum_rate(groups, v), rel=1e-4)
         assert report[f"{name}delivered_sum_rate"] == pytest.approx(on_tones, rel=1e-4)
-    assert f"{report['delivered_sum_rate']:.2f}" in wording.methods_table(report).rows[0]
+    assert f"{report['delivered_sum_rate']:.2f}" in tables.methods_tables(report)[0].rows[0]
     assert f"{report['sum_rate']:.2f} for pricing" in " ".join(wording.about_replay(report))
 
 
@@ -132,13 +130,13 @@ def test_without_forecasts_everyone_holds_the_latest_sounding():
 
 def test_a_sounded_replay_is_a_tracker_and_a_controller_however_it_is_batched(monkeypatch):
     trace = synthesize("street", slots=40, **SMALL)
-    feed = Feed(trace, REALISTIC, Settings())
+    feed = Estimator(trace, REALISTIC, 0)
     known = feed.advance(0, feed.trace.read(0, 40))
     noise = feed.summary()["noise_variance"]
     tracker = ChannelTracker(trace.network, 4, 3, tones=2, sounding_noise=noise)
     controller = Controller(trace.network, 4, 3, None, tones=2, max_rate=7.4063, max_iterations=2)
     expected = []
-    for slot, arrivals in enumerate(known.arrivals):
+    for slot, arrivals in enumerate(known.soundings):
         for sounding in arrivals:
             tracker.observe(sounding.slot, sounding.h, sounding.users)
         expected.append(controller.step(tracker.forecast(slot)).precoder.copy())
@@ -173,7 +171,7 @@ def test_soundings_go_with_other_methods_antennas_weights_and_damaged_slots():
 def test_stations_drift_apart_in_phase():
     """Two equal stations whose phases differ by d give 1 + cos(d) times their powers' sum."""
     trace = trace_of(np.ones((1, 1, 1, 2), complex), Network([1, 1], 1, 1))
-    phases = Scorer(trace, RadioModel(phase_drift=40), None, 0).station_phases(0, 20_000)
+    phases = StationClocks(trace.network, 40, 1e-3, 0).phases(0, 20_000)
     assert_allclose(np.degrees(phases.std(axis=0)), 40, rtol=0.1)
     report, _ = played(trace, {"phase_drift": 40}, slots=200, methods=("mrt",))
     expected = np.log2(3 + 2 * np.cos(phases[:200, 0] - phases[:200, 1])).mean()
@@ -187,7 +185,6 @@ def test_stations_drift_apart_in_phase():
         ({"radio": {"hops": 3}}, "hops must be at most the 2"),
         ({"radio": {"sounding_delay": -1.0}}, "sounding_delay must be"),
         ({"radio": {"stagger": True}, "csi_delay": 1}, "do not apply to soundings"),
-        ({"radio": {"tones": 2}, "connect": "shm://unused"}, "only as soundings"),
         ({"srs": "int8"}, "srs needs soundings"),
     ],
 )
@@ -230,11 +227,8 @@ def test_the_sweeps_are_replays_at_each_speed_and_period():
     assert mobility.plan(ideal, ideal.with_network(), settings, None, None) == []
 
 
-def test_the_advice_for_a_slow_host_counts_the_tracker():
-    trace = synthesize("street", slots=20, **SMALL)
-    feed = Feed(trace, REALISTIC, Settings())
-    tracker, channels = feed.new_tracker(), feed.trace.read(0, 20)
-    tracker.observe(0, channels[0])
-    tracking = Tracking(tracker, slots=20, observing=20 * 10**9)
-    found = capacity(trace.network, channels, "pricing", 1e-9, 1, None, REALISTIC, tracking)
-    assert found["renewal_us"] > 1e6 and found["sufficient_threads"] is None
+def test_the_true_channel_keeps_the_tones_and_delivers_more_than_soundings():
+    source = Source(scenario="street", slots=120, speed="3km/h")
+    sounded, ideal = (played(replace(source, ideal=on).with_network())[0] for on in (None, True))
+    assert (ideal["air"]["tones"], ideal["sounding"]) == (2, None)
+    assert ideal["delivered_sum_rate"] > sounded["delivered_sum_rate"]

@@ -45,12 +45,12 @@ class ChannelIntake {
 
   ByPanel<WithSum<V>> channel() const noexcept { return {channel_.data(), stride_}; }
 
-  /// `gain` is D^-1/2, per transmitter, and `left_out` is per user.
+  /// `gain` is D^-1/2, per transmitter, and `left_out` is per layer.
   void prepare(const Group& group, const double* gain, const std::uint8_t* left_out) noexcept {
     for (Index k = 0; k < problem_.users; ++k)
       for (Index t = 0, tones = problem_.tones; t < tones; ++t)
         for (Index f = 0; f < P::kSubbands; ++f)
-          row_offset_[(k / P::kUsers * tones + t) * N + k % P::kUsers * P::kSubbands + f] =
+          row_offset_[row_of(Layer{k}, t, f)] =
               left_out[k] ? kNoRow : ((f * tones + t) * problem_.users + k) * row_bytes_;
     // Only ratios between antennas are left to `antenna_scale_`, so that it cannot overflow.
     const auto scale = [&](Index b) { return gain[b] * std::sqrt(problem_.budget[b]); };
@@ -75,7 +75,7 @@ class ChannelIntake {
     const std::intptr_t zeros = reinterpret_cast<std::intptr_t>(zeros_.data());
     const std::intptr_t end = live * problem_.tones * problem_.users * row_bytes_;
     for (Index panel = 0, user_panel = 0, tone = 0; panel < panels_; ++panel) {
-      const std::intptr_t* offsets = &row_offset_[panel * N];
+      const std::intptr_t* offsets = &row_offset_[Row{panel * N}];
       const T* rows[N];
       COBEAM_UNROLL
       for (int lane = 0; lane < N; lane += kLanes<Addresses>) {
@@ -107,6 +107,12 @@ class ChannelIntake {
   }
 
  private:
+  /// A panel has a row in each lane: some layers on one tone, each on every subband of the pack.
+  Row row_of(Layer layer, Index tone, Index subband) const noexcept {
+    const Index panel = number(layer) / P::kUsers * problem_.tones + tone;
+    return Row{panel * N + number(layer) % P::kUsers * P::kSubbands + subband};
+  }
+
   static bool is_in_range(double scale) noexcept {
     return scale < kScaleRange && scale > 1 / kScaleRange;
   }
@@ -123,7 +129,7 @@ class ChannelIntake {
 
   const Problem& problem_;
   const Index panels_, stride_, staged_length_, row_bytes_;
-  std::vector<std::intptr_t> row_offset_;  // per lane: bytes from the start of a pack, if in T
+  PerRow<std::intptr_t> row_offset_;  // bytes from the start of a pack, if in T
   Buffer<WithSum<V>> channel_;
   Buffer<V> user_scale_;
   AntennaFactors<P> antenna_scale_;

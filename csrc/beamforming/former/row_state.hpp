@@ -3,7 +3,7 @@
 
 namespace cobeam {
 
-/// A vector holds one panel. With one tone a row is a user; with several, see
+/// A vector holds one panel. With one tone a row is a layer; with several, see
 /// kernels/tone_basis.hpp.
 template <class V>
 struct RowState {

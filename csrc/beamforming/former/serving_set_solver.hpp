@@ -80,14 +80,14 @@ class ServingSetSolver {
     for (Index panel = 0; panel < user_panels_; ++panel) read_prices(task, panel);
     if (task.turn.error) price_errors(task.tables.set);
     intake_.read(task.h, task.live, task.tables.set);
-    task.laps.mark(&cobeam_profile::intake);
+    task.laps.mark(&KernelTimes::intake);
     folded_gram<P>(intake_.channel(), panels_, task.tables.set.antennas, gram(), task.during_gram);
-    task.laps.mark(&cobeam_profile::gram);
+    task.laps.mark(&KernelTimes::gram);
     for (Index panel = 0; panel < panels_; ++panel) scale_to_unit_diagonal(task, panel);
     unfold_gram<P>(gram(), panels_, row_scale_.data(), loading_.data(), inverse());
     invert_near_identity<P>(inverse(), live_rows_, {served.first * tones_, served.end * tones_},
                             pivots_.data(), kLoading, task.during_inverse);
-    task.laps.mark(&cobeam_profile::inverse);
+    task.laps.mark(&KernelTimes::inverse);
     if (tones_ > 1) {
       plan_tones(task, served);
     } else {
@@ -99,7 +99,7 @@ class ServingSetSolver {
         served.holds(panel) ? mix<true>({0, panels_}, panel) : mix<false>(served, panel);
     }
     rounding_.estimate(task.turn.rule.water_fills());
-    task.laps.mark(&cobeam_profile::water_filling);
+    task.laps.mark(&KernelTimes::water_filling);
   }
 
   /// Of the planned pack.
@@ -131,7 +131,7 @@ class ServingSetSolver {
         add(task.turn.delivered.on_tone(t), received.signal, received.interference + from_error);
       }
     }
-    task.laps.mark(&cobeam_profile::product);
+    task.laps.mark(&KernelTimes::product);
     return true;
   }
 

@@ -81,7 +81,7 @@ void ColdStart::measure_gains(std::vector<double>& signal) noexcept {
     sweep_.channel(f).reals([&](const auto* reals) {
       for (Index row = 0; row < problem.tones * users_; ++row) {
         const Index k = row % users_;
-        if (sweep_.leaves_out(k)) continue;
+        if (sweep_.leaves_out(Layer{k})) continue;
         const auto* h = as_complex(reals) + row * problem.antennas();
         const double unit = 1 / (problem.noise[k] * beams);
         for (Index g = 0; g < groups_; ++g) {

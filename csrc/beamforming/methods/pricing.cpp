@@ -23,6 +23,11 @@ constexpr std::uint32_t kExploreEvery = 3;
 // A scheduled slot ends once better power prices could add no more than this share to its
 // objective. A further iteration wins about a third of that.
 constexpr double kLittleWaste = 0.04;
+// A gain of less than this share of the objective is not worth an iteration (docs/controller.md).
+constexpr double kUnnoticed = 0.003;
+// An iteration usually wins these shares of the waste, and of what the last iteration gained.
+constexpr double kWonOfWaste = 0.7, kWonAgain = 0.3;
+constexpr Index kAntennasPerLayer = 2;  // below which a network is crowded
 
 class Pricing final : public Method {
  public:
@@ -31,7 +36,7 @@ class Pricing final : public Method {
         network_(problem),
         layout_(sweep_.layout()),
         cold_start_(sweep_),
-        users_(sweep_.problem().users),
+        layers_(sweep_.problem().users),
         groups_(std::ssize(sweep_.groups())),
         cells_(layout_.cells()),
         signal_(cells_),
@@ -41,11 +46,13 @@ class Pricing final : public Method {
         scale_(groups_),
         saved_scale_(groups_),
         power_prices_(sweep_.groups(), problem.transmitters()),
-        rate_cap_(options.max_rate, users_),
+        rate_cap_(options.max_rate, layers_),
         changes_(problem),
         cold_price_(problem.transmitters()),
         incumbent_{sweep_.delivered(), level_, cold_price_},
-        guesses_(users_) {}
+        guesses_(layers_) {}
+
+  bool takes_forecasts() const noexcept override { return true; }
 
   void restart(std::span<const int> starts) noexcept override {
     sweep_.clear();
@@ -58,14 +65,14 @@ class Pricing final : public Method {
 
   void receive_share(const double* outside) noexcept override {
     for (double* cells : {sweep_.outside().signal, sweep_.outside().interference})
-      for (Index k = 0; k < users_; ++k)
+      for (Index k = 0; k < layers_; ++k)
         for (Index f = 0; f < layout_.subbands; ++f) cells[layout_.cell(f, k)] = *outside++;
     power_prices_.set_outside(*outside);
     if (warm_) add_up();
   }
 
   void own_share(double* own) noexcept override {
-    const Index subbands = sweep_.problem().subbands, cells = users_ * subbands;
+    const Index subbands = sweep_.problem().subbands, cells = layers_ * subbands;
     std::fill_n(own, 2 * cells + 1, 0.0);
     for (Index g = 0; g < groups_; ++g) {
       const Delivered part = sweep_.delivered()[g];
@@ -86,7 +93,7 @@ class Pricing final : public Method {
     const double budget = price_totals().sum / static_cast<double>(subbands);
     for (Index f = 0; f < subbands; ++f) {
       values[f] = budget;
-      for (Index k = 0; k < users_; ++k) {
+      for (Index k = 0; k < layers_; ++k) {
         const Index i = layout_.cell(f, k);
         values[f] += weights[k] * std::log1p(signal_[i] / disturbance_[i]) -
                      interference_price(weights[k], signal_[i], disturbance_[i]);
@@ -95,7 +102,7 @@ class Pricing final : public Method {
   }
 
   Iteration iterate(const Slot& slot, bool first, const Deadline& deadline) noexcept override {
-    is_scheduled_ = slot.handover != nullptr;
+    is_scheduled_ = slot.handover.has_value();
     if (!first) return pass(false, warm_, deadline);
     sweep_.take(slot);
     if (is_scheduled_) return take_over(*slot.handover, deadline);
@@ -156,7 +163,7 @@ class Pricing final : public Method {
   /// their interference prices. So no change of users is a reason to start afresh.
   Iteration take_over(const Handover& handover, const Deadline& deadline) noexcept {
     if (warm_) {
-      for (Index g = 0; g < groups_; ++g) guess_deliveries(g, handover.newcomer_sinr);
+      for (Index g = 0; g < groups_; ++g) guess_deliveries(g, handover);
       add_up();
       power_prices_.multiply(handover.price_factors);
       warm_ = power_prices_.scale_to(price_totals().sum);
@@ -165,36 +172,37 @@ class Pricing final : public Method {
     return result.outcome == Outcome::kUnusable ? pass(true, false, deadline) : result;
   }
 
-  /// What a user would hear of a group because its channel is not known exactly.
-  double heard_from_errors(Index user, Index g) const noexcept {
+  /// What a layer would hear of a group because its channel is not known exactly.
+  double heard_from_errors(Layer layer, Index g) const noexcept {
     if (!sweep_.error()) return 0;
-    const double* const error = sweep_.error() + user * sweep_.problem().transmitters();
+    const double* const error = sweep_.error() + number(layer) * sweep_.problem().transmitters();
     double heard = 0;
     for (const Index b : sweep_.groups()[g].transmitters) heard += error[b] * sweep_.load()[b];
     return heard / static_cast<double>(layout_.subbands);
   }
 
-  /// Makes it seem that each user with a positive `sinr` had that, with only its errors as
-  /// interference. This sets the part that comes from one group.
-  void guess_deliveries(Index g, std::span<const double> sinr) noexcept {
+  /// Makes it seem that each newcomer had the SINR that it is expected to have, with only its
+  /// errors as interference. This sets the part that comes from one group.
+  void guess_deliveries(Index g, const Handover& handover) noexcept {
     const std::vector<Group>& groups = sweep_.groups();
     std::size_t newcomers = 0;
-    for (Index k = 0; k < users_; ++k) {
-      if (!(sinr[k] > 0)) continue;
+    for (const Layer layer : handover.newcomer_sinr.indices()) {
+      const double sinr = handover.newcomer_sinr[layer];
+      if (!(sinr > 0)) continue;
       double disturbance = 1, serving = 0;
-      for (Index other = 0; other < groups_ && groups[g].serves[k]; ++other) {
-        disturbance += level_[other] * heard_from_errors(k, other);
-        serving += groups[other].serves[k];
+      for (Index other = 0; other < groups_ && groups[g].serves[number(layer)]; ++other) {
+        disturbance += level_[other] * heard_from_errors(layer, other);
+        serving += groups[other].serves[number(layer)];
       }
-      guesses_[newcomers++] = {k, serving > 0 ? sinr[k] * disturbance / serving / level_[g] : 0,
-                               heard_from_errors(k, g)};
+      guesses_[newcomers++] = {layer, serving > 0 ? sinr * disturbance / serving / level_[g] : 0,
+                               heard_from_errors(layer, g)};
     }
     for (Index t = -1; t < (layout_.tones > 1 ? layout_.tones : 0); ++t) {
       const Delivered to = t < 0 ? sweep_.delivered()[g] : sweep_.delivered()[g].on_tone(t);
       for (Index f = 0; f < layout_.subbands; ++f)
         for (const Guess& guess : std::span(guesses_).first(newcomers)) {
-          to.signal[layout_.cell(f, guess.user)] = guess.signal;
-          to.interference[layout_.cell(f, guess.user)] = guess.interference;
+          to.signal[layout_.cell(f, number(guess.layer))] = guess.signal;
+          to.interference[layout_.cell(f, number(guess.layer))] = guess.interference;
         }
     }
   }
@@ -219,7 +227,7 @@ class Pricing final : public Method {
       rule.disturbance = disturbance_.data();
       rule.own_signal = warm ? sweep_.previous()[g].signal : cold_start_.part(g, signal_);
       rule.level = warm ? level_[g] : 1;
-      rule.seed = kSeed * budget / static_cast<double>(users_ * sweep_.problem().subbands);
+      rule.seed = kSeed * budget / static_cast<double>(layers_ * sweep_.problem().subbands);
       if (const Outcome outcome = sweep_.form(g, rule); outcome != Outcome::kComplete)
         return abandon(outcome);
       for (const Index b : sweep_.groups()[g].transmitters) spent += prices[b] * sweep_.load()[b];
@@ -239,9 +247,14 @@ class Pricing final : public Method {
     const double bid_move = warm ? rebid() : 0;
     const PriceTotals totals = price_totals();
     result.imbalance = std::max(reprice_power(totals), bid_move);
-    if (is_scheduled_ && warm && result.outcome == Outcome::kComplete &&
-        wastes_little(totals, result.objective))
-      result.outcome = Outcome::kFinal;
+    if (warm && has_one_serving_set() && result.outcome == Outcome::kComplete) {
+      const double waste = wasted_on_uneven_loads(totals);
+      if (is_scheduled_ && waste < kLittleWaste * result.objective)
+        result.outcome = Outcome::kFinal;
+      const double last_gain = first ? 0 : result.objective - objective_;
+      const double expected_gain = std::max(kWonOfWaste * waste, kWonAgain * last_gain);
+      result.is_enough = !is_crowded() && expected_gain < kUnnoticed * result.objective;
+    }
     objective_ = result.objective;
     if (!(objective_ > 0)) warm_ = false;
     sweep_.end();
@@ -315,13 +328,20 @@ class Pricing final : public Method {
     return {total, total > 0 ? sum_lanes(linear) / total : 0};
   }
 
-  /// Whether meeting the tightest budget, and not only their priced sum, costs a lone serving set
-  /// little. The sum of the interference prices is what the objective gains from more power.
-  bool wastes_little(PriceTotals totals, double objective) const noexcept {
-    if (!lone_group() || sweep_.groups()[0].sets.size() > 1) return false;
-    const double bits =
-        totals.sum * std::log2(level_[0] / scale_[0]) / static_cast<double>(layout_.subbands);
-    return bits < kLittleWaste * objective;
+  bool has_one_serving_set() const noexcept {
+    return lone_group() && sweep_.groups()[0].sets.size() == 1;
+  }
+
+  /// With few antennas to spare, who is served is a local optimum that takes iterations to leave.
+  bool is_crowded() const noexcept {
+    const auto served = layers_ - std::ranges::count(sweep_.weights(), 0.0);
+    return kAntennasPerLayer * served > sweep_.groups()[0].sets[0].antennas;
+  }
+
+  /// What it costs the objective to meet the tightest budget, and not only their priced sum. The
+  /// sum of the interference prices is what the objective gains from more power.
+  double wasted_on_uneven_loads(PriceTotals totals) const noexcept {
+    return totals.sum * std::log2(level_[0] / scale_[0]) / static_cast<double>(layout_.subbands);
   }
 
   double rebid() noexcept {
@@ -354,7 +374,7 @@ class Pricing final : public Method {
 
   /// Whether some user who counts has an SINR below this on more than that share of the subbands.
   bool anyone_below(double sinr, double share) const noexcept {
-    for (Index k = 0; k < users_; ++k) {
+    for (Index k = 0; k < layers_; ++k) {
       double below = 0;
       for (Index f = 0; f < layout_.subbands; ++f)
         below += signal_[layout_.cell(f, k)] < sinr * disturbance_[layout_.cell(f, k)];
@@ -368,7 +388,7 @@ class Pricing final : public Method {
   const Problem network_;
   const CellLayout layout_;
   ColdStart cold_start_;
-  const Index users_, groups_, cells_;
+  const Index layers_, groups_, cells_;
   std::vector<double> signal_, disturbance_;                       // per cell
   std::vector<double> level_, saved_level_, scale_, saved_scale_;  // per group
   PowerPrices power_prices_;
@@ -384,7 +404,7 @@ class Pricing final : public Method {
     double best = 0;
   } incumbent_;  // while another start is explored
   struct Guess {
-    Index user;
+    Layer layer;
     double signal, interference;
   };
   std::vector<Guess> guesses_;  // scratch, for the newcomers of a slot

@@ -45,9 +45,9 @@ Sweep::Sweep(const Problem& network, const Options& options, Design design)
       arrival_(problem_.users),
       keeps_beams_(problem_.users),
       weights_(problem_.users),
+      left_out_(problem_.users),
       cell_weights_(layout_.pack_cells()),
       error_(problem_.users * problem_.transmitters()),
-      left_out_(problem_.users),
       measured_(blocks_),
       costs_(std::ssize(groups_), blocks_, options.threads),
       queue_(options.threads),
@@ -78,28 +78,27 @@ void Sweep::clear() noexcept {
 
 void Sweep::set_weights(std::span<const double> weights) noexcept {
   bool departed = false;
-  for (Index k = 0, stream = 0; k < network_.users; ++k)
-    for (Index s = 0; s < network_.streams; ++s, ++stream) {
-      departed |= weights[k] == 0 && weights_[stream] > 0;
-      weights_[stream] = weights[k];
-      for (Index f = 0; f < layout_.pack_subbands; ++f)
-        cell_weights_[layout_.cell(f, stream)] = weights[k];
-    }
+  for (const Layer layer : weights_.indices()) {
+    const double weight = weights[user_of(layer)];
+    departed |= weight == 0 && weights_[layer] > 0;
+    weights_[layer] = weight;
+    for (Index f = 0; f < layout_.pack_subbands; ++f)
+      cell_weights_[layout_.cell(f, number(layer))] = weight;
+  }
   departures_ += departed;
 }
 
 void Sweep::take(const Slot& slot) noexcept {
   slot_ = slot;
   set_weights(slot.weights);
-  for (Index k = 0; k < network_.users; ++k)
-    std::fill_n(&left_out_[k * network_.streams], network_.streams, slot.leaves_out(k));
+  for (const Layer layer : left_out_.indices()) left_out_[layer] = slot.leaves_out(user_of(layer));
   if (slot.error) set_error();
-  if (slot.handover) seat_newcomers();
+  if (slot.handover) note_newcomers();
 }
 
-void Sweep::seat_newcomers() noexcept {
-  for (Index i = 0; i < problem_.users; ++i)
-    if (slot_.handover->newcomer_sinr[i / network_.streams] > 0) arrival_[i] = ++departures_;
+void Sweep::note_newcomers() noexcept {
+  for (const Layer layer : arrival_.indices())
+    if (slot_.handover->newcomer_sinr[layer] > 0) arrival_[layer] = ++departures_;
 }
 
 /// A receive filter has unit norm, so a stream has the error of its user.
@@ -109,13 +108,14 @@ void Sweep::seat_newcomers() noexcept {
 void Sweep::set_error() noexcept {
   constexpr double kLeastLeft = 1e-3;  // of the interference, since the correction is a mean
   const Index transmitters = problem_.transmitters();
-  for (Index i = 0; i < problem_.users; ++i) {
-    const double* given = slot_.error + i / network_.streams * transmitters;
+  for (const Layer layer : left_out_.indices()) {
+    const Index i = number(layer);
+    const double* given = slot_.error + user_of(layer) * transmitters;
     const double unit = 1 / problem_.noise[i];
     for (Index g = 0; g < std::ssize(groups_); ++g) {
       double change = 0, total = 0;  // over the carrier
       for (const Index b : groups_[g].transmitters) {
-        const double error = left_out_[i] ? 0 : given[b] * unit * problem_.budget[b];
+        const double error = left_out_[layer] ? 0 : given[b] * unit * problem_.budget[b];
         change += (error - std::exchange(error_[i * transmitters + b], error)) * load_[b];
       }
       double* const interference = delivered_[g].interference;
@@ -130,7 +130,7 @@ void Sweep::set_error() noexcept {
 void Sweep::set_bids(std::span<const double> bids) noexcept {
   for (Index i = 0; i < problem_.users; ++i)
     for (Index f = 0; f < layout_.pack_subbands; ++f)
-      cell_weights_[layout_.cell(f, i)] = weights_[i] * bids[i];
+      cell_weights_[layout_.cell(f, i)] = weights_[Layer{i}] * bids[i];
 }
 
 Channel Sweep::channel(Index subband) noexcept {
@@ -186,8 +186,8 @@ void Sweep::drop_departed_users(Index block) noexcept {
   const std::uint32_t known = std::exchange(departures_known_[block], departures_);
   if (known == departures_) return;
   // Differences, since the counts may wrap.
-  for (Index i = 0; i < problem_.users; ++i)
-    keeps_beams_[i] = departures_ - arrival_[i] < departures_ - known ? 0 : weights_[i];
+  for (const Layer layer : arrival_.indices())
+    keeps_beams_[layer] = departures_ - arrival_[layer] < departures_ - known ? 0 : weights_[layer];
   store_.silence(block, keeps_beams_);
 }
 

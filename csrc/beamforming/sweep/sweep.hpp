@@ -18,7 +18,7 @@ namespace cobeam {
 /// it renews as many blocks of subbands as do, oldest first, and the others keep their beams. Later
 /// sweeps are whole or abandoned.
 ///
-/// Methods see users of one antenna: where users have several, each stream is such a user.
+/// Methods see layers: `problem` has a user of one antenna for each stream of the network's users.
 class Sweep {
  public:
   struct Design {
@@ -37,16 +37,16 @@ class Sweep {
 
   /// Makes this the slot that all else refers to.
   void take(const Slot& slot) noexcept;
-  /// Per user of `problem`, and per cell of a pack.
+  /// Per layer, and per cell of a pack.
   std::span<const double> weights() const noexcept { return weights_; }
   std::span<const double> cell_weights() const noexcept { return cell_weights_; }
-  /// Multiplies the cells' weights by a factor for each user of `problem`, until the next `take`.
+  /// Multiplies the cells' weights by a factor for each layer, until the next `take`.
   void set_bids(std::span<const double> bids) noexcept;
-  /// The slot's errors as (users of `problem`, transmitters), with noise and budgets as 1, or null.
+  /// The slot's errors as (layers, transmitters), with noise and budgets as 1, or null.
   const double* error() const noexcept { return slot_.error ? error_.data() : nullptr; }
-  /// Per user of `problem`: the rate of the last candidate, with no cap.
+  /// Per layer: the rate of the last candidate, with no cap.
   std::span<const double> stream_rates() const noexcept { return stream_rates_; }
-  bool leaves_out(Index user) const noexcept { return left_out_[user]; }
+  bool leaves_out(Layer layer) const noexcept { return left_out_[layer]; }
   /// The channel of `problem` on one subband, valid until the next call. The rows of users who are
   /// left out hold anything.
   Channel channel(Index subband) noexcept;
@@ -109,9 +109,10 @@ class Sweep {
     else
       for (const Index b : groups_[group].transmitters) visit(b);
   }
+  Index user_of(Layer layer) const noexcept { return number(layer) / network_.streams; }
   void set_weights(std::span<const double> weights) noexcept;
   void set_error() noexcept;
-  void seat_newcomers() noexcept;
+  void note_newcomers() noexcept;
   void drop_departed_users(Index block) noexcept;
 
   // sweep_forming.cpp
@@ -163,14 +164,15 @@ class Sweep {
   // those beams know of.
   std::vector<std::uint8_t> needs_exact_;
   std::vector<std::uint32_t> departures_known_;
-  std::uint32_t departures_ = 0;  // slots in which a user's weight fell to 0, or it was replaced
-  std::vector<std::uint32_t> arrival_;  // per user: that count when it took its place
-  std::vector<double> keeps_beams_;     // scratch, per user
+  std::uint32_t departures_ = 0;     // slots in which a user's weight fell to 0, or it was replaced
+  PerLayer<std::uint32_t> arrival_;  // that count when its user took it
+  PerLayer<double> keeps_beams_;     // scratch
 
   // The slot, and the sweep under way.
   Slot slot_;
-  std::vector<double> weights_, cell_weights_, error_;
-  std::vector<std::uint8_t> left_out_;
+  PerLayer<double> weights_;
+  PerLayer<std::uint8_t> left_out_;
+  std::vector<double> cell_weights_, error_;
   Deadline deadline_;
   bool first_ = false, timed_ = false;
   const void* complete_out_ = nullptr;  // the array that already holds the best precoder

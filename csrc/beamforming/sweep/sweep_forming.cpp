@@ -56,7 +56,7 @@ bool Sweep::form_block(int thread, Index group, Index position, Index following,
     const Index count = std::min(layout_.pack_subbands, end - f);
     const Precoder beams = store_.beams(block, f, Side::kCandidate);
     Channel h = reader.read(slot_, f, count, wanted, beams.upcoming(lone ? count * entries : 0));
-    if (slot_.source) laps.mark(&cobeam_profile::forecasting);
+    if (slot_.source) laps.mark(&KernelTimes::forecasting);
     Upcoming next_channel;
     if (f + count < end || following < renewed_) {
       const Index next = f + count < end ? f + count : layout_.first_subband(block_at(following));

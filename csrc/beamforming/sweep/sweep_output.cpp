@@ -206,8 +206,8 @@ Iteration Sweep::finish(std::span<const double> scale) noexcept {
   };
   score_streams({});
   double estimate = 0;
-  for (Index i = 0; i < problem_.users; ++i)
-    estimate += weights_[i] * std::min(stream_rates_[i], options_.max_rate);
+  for (const Layer layer : weights_.indices())
+    estimate += weights_[layer] * std::min(stream_rates_[number(layer)], options_.max_rate);
   if (receivers_) {
     // A block that is not marked was measured as it was formed, at the expected scale.
     for (Index block = 0, f = 0; block < blocks_; ++block)

@@ -79,11 +79,16 @@ def _in_turns(plan: Plan, *runs: Callable[[], float]) -> RealArray:
     return np.array([list(map(after_a_pause, runs)) for _ in range(plan.size(_TURNS, 1))])
 
 
+def _at(address: str | None) -> dict[str, Any]:
+    """The settings that play to a service alone, or for None in this process."""
+    return {"connect": address, "methods": ()} if address else {}
+
+
 def _over_shared_memory(scenario: str, plan: Plan) -> Iterator[Figure]:
     trace = synthesize(scenario, slots=plan.size(_SLOTS_A_TURN, 8))
 
     def latency(address: str | None) -> float:
-        settings = Settings(slots=plan.size(200, 8), iterations=1, baseline=False, connect=address)
+        settings = Settings(slots=plan.size(200, 8), iterations=1, baseline=False, **_at(address))
         return float(replay(trace, settings)["latency_us"]["p50"])
 
     with service(scenario, None, "--slot", "1s", "--option", "max_iterations=1") as (address, _):
@@ -95,7 +100,7 @@ def _over_shared_memory(scenario: str, plan: Plan) -> Iterator[Figure]:
     reports: dict[str | None, list[dict[str, Any]]] = defaultdict(list)
 
     def late(address: str | None) -> float:
-        reports[address].append(replay(trace, Settings(connect=address, baseline=False)))
+        reports[address].append(replay(trace, Settings(**_at(address), baseline=False)))
         return _late(reports[address][-1])
 
     with service(scenario, None) as (address, _):
@@ -117,7 +122,7 @@ def _over_zeromq(scenario: str, period: float, plan: Plan) -> Iterator[Figure]:
         floor, served = _in_turns(
             plan,
             partial(echo.late_fraction, bare, size, period, len(trace)),
-            lambda: _late(replay(trace, Settings(connect=address, baseline=False))),
+            lambda: _late(replay(trace, Settings(**_at(address), baseline=False))),
         ).mean(axis=0)
     case = f"{scenario} over ZeroMQ, {period * 1e6:g} us"
     yield Figure(f"{case}: fraction late of a bare echo", floor)

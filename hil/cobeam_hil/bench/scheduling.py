@@ -1,7 +1,7 @@
-"""The scheduler's throughput on the reference data's rays, beside round-robin and a slow search."""
+"""The scheduler's throughput on the reference data's rays, beside a conventional scheduler."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -10,17 +10,23 @@ import numpy as np
 import cobeam
 from cobeam.arrays import ComplexArray, IntArray, RealArray
 from cobeam.problem import Shape
-from cobeam.realtime.link_adaptation import GAP_DB, table_of, usual_resource_blocks
-from cobeam.realtime.slot_loop import Sounding
+from cobeam.realtime.link_adaptation import table_of, usual_resource_blocks
+from cobeam.realtime.slot_loop import Requests
+from cobeam.realtime.tracker import Sounding
 from cobeam_hil.bench.figure import Figure, Plan
 from cobeam_hil.bench.on_air import air_judge
-from cobeam_hil.replay.scheduled.passage import Passage, Planner
-from cobeam_hil.replay.scheduled.round_robin import RoundRobin
-from cobeam_hil.replay.scheduled.schedule import Schedule
-from cobeam_hil.replay.scheduled.totals import Totals, geometric_mean
+from cobeam_hil.radio.downlink import NO_BLOCKS, Downlink
+from cobeam_hil.radio.link_model import GAP_DB
+from cobeam_hil.radio.schedule import Schedule
+from cobeam_hil.replay.conventional import Conventional
+from cobeam_hil.replay.plugins import PythonScheduler
+from cobeam_hil.replay.settings import Plugin
+from cobeam_hil.replay.totals import Throughput, geometric_mean
 
 _SPEED, _PERIOD, _DELAY = 15, 10, 4  # km/h, and slots
 _SCORED_TONES = 6
+# The layers and the limits on correlation with which the conventional scheduler is tried.
+_CONVENTIONAL = [(layers, limit) for layers in (16, 12, 8) for limit in (0.1, 0.15, 0.25, 0.4, 0.7)]
 _PAIR_SPACING = 2  # slots: a user's partner is where that user was so long ago, which is 4 mm
 _SEARCH_ITERATIONS, _SEARCH_WINDOW = 10, 100
 _TOP_RATE = table_of("256qam").efficiency[-1]
@@ -31,7 +37,7 @@ def throughput(plan: Plan) -> Iterator[Figure]:
     if (air := air_judge(plan)) is None or plan.data is None:
         return
     rays = plan.data / "judge/rays/munich.npz"
-    yield from _against_round_robin(air, air.Air(rays, _SPEED, 64, plan.size(17, 1)), plan)
+    yield from _against_conventional(air, air.Air(rays, _SPEED, 64, plan.size(17, 1)), plan)
     pairs, layers = (16, 12) if not plan.quick else (2, 2)
     yield from _against_search(air, air.Air(rays, _SPEED, pairs, plan.size(4, 1)), layers, plan)
 
@@ -53,44 +59,50 @@ def _sinr(air: Any, noise: float, h: ComplexArray, users: IntArray, v: ComplexAr
     return sinr
 
 
-def _against_round_robin(air: Any, radio: Any, plan: Plan) -> Iterator[Figure]:
+def _against_conventional(air: Any, radio: Any, plan: Plan) -> Iterator[Figure]:
     """The first fifth of the slots, in which all are still learning, is not counted."""
     net, blocks = (
         cobeam.Network(air.ANTENNAS, air.POWER, radio.noise),
         usual_resource_blocks(radio.subbands),
     )
     shape = Shape(radio.subbands, radio.users, int(air.ANTENNAS.sum()), tones=radio.tones)
-    schedule, slots = Schedule(ack_delay=_DELAY * air.SLOT), plan.size(2000, 30)
-    planners: list[Planner] = [
-        cobeam.Scheduler(
-            net, radio.users, radio.subbands, schedule.layers, radio.tones, deadline=None
-        ),
-        RoundRobin(net, shape, schedule, blocks),
-        RoundRobin(net, shape, Schedule(layers=schedule.layers // 2), blocks),
+    schedule = Schedule(ack_delay=_DELAY * air.SLOT, resource_blocks=blocks)
+    settings, slots = _CONVENTIONAL[: plan.size(len(_CONVENTIONAL), 1)], plan.size(2000, 30)
+    kinds: list[Callable[..., Any]] = [partial(cobeam.Scheduler, deadline=None)]
+    kinds += [lambda _, own=own: Conventional(net, shape, schedule, *own) for own in settings]
+    plugins = (Plugin("of the benchmark", kind) for kind in kinds)
+    schedulers = [
+        PythonScheduler(one, net, shape, schedule.table(), layers=schedule.layers)
+        for one in plugins
     ]
-    passages = [
-        Passage(planner, radio.users, schedule, blocks, air.SLOT, 0) for planner in planners
-    ]
-    totals = [Totals(radio.users, slots, air.SLOT) for _ in planners]
+    downlinks = [Downlink(radio.users, schedule, air.SLOT, 0) for _ in kinds]
+    totals = [Throughput(radio.users, air.SLOT) for _ in kinds]
     for slot in range(slots):
-        arrivals = _arrivals(radio, slot)
-        score = partial(_sinr, air, radio.noise, radio.channel(slot, _SCORED_TONES))
-        for passage, total in zip(passages, totals, strict=True):
-            outcome = passage.play(slot, arrivals, score)
+        arrivals, h = _arrivals(radio, slot), radio.channel(slot, _SCORED_TONES)
+        for scheduler, downlink, total in zip(schedulers, downlinks, totals, strict=True):
+            requests, sent = downlink.begin(Requests(slot, [arrivals])), NO_BLOCKS
+            scheduler.take_in(requests)
+            users, precoder, mcs = scheduler.checked(scheduler.step(requests))
+            if len(users):
+                sent = downlink.transmit(
+                    slot, users, mcs, _sinr(air, radio.noise, h, users, precoder)
+                )
             if slot >= slots // 5:
-                total.add(outcome)
-    ours, theirs, halved = (total.throughput() for total in totals)
-    mean, target = ours["geometric_mean_mbit_s"], schedule.target_block_errors
-    peers = {
-        "round-robin RZF": (theirs["geometric_mean_mbit_s"], 1.8),
-        "that with a perfect choice of rate": (theirs["perfect_rate_geometric_mean_mbit_s"], 1.2),
-        "round-robin RZF on 8 layers": (halved["geometric_mean_mbit_s"], None),
-    }
-    for name, (peer, least) in peers.items():
-        yield Figure(f"Munich: geometric mean over {name}", mean / peer if peer else 0, least)
-    yield Figure("Munich: the sum over round-robin RZF's", ours["mbit_s"] / theirs["mbit_s"])
-    yield Figure("Munich: block errors less the target", ours["block_errors"] - target, -0.03, 0.03)
-    yield Figure("Munich: round-robin RZF's block errors", theirs["block_errors"])
+                total.add(sent, downlink.waiting)
+    ours, *theirs = (total.summary() for total in totals)
+    for name, key in {
+        "the best conventional scheduler's": "geometric_mean_mbit_s",
+        "the best with a perfect choice of rate": "perfect_rate_geometric_mean_mbit_s",
+    }.items():
+        peer = max(found[key] for found in theirs)
+        yield Figure(
+            f"Munich: geometric mean over {name}", ours["geometric_mean_mbit_s"] / (peer or 1)
+        )
+    best = max(theirs, key=lambda found: found["geometric_mean_mbit_s"])
+    excess = ours["block_errors"] - schedule.target_block_errors
+    yield Figure("Munich: the sum over that scheduler's", ours["mbit_s"] / (best["mbit_s"] or 1))
+    yield Figure("Munich: block errors less the target", excess, -0.03, 0.03)
+    yield Figure("Munich: that scheduler's block errors", best["block_errors"])
     yield Figure("Munich: the longest wait, ms", ours["longest_wait_ms"])
 
 

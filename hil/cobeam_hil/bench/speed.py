@@ -8,8 +8,8 @@ import numpy as np
 
 import cobeam
 from cobeam.arrays import ComplexArray, RealArray
-from cobeam.realtime.slot_loop import SlotLoop
 from cobeam_hil.bench.figure import Figure, Plan
+from cobeam_hil.bench.loops import engine_for, loop_for
 from cobeam_hil.bench.peers import plain_rzf, rzf_peers
 from cobeam_hil.replay.engine import replay
 from cobeam_hil.replay.settings import Settings
@@ -95,17 +95,16 @@ def hurried(plan: Plan) -> Iterator[Figure]:
     net, (subbands, users, antennas) = network_of(trace), trace.shape
     channels, whole = trace.read(0, 3 * _RUN), controller_for(trace)
     precoders = np.ones((len(channels), subbands, antennas, users), channels.dtype)
-    whole_loop = SlotLoop(controller_for(trace), 1e-9)
+    whole_loop = loop_for(engine_for(trace))
     by_step, by_loop = [], []
     for _ in range(plan.size(30, 1)):
         deadline = _HURRY * float(np.median([whole.step(h).elapsed for h in channels]))
         controller = cobeam.Controller(net, users, subbands, deadline)
         by_step += [controller.step(h).stale_subbands for h in channels][_RUN:]
 
-        records = whole_loop.run(channels, precoders)
+        records = whole_loop(channels, precoders)
         deadline = _HURRY * float(np.median(records["finished"] - records["woke"])) * 1e-9
-        loop = SlotLoop(cobeam.Controller(net, users, subbands, deadline), deadline)
-        records = loop.run(channels, precoders)[_RUN:]
+        records = loop_for(engine_for(trace, deadline))(channels, precoders)[_RUN:]
         by_loop += np.where(records["status"] < 0, subbands, records["stale_subbands"]).tolist()
     for name, stale in (("Controller.step", by_step), ("slot loop, which needs no rates", by_loop)):
         renewed = 1 - float(np.median(stale)) / subbands
@@ -158,15 +157,15 @@ def scaling(plan: Plan) -> Iterator[Figure]:
 def profiling_overhead(plan: Plan) -> Iterator[Figure]:
     for scenario in ("cell-free", "small-cell"):
         trace = synthesize(scenario)
-        controller = controller_for(trace)
-        loops = [SlotLoop(controller, 1e-9, profile=profiled) for profiled in (False, True)]
+        engine = engine_for(trace)
+        loops = [loop_for(engine, profiled) for profiled in (False, True)]
         channels = trace.read(0, 4)
         precoders = np.zeros((4, *channels[0].mT.shape), channels.dtype)
         ratios = []
         for turn in range(plan.size(1000, 4)):
             taken = [0.0, 0.0]
             for which in (turn % 2, 1 - turn % 2):
-                records = loops[which].run(channels, precoders)[1:]
+                records = loops[which](channels, precoders)[1:]
                 taken[which] = (records["finished"] - records["woke"]).sum()
             ratios.append(taken[1] / taken[0])
         yield Figure(f"{scenario}: profiled over plain", float(np.median(ratios)), at_most=1.02)

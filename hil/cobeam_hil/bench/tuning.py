@@ -11,8 +11,8 @@ import numpy as np
 import cobeam
 from cobeam import processor
 from cobeam.problem import shape_of
-from cobeam.realtime.slot_loop import SlotLoop
 from cobeam_hil.bench.figure import Figure, Plan
+from cobeam_hil.bench.loops import engine_for, loop_for
 from cobeam_hil.bench.memory import held, resident
 from cobeam_hil.bench.peers import plain_rzf
 from cobeam_hil.bench.speed import Rival, controller_for, fraction_of_converged, race
@@ -48,11 +48,11 @@ def kernels(plan: Plan) -> Iterator[Figure]:
         "inverse": 4.0 * users**3,
         "product": 3.0 * users**2 * antennas,
     }
-    loop = SlotLoop(controller_for(trace), 1e-9, profile=True)
+    loop = loop_for(engine_for(trace), profile=True)
     precoders, fractions, peaks = np.zeros((4, subbands, antennas, users), channels.dtype), [], []
     stages, parts = (*work, "intake", "water_filling"), []
     for _ in range(plan.size(300, 10)):
-        records = loop.run(channels, precoders)
+        records = loop(channels, precoders)
         peaks.append(max(processor.multiply_add_rate(), processor.multiply_add_rate()))
         # The profile times the kernels on a sample of the subbands, which divides up `forming`.
         sampled = np.array([records[name].sum() for name in stages])

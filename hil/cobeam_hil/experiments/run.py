@@ -9,6 +9,7 @@ from typing import Any
 from cobeam.arrays import choice, count, counted
 from cobeam.extras import need
 from cobeam_hil.common.atomic import make_folder, replacing, write_text
+from cobeam_hil.common.spreading import spread
 from cobeam_hil.common.wording import Table
 from cobeam_hil.experiments import EXPERIMENTS
 from cobeam_hil.experiments.outcome import Claim, Experiment, Panel
@@ -42,22 +43,24 @@ def reproduce(
     experiment, figures = look_up(name), need("matplotlib.figure", "report", "plotting")
     seeds = range(count("seed", seed, least=0), seed + count("draws", draws))
     make_folder(folder)
-    drawn = {}
-    try:
-        for each in seeds if ranks is None else seeds[ranks.rank :: ranks.size]:
-            drawn[each] = experiment.draw(each)
-            if advance(1) is False:
-                break
-    except KeyboardInterrupt:
-        if (ranks is None and not drawn) or not may_report():
-            raise
-    if ranks is not None:
-        if (parts := ranks.gather(drawn)) is None:
+    is_going = True
+
+    def draw(each: int) -> Any:
+        nonlocal is_going
+        try:
+            drawn = experiment.draw(each) if is_going else None
+        except KeyboardInterrupt:
+            if (ranks is None and each == seed) or not may_report():
+                raise
             return None
-        drawn = {each: draw for part in parts for each, draw in part.items()}
-    if not drawn:
+        is_going = is_going and advance(1) is not False
+        return drawn
+
+    found = list(spread(seeds, draw, ranks).values())
+    if ranks is not None and ranks.rank:
+        return None
+    if not found:
         raise KeyboardInterrupt
-    found = [drawn[each] for each in sorted(drawn)]
     panels, claims = experiment.summarise(found)
     verdicts = [None if c.reproduced is None else bool(c.reproduced) for c in claims]
     files = [folder / file for file in file_names(name)]

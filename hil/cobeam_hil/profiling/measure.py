@@ -6,24 +6,35 @@ from typing import Any
 
 from cobeam_hil.profiling import mobility
 from cobeam_hil.profiling.phases import PhaseRecorder
-from cobeam_hil.replay.engine import Report, replay, slot_count
+from cobeam_hil.replay.engine import Report, replay
+from cobeam_hil.replay.outputs import of_the_first
 from cobeam_hil.replay.settings import Settings
+from cobeam_hil.replay.tables import measure_of
 from cobeam_hil.traces.trace import Trace
 
 # A slot length is held if a smaller fraction of the slots than HELD_MISSES is late, and the rate
-# is at least HELD_RATE times the rate without a deadline.
-HELD_MISSES, HELD_RATE = 0.01, 0.99
+# keeps a fraction of what it is without a deadline. For a scheduler that is less, since the blocks
+# that are lost differ from run to run by about 1%.
+HELD_MISSES, _HELD_RATE, _HELD_THROUGHPUT = 0.01, 0.99, 0.97
 SWEEP_SLOTS = 1000
-_UNHURRIED_ITERATIONS = 100
+_UNHURRIED_ITERATIONS, _UNHURRIED_SCHEDULER = 100, 8
+_OF_A_DEADLINE = (
+    *("slot_us", "sum_rate", "mbit_s", "geometric_mean_mbit_s"),
+    *("latency_us", "stale_subband_share", "iterations_per_slot"),
+)
 _TAIL = (0, 25, 50, 75, 90, 95, 98, 99, 99.5, 99.8, 99.9, 99.95, 99.99, 100)
+
+
+def held_fraction(report: Report) -> float:
+    return _HELD_THROUGHPUT if "schedule" in report else _HELD_RATE
 
 
 def work(
     trace: Trace, settings: Settings, deadlines: Sequence[float], points: Sequence[mobility.Point]
 ) -> int:
     """How many slots `profile` plays."""
-    slots = slot_count(trace, settings)
-    swept = sum(slot_count(point.trace, point.settings) for point in points)
+    slots = settings.slots_for(trace)
+    swept = sum(point.settings.slots_for(point.trace) for point in points)
     return slots + (len(deadlines) + bool(deadlines)) * min(slots, SWEEP_SLOTS) + swept
 
 
@@ -36,13 +47,15 @@ def profile(
     points: Sequence[mobility.Point] = (),
 ) -> tuple[Report, PhaseRecorder]:
     if len(settings.methods) != 1:
-        raise ValueError(f"a profile takes one method, got {', '.join(settings.methods)}")
-    recorder = PhaseRecorder(settings.radio_for(trace).is_forecast)
-    report = replay(trace, replace(settings, profile=True), [recorder], advance, clock)
+        raise ValueError(f"a profile takes one method, got {', '.join(map(str, settings.methods))}")
+    recorder = PhaseRecorder(settings, settings.radio_for(trace).is_forecast)
+    report = replay(
+        trace, replace(settings, profile=True), [of_the_first(recorder)], advance, clock
+    )
     total = recorder.histograms["total"]
     report["phases_us"] = {name: h.summary() for name, h in recorder.histograms.items()}
     report["latency_tail_us"] = [[percent, total.percentile(percent)] for percent in _TAIL]
-    report |= {"sweep": [], "unhurried_sum_rate": None, "shortest_slot_us": None}
+    report |= {"sweep": [], f"unhurried_{measure_of(report).key}": None, "shortest_slot_us": None}
     if deadlines and not report["interrupted"]:
         _sweep(report, trace, settings, sorted(deadlines), advance, clock)
     mobility.sweep(report, points, advance)
@@ -61,23 +74,28 @@ def _sweep(
     short = replace(
         settings, slots=min(report["slots"], SWEEP_SLOTS), iterations=None, baseline=False
     )
+    key, most = (
+        measure_of(report).key,
+        _UNHURRIED_SCHEDULER if settings.schedule else _UNHURRIED_ITERATIONS,
+    )
     for deadline in (None, *deadlines):
-        chosen = short if deadline else replace(short, iterations=_UNHURRIED_ITERATIONS)
+        chosen = short if deadline else replace(short, iterations=most)
         result = replay(trace, replace(chosen, pace=deadline or 1e-9), (), advance, clock)
         if result["interrupted"]:
             report["interrupted"] = True
             return
         if deadline is None:
-            report["unhurried_sum_rate"] = result["sum_rate"]
+            report[f"unhurried_{key}"] = result[key]
             report["sweep_slots"] = result["slots"]
             continue
-        misses = result["deadline_misses"] / result["slots"]
+        misses = result["deadline_misses"] / max(result["downlink_slots"], 1)
         held = (
-            misses < HELD_MISSES and result["sum_rate"] >= HELD_RATE * report["unhurried_sum_rate"]
+            misses < HELD_MISSES
+            and result[key] >= held_fraction(report) * report[f"unhurried_{key}"]
         )
-        kept = ("slot_us", "sum_rate", "latency_us", "stale_subband_share", "iterations_per_slot")
         report["sweep"].append(
-            {key: result[key] for key in kept} | {"miss_share": misses, "held": held}
+            {k: result[k] for k in _OF_A_DEADLINE if k in result}
+            | {"miss_share": misses, "held": held}
         )
         if held and report["shortest_slot_us"] is None:
             report["shortest_slot_us"] = result["slot_us"]

@@ -5,14 +5,21 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from cobeam.text import units
-from cobeam_hil.replay.engine import Report, replay, slot_count
+from cobeam_hil.replay.engine import Report, replay
 from cobeam_hil.replay.settings import Settings
 from cobeam_hil.sources.source import Source
 from cobeam_hil.traces.trace import DEFAULT_SLOT, Trace
 
 _SPEEDS, _PERIODS = "3km/h,15km/h,30km/h,60km/h,120km/h", "1ms,2.5ms,5ms,10ms,20ms"
 _ERRORS = ("forecast_nmse_db", "holding_nmse_db")
-_RATES = ("delivered_sum_rate", "rzf_delivered_sum_rate")
+_FIGURES = (
+    "slots",
+    "delivered_sum_rate",
+    "rzf_delivered_sum_rate",
+    "mbit_s",
+    "geometric_mean_mbit_s",
+)
+_OF_A_SCHEDULER = _FIGURES[3:]
 _SLOTS = 600
 _ITERATIONS = 2  # in a slot, which has no deadline
 
@@ -28,11 +35,12 @@ class Point(NamedTuple):
 def plan(
     source: Source, trace: Trace, settings: Settings, speeds: str | None, periods: str | None
 ) -> list[Point]:
-    """From lists as typed. None stands for the default ones, where `trace` has soundings.
+    """From lists as typed. None stands for the default ones, where `trace` has soundings and
+    there is no scheduler.
 
     It refuses now what a replay would refuse later. Periods that round alike are played once.
     """
-    is_sounded = settings.radio_for(trace).is_sounded
+    is_sounded = not settings.schedule and settings.radio_for(trace).is_sounded
     if speeds is None:
         speeds = _SPEEDS if is_sounded and source.has_speed() else ""
     elif speeds.strip() and not source.has_speed():
@@ -43,7 +51,7 @@ def plan(
     def untimed(played: Trace, **radio: float) -> Settings:
         chosen = replace(
             settings,
-            slots=min(slot_count(played, settings), len(played), _SLOTS),
+            slots=min(settings.slots_for(played), len(played), _SLOTS),
             iterations=settings.iterations or _ITERATIONS,
             pace=1e-9,
             radio=settings.radio | radio,
@@ -75,14 +83,11 @@ def sweep(report: Report, points: Sequence[Point], advance: Callable[[int], bool
         if result["interrupted"]:
             report["interrupted"] = True
             return
-        row = {key: result[key] for key in ("slots", *_RATES)}
-        add_row(report, point, row | {key: (result["sounding"] or {}).get(key) for key in _ERRORS})
-
-
-def add_row(report: Report, point: Point, row: Report) -> None:
-    """Adds what was found at a point to the sweep that it belongs to."""
-    if point.speed is None:
-        period = point.settings.radio["sounding_period"]
-        report["period_sweep"].append({"period_ms": 1e3 * period} | row)
-    else:
-        report["speed_sweep"].append({"speed_kmh": 3.6 * point.speed} | row)
+        row = {key: result[key] for key in _FIGURES if key in result}
+        row |= {f"baseline_{k}": result["baseline"][k] for k in _OF_A_SCHEDULER if k in result}
+        row |= {key: (result["sounding"] or {}).get(key) for key in _ERRORS}
+        if point.speed is None:
+            period = point.settings.radio["sounding_period"]
+            report["period_sweep"].append({"period_ms": 1e3 * period} | row)
+        else:
+            report["speed_sweep"].append({"speed_kmh": 3.6 * point.speed} | row)

@@ -5,8 +5,11 @@ from collections.abc import Iterable
 from html import escape
 
 from cobeam_hil.common import wording
+from cobeam_hil.profiling import tables
 from cobeam_hil.profiling.phases import TIMELINE_SLOTS
 from cobeam_hil.replay.engine import Report
+from cobeam_hil.replay.tables import methods_tables
+from cobeam_hil.replay.wording import about_replay
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; margin: 2rem auto; max-width: 72rem; padding: 0 1rem;
@@ -33,18 +36,13 @@ def _table(table: wording.Table) -> str:
     return f"<section>{_text('h2', table.title)}<table><tr>{head}</tr>{rows}</table></section>"
 
 
-def render(
-    report: Report,
-    verdict: str,
-    facts: list[str],
-    tables: list[wording.Table],
-    plots: Iterable[tuple[str, bytes]],
-) -> str:
-    """The first table gets the page's whole width. A plot is its title and its SVG.
+def render(report: Report, plots: Iterable[tuple[str, bytes]]) -> str:
+    """A plot is its title and its SVG.
 
     Plots take seconds to draw, so an interrupted profile has none.
     """
     title = f"cobeam profile: {report['trace']['source']}"
+    facts = about_replay(report)
     if report["slots"] > TIMELINE_SLOTS:
         facts = [*facts, f"The timeline shows the first {TIMELINE_SLOTS} slots."]
     pictures = "".join(
@@ -59,9 +57,9 @@ def render(
 <meta http-equiv="Content-Security-Policy" content="{_POLICY}">
 {_text("title", title)}<style>{_STYLE}</style></head>
 <body>{_text("h1", title)}
-<div class="verdict">{_text("strong", verdict)}</div>
+<div class="verdict">{_text("strong", tables.verdict(report))}</div>
 <ul>{"".join(_text("li", fact) for fact in facts)}</ul>
-{_table(tables[0])}
-<div class="grid">{"".join(map(_table, tables[1:]))}{pictures}</div>
+{"".join(map(_table, methods_tables(report)))}
+<div class="grid">{"".join(map(_table, tables.of_profile(report)))}{pictures}</div>
 </body></html>
 """

@@ -4,21 +4,26 @@ import numpy as np
 
 from cobeam.arrays import IntArray
 from cobeam.realtime.latency import LatencyHistogram
-from cobeam.realtime.slot_loop import KERNELS, Records
-from cobeam_hil.replay.run import Batch
+from cobeam.realtime.slot_loop import KERNELS, STAGES, UPLINK, Records
+from cobeam_hil.replay.settings import Settings
+from cobeam_hil.replay.totals import Batch
 
-# `prices` is all that the driver does between kernels: prices, scoring, and WMMSE's updates.
-PHASES = ("wake_up", "observe", "forecast", *KERNELS, "prices", "output")
-_OF_THE_TRACKER = ("observe", "forecast", "forecasting")
+# `prices` is all that the precoder does between kernels: prices, scoring, and WMMSE's updates.
+_PHASES = ("wake_up", *STAGES[:3], *KERNELS, "prices", "output", *STAGES[4:])
+_SUMS = ("precoding", "compute", "total")
 TIMELINE_SLOTS = 20_000
 
 
 class PhaseRecorder:
     """Keeps a histogram of each phase, and the first slots whole for the timeline."""
 
-    def __init__(self, has_tracker: bool) -> None:
-        self.phases = [name for name in PHASES if has_tracker or name not in _OF_THE_TRACKER]
-        self.histograms = {name: LatencyHistogram() for name in (*self.phases, "compute", "total")}
+    def __init__(self, settings: Settings, forecasts: bool) -> None:
+        schedules = settings.schedule is not None
+        has = dict.fromkeys(("observe", "forecast", "forecasting"), forecasts or schedules)
+        has |= dict.fromkeys(("choosing", "adaptation"), schedules)
+        has |= {"encoding": bool(settings.encoding)}
+        self.phases = [name for name in _PHASES if has.get(name, True)]
+        self.histograms = {name: LatencyHistogram() for name in (*self.phases, *_SUMS)}
         self.timeline: dict[str, list[int]] = {
             name: [] for name in (*self.histograms, "status", "iterations")
         }
@@ -27,8 +32,10 @@ class PhaseRecorder:
     def __call__(self, batch: Batch) -> None:
         times = self._split(batch.records)
         computed = batch.records["status"] >= 0
+        downlink = batch.records["status"] != UPLINK
+        counted = {"wake_up": downlink, "total": downlink, "observe": np.ones_like(downlink)}
         for name, histogram in self.histograms.items():
-            histogram.record(times[name] if name in ("wake_up", "total") else times[name][computed])
+            histogram.record(times[name][counted.get(name, computed)])
         room = TIMELINE_SLOTS - len(self.timeline["total"])
         for name, column in self.timeline.items():
             column += (times[name] if name in times else batch.records[name])[:room].tolist()
@@ -41,11 +48,11 @@ class PhaseRecorder:
         fractions = sampled / np.maximum(sampled.sum(axis=1, keepdims=True), 1)
         kernels = (fractions * records["forming"][:, None]).astype(np.int64)
         compute = records["finished"] - records["woke"]
-        whole = {name: records[name] for name in ("observe", "forecast", "output")}
+        whole = {name: records[name] for name in (*STAGES, "output")}
         return whole | {
             "wake_up": records["woke"],
             **dict(zip(KERNELS, kernels.T, strict=True)),
-            "prices": compute - kernels.sum(axis=1) - sum(whole.values()),
+            "prices": compute - kernels.sum(axis=1) - sum(whole.values()) + whole["precoding"],
             "compute": compute,
             "total": records["finished"],
         }

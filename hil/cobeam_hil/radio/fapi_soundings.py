@@ -7,7 +7,7 @@ from cobeam.arrays import choice
 from cobeam.edge import SrsDecoder
 from cobeam.problem import Shape
 from cobeam.ran.srs.encoder import SrsEncoder
-from cobeam.realtime.slot_loop import Sounding
+from cobeam.realtime.tracker import Sounding
 
 REPRESENTATIONS = ("int8", "int16", "float")
 _FIRST_RNTI = 0x4601

@@ -8,8 +8,9 @@ in dB. Its chance of being lost is 1 / (1 + 9 exp(m / slope)), which is a tenth 
 import numpy as np
 
 from cobeam.arrays import IntArray, RealArray
-from cobeam.realtime.link_adaptation import GAP_DB, table_of
+from cobeam.realtime.link_adaptation import table_of
 
+GAP_DB = 2.5  # from Shannon's bound, at which one block in ten is lost
 FALL_DB = 1.4  # in which the share of lost blocks falls from nine tenths to one tenth
 _ODDS_AT_THE_GAP = 9
 _SLOPE_DB = FALL_DB / np.log(_ODDS_AT_THE_GAP**2)
@@ -17,8 +18,8 @@ _LEAST_RATIO, _MOST_EXPONENT = 1e-30, 500  # so that nothing overflows
 
 
 class LinkModel:
-    def __init__(self, mcs_table: str) -> None:
-        self.table = table_of(mcs_table)
+    def __init__(self, mcs_table: str, max_rate: float | None = None) -> None:
+        self.table = table_of(mcs_table, max_rate)
         self._modulations, self._modulation_of = np.unique(
             self.table.modulation, return_inverse=True
         )

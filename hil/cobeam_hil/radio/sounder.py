@@ -2,32 +2,50 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from cobeam import Forecast, Network
 from cobeam.arrays import ComplexArray, IntArray, counted
-from cobeam.problem import middle_tones, shape_of
-from cobeam.realtime.slot_loop import Sounding
+from cobeam.problem import Shape, shape_of
+from cobeam.realtime.tracker import Sounding
 from cobeam_hil.radio.fapi_soundings import FapiSoundings
 from cobeam_hil.traces.radio_model import RadioModel
 from cobeam_hil.traces.tones import SUBBAND_WIDTH, tone_places
 from cobeam_hil.traces.trace import DEFAULT_SLOT, Trace, labels_of, network_of
 
 
-class Knowledge(NamedTuple):
-    """What the stations know in consecutive slots."""
+class LatestSounding:
+    """Holds each user's latest values, which are zero before the first. It can be a predictor."""
 
-    estimates: ComplexArray
-    """(slots, subbands * tones, users, ...): the latest values, and zero before the first."""
-    arrivals: list[list[Sounding]]
-    """The soundings that arrive at the start of each slot; empty where none are simulated."""
+    def __init__(
+        self, net: Network, users: int, subbands: int, tones: int, rx: int | None = None
+    ) -> None:
+        self._tones, self._error = tones, np.zeros((users, len(net.antennas)))
+        shape = Shape(subbands, users, int(net.antennas.sum()), rx, tones=tones)
+        self.h: ComplexArray = np.zeros(shape.channel, np.complex64)
 
-    def during(self, slots: slice) -> "Knowledge":
-        return Knowledge(self.estimates[slots], self.arrivals[slots])
+    def observe(
+        self, slot: int, h: ArrayLike, users: ArrayLike | None, first_subband: int | None = None
+    ) -> IntArray:
+        """Returns the users whose sounding was finite, and so was kept."""
+        values, start = np.asarray(h), (first_subband or 0) * self._tones
+        is_finite = np.isfinite(values).all(axis=(0, *range(2, values.ndim)))
+        heard: IntArray = np.asarray(users)[is_finite]
+        self.h[start : start + len(values), heard] = values[:, is_finite]
+        return heard
 
-    def middle_tone(self, tones: int) -> "Knowledge":
-        return Knowledge(self.estimates[:, middle_tones(tones)], [])
+    def forecast(self, slot: int) -> Forecast:
+        return Forecast(self.h, self._error)
+
+
+def sounding_variance(trace: Trace, radio: RadioModel) -> float:
+    """Of the noise in a sounded value."""
+    network = network_of(trace)
+    carrier_noise, power = float(network.noise.mean()) * trace.shape[0], float(network.power.mean())
+    return radio.sounding_noise * carrier_noise / power if power else 0.0
 
 
 class Sounder:
@@ -45,7 +63,7 @@ class Sounder:
 
         With `srs`, soundings pass through FAPI in that representation.
         """
-        (subbands, users, *antennas), network = trace.shape, network_of(trace)
+        (subbands, users), network = trace.shape[:2], network_of(trace)
         if radio.hops > subbands:
             raise ValueError(
                 f"hops must be at most the {counted(subbands, 'subband')}, got {radio.hops}"
@@ -54,8 +72,7 @@ class Sounder:
         self.period = max(round(radio.sounding_period / slot), 1)
         self.delay = round(radio.sounding_delay / slot)
         """Both in slots."""
-        carrier_noise, power = float(network.noise.mean()) * subbands, float(network.power.mean())
-        self.variance = radio.sounding_noise * carrier_noise / power if power else 0.0
+        self.variance = sounding_variance(trace, radio)
         self._radio, self._random = radio, np.random.default_rng([seed, 3])
         self._turns = np.arange(users) * self.period // users * radio.stagger
         self._pattern, self._is_due = pattern, np.zeros(users, bool)
@@ -63,15 +80,15 @@ class Sounder:
         self._fapi = None if srs is None else FapiSoundings(network, shape, slot, srs)
         self._hop = np.zeros(users, np.int64)  # that each user sounds next
         self._hop_edges = np.arange(radio.hops + 1) * subbands // radio.hops
-        tones = labels_of(trace).tones
-        places = tone_places(np.full(subbands, radio.tones)) - subbands / 2
-        self._frequencies = places * ((tones and tones.width) or SUBBAND_WIDTH)
-        self._latest = np.zeros((subbands * radio.tones, users, *antennas), trace.dtype)
+        places, width = tone_places(np.full(subbands, radio.tones)), labels_of(trace).bandwidth
+        self._frequencies = (places - subbands / 2) * (width / subbands if width else SUBBAND_WIDTH)
         self._under_way: defaultdict[int, list[Sounding]] = defaultdict(list)
 
-    def advance(self, first: int, channels: ComplexArray) -> Knowledge:
-        """`channels` are the true ones at the sounded tones, from slot `first` on."""
-        known = Knowledge(np.empty_like(channels), [])
+    def advance(self, first: int, channels: ComplexArray) -> list[list[Sounding]]:
+        """`channels` are the true ones at the sounded tones, from slot `first` on. Returns the
+        soundings that arrive at the start of each.
+        """
+        arrivals = []
         for row, h in enumerate(channels):
             slot = first + row
             self._is_due |= self._turns == slot % self.period
@@ -86,11 +103,8 @@ class Sounder:
             arrived = self._under_way.pop(slot, [])
             if self._fapi is not None:
                 arrived = [one for sounding in arrived for one in self._fapi.deliver(sounding)]
-            known.arrivals.append(arrived)
-            for sounding in arrived:
-                self._hold(sounding)
-            known.estimates[row] = self._latest
-        return known
+            arrivals.append(arrived)
+        return arrivals
 
     def summary(self) -> dict[str, Any]:
         return {
@@ -113,9 +127,3 @@ class Sounder:
             h = h * turn.reshape(*turn.shape, *[1] * (h.ndim - 2))
             sounded = np.ascontiguousarray(h + noise * np.sqrt(self.variance / 2), np.complex64)
         return Sounding(slot, sounded, users.tolist(), lowest)
-
-    def _hold(self, sounding: Sounding) -> None:
-        start, values = (sounding.first_subband or 0) * self._radio.tones, np.asarray(sounding.h)
-        for user, h in zip(np.asarray(sounding.users), values.swapaxes(0, 1), strict=True):
-            if np.isfinite(h).all():
-                self._latest[start : start + len(h), user] = h

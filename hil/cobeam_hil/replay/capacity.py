@@ -1,58 +1,44 @@
 """What this host needs to renew every subband in every slot."""
 
 import os
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from cobeam import Network
-from cobeam.arrays import ComplexArray
-from cobeam.problem import MAX_THREADS, middle_tones, shape_of
-from cobeam.realtime.slot_loop import Records, SlotLoop
-from cobeam_hil.replay.controllers import Tracking, new_controller, tones_for
-from cobeam_hil.traces.radio_model import IDEAL, RadioModel
+from cobeam.beamforming.methods import look_up
+from cobeam.problem import MAX_THREADS
+from cobeam.realtime.slot_loop import UPLINK
+from cobeam_hil.radio.faults import Faults
+from cobeam_hil.replay.entrants import Entrants
+from cobeam_hil.replay.playback import Playback
+from cobeam_hil.replay.run import Run
+from cobeam_hil.replay.settings import Settings
+from cobeam_hil.traces.trace import Trace
 
 _SHORTEST_NR_SLOT = 125e-6  # the others are its doublings
 _ROOM = 1.15  # times an iteration's usual time, that a slot needs to hold it reliably
-_TIMED_SLOTS = 24
+_SLOTS, _TIMED_SLOTS = 48, 24  # the first ones start cold, and have users who are not sounded yet
 
 
-def capacity(
-    network: Network,
-    channels: ComplexArray,
-    method: str,
-    slot: float,
-    threads: int,
-    streams: int | None,
-    radio: RadioModel = IDEAL,
-    tracking: Tracking | None = None,
-) -> dict[str, Any]:
-    """Times whole iterations on these channels, and finds a slot and a thread count that hold one.
+def capacity(trace: Trace, settings: Settings, method: str) -> dict[str, Any]:
+    """Times slots of one whole iteration, and finds a slot and a thread count that hold one.
 
-    The count is None if none on this host does. With `tracking`, the iterations are on its
-    forecasts, and its mean time to observe is added.
+    The count is None if none on this host does.
     """
-    shape = shape_of(channels.shape[1:], streams, radio.tones)
-    channels = channels[:_TIMED_SLOTS]
-    if tones_for(method, radio, tracking is not None) == 1:
-        channels = channels[:, middle_tones(radio.tones)]
-    dtype = np.complex64 if tracking else channels.dtype
-    precoders = np.ones((len(channels), *shape.precoder), dtype)
+    selection, slot = look_up(method).selection, settings.period_for(trace)
+    method = selection.then if selection else method
+    plain = replace(settings, methods=(method,), options={}, selection={}, faults=Faults())
 
-    def play(loop: SlotLoop, slots: int) -> Records:
-        if tracking is None:
-            return loop.run(channels[:slots], precoders[:slots])
-        return loop.run_sounded(tracking.tracker, tracking.slots, [[]] * slots, precoders[:slots])
+    def seconds_on(threads: int) -> float:
+        timed, times = replace(plain, slots=_SLOTS, iterations=1, threads=threads, pace=1e-9), []
+        run = Run(Entrants(trace, timed).method(method), trace, timed)
+        for batch in Playback(trace, timed, measures_error=False).batches([run]):
+            records = batch.records[batch.records["status"] != UPLINK]
+            times += (records["finished"] - records["woke"]).tolist()
+        return float(np.median(times[-_TIMED_SLOTS:])) * 1e-9
 
-    def seconds_on(count: int) -> float:
-        limits = {"deadline": None, "threads": count, "max_iterations": 1}
-        controller = new_controller(network, shape, method, radio, tracking is not None, **limits)
-        loop = SlotLoop(controller, 1e-9)
-        play(loop, 1)  # the cold start
-        records = play(loop, len(channels))
-        observing = tracking.observing / tracking.slots if tracking else 0
-        return float(np.median(records["finished"] - records["woke"]) + observing) * 1e-9
-
+    threads = settings.threads
     taken = seconds_on(threads)
     doublings = max(np.ceil(np.log2(_ROOM * taken / _SHORTEST_NR_SLOT)), 0)
     enough = threads if _ROOM * taken <= slot else None

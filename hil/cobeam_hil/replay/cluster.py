@@ -10,6 +10,7 @@ import traceback
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import closing, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -69,9 +70,9 @@ def checked_options(trace: Trace, method: str, servers: int) -> dict[str, Any]:
     """Refuses what a rank would, before any is launched."""
     from cobeam.beamforming.methods import set_up
 
-    if labels_of(trace).radio != IDEAL:
+    if replace(labels_of(trace).radio, tones=1) != IDEAL:
         raise ValueError(
-            f"{trace.provenance.source} comes with soundings, tones or limits, which a cluster "
+            f"{trace.provenance.source} comes with soundings or limits, which a cluster "
             "does not simulate; drop them with --ideal"
         )
     options = (

@@ -1,235 +1,176 @@
-"""One method's passage through a replay."""
+"""One method's course through a replay: what it is asked, and what is transmitted for it."""
 
-from collections import Counter
-from collections.abc import Callable
-from dataclasses import dataclass
+import heapq
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from cobeam import ChannelTracker
-from cobeam.arrays import BoolArray, ComplexArray, RealArray
-from cobeam.beamforming.methods import look_up
-from cobeam.edge.client.connection import Connection
+from cobeam.arrays import BoolArray, ComplexArray
 from cobeam.problem import shape_of
-from cobeam.realtime.slot_loop import Records, SlotLoop
+from cobeam.realtime.slot_loop import UPLINK, Records, Requests, period_of
 from cobeam.scoring import link_power
-from cobeam.solution import STATUSES
-from cobeam_hil.radio.sounder import Knowledge
-from cobeam_hil.replay import usage
-from cobeam_hil.replay.controllers import Tracking, new_controller, tones_for
-from cobeam_hil.replay.radio import RadioLoop
-from cobeam_hil.replay.scorer import Rates
+from cobeam.solution import STATUSES, Status
+from cobeam_hil.radio.downlink import NOBODY, Downlink
+from cobeam_hil.radio.estimates import EstimateError, Estimates
+from cobeam_hil.radio.schedule import air_time
+from cobeam_hil.replay.feasibility import first_violation
+from cobeam_hil.replay.players import Answers, Player
+from cobeam_hil.replay.plugins import OwnPredictor, PluginError
+from cobeam_hil.replay.scorer import Beams, Reception
 from cobeam_hil.replay.settings import Settings
-from cobeam_hil.traces.radio_model import RadioModel
+from cobeam_hil.replay.totals import Batch, Totals, usage_of
 from cobeam_hil.traces.trace import Trace, network_of
 
-STATUS_NAMES = (*(str(status) for status in STATUSES), "skipped")  # -1 is the last
+_IN_TIME = [STATUSES.index(Status.CONVERGED), STATUSES.index(Status.CUT_SHORT)]
+_LATE = STATUSES.index(Status.LATE)
 _LEAST_RATE = 1e-6  # under the average of a proportional-fair weight
 
 
 @dataclass(frozen=True)
-class Batch:
-    """What happened in consecutive slots."""
+class Entrant:
+    """What a replay plays to."""
 
-    method: str
-    first: int
-    records: Records
-    missed: BoolArray
-    precoders: ComplexArray
-    """Those transmitted. Valid until the next batch."""
-    rates: RealArray
-    """(slots, users); NaN where the true channel is not finite."""
-    usage: RealArray
-    """(slots, usage.NAMES)."""
-    unrounded: ComplexArray
-    """The precoders before the fronthaul's encoding."""
-    delivered: RealArray
-    """Like `rates`, but on every tone of a recording whose tones are grouped."""
+    name: str
+    player: Player
+    tones: int | None = None
+    """Of each subband, if it is given the latest estimates. Otherwise it is given soundings."""
+    outsider: str | None = None
+    """What to call it, if its precoders must be checked."""
+    predictor: OwnPredictor | None = None
+    facts: dict[str, Any] = field(default_factory=dict)
+    """For its summary."""
+    compiled: str | None = None
+    """Its method, if that is compiled and in this process."""
 
 
 class Transmission(NamedTuple):
-    """A batch that is still to be scored."""
+    """Slots that are still to be scored."""
 
-    records: Records
-    precoders: ComplexArray
-    unrounded: ComplexArray
+    answers: Answers
+    missed: BoolArray
+    computed: Beams
+    sent: Beams
+    """The same after the fronthaul's rounding."""
+
+
+class Transmitter:
+    """Sends in each slot the newest precoder that has come by the slot's end."""
+
+    def __init__(self, shape: tuple[int, ...], period: int | None) -> None:
+        """Without a `period`, each comes in its own slot unless it is lost."""
+        self._period, self._newest = period, -1
+        self._latest: ComplexArray = np.zeros(shape, np.complex64)
+        self._coming: list[tuple[int, int, ComplexArray]] = []  # behind its first slot and its own
+
+    def transmitted(self, first: int, records: Records, precoders: ComplexArray) -> ComplexArray:
+        is_there, late_by = records["status"] >= 0, np.zeros(len(records), np.int64)
+        if self._period:
+            late_by = np.maximum(records["finished"] - 1, 0) // self._period
+        if is_there.all() and not late_by.any():
+            self._newest, self._latest = first + len(records) - 1, precoders[-1].copy()
+            return precoders
+        sent = np.empty_like(precoders)
+        for row, slot in enumerate(range(first, first + len(records))):
+            if is_there[row]:
+                heapq.heappush(self._coming, (slot + late_by[row], slot, precoders[row].copy()))
+            while self._coming and self._coming[0][0] <= slot:
+                _, own, precoder = heapq.heappop(self._coming)
+                if own > self._newest:
+                    self._newest, self._latest = own, precoder
+            sent[row] = self._latest
+        return sent
 
 
 class Run:
-    def __init__(
-        self,
-        method: str,
-        trace: Trace,
-        slot: float,
-        settings: Settings,
-        radio: RadioModel,
-        tracker: ChannelTracker | None = None,
-        clock: Any = None,
-        connection: Connection | None = None,
-    ) -> None:
-        """Without a `tracker`, the method gets the latest estimates.
-
-        `clock` has `now` and `wait`, and replaces the monotonic one in tests.
-        """
-        self._shape, network = shape_of(trace.shape, settings.streams), network_of(trace)
-        self.method, self._network, self._settings, self._radio = method, network, settings, radio
-        self._timeless = settings.iterations is not None
-        self.tracking = None if tracker is None else Tracking(tracker)
-        self.loop: SlotLoop | RadioLoop
-        if connection is None:
-            self.loop = self._own_loop(slot, clock)
-        else:
-            self.method = "service"
-            self.loop = RadioLoop(
-                connection,
-                self._shape,
-                slot,
-                settings.faults,
-                settings.seed,
-                self._timeless,
-                network,
-            )
-        self._encoder = settings.encoder(network, slot)
-        self._unrounded, users = 0.0, self._shape.users
-        self.slots = self.scored = 0
-        self._rates, self._power = np.zeros(users), np.zeros(len(network.antennas))
-        self._delivered, self._recent = np.zeros(users), np.ones(users)
-        self._statuses: Counter[str] = Counter()
-        self._timeline = usage.Timeline(settings.slots or len(trace))
-        self._iterations = self._stale = 0
-        # The first two rows carry the last two precoders over from the batch before.
-        self._precoders: ComplexArray | None = None
-        self._carried = np.array([0, 1])  # the rows that will go there
-        self._ready = np.array([-2, -1])  # when those were finished, from the next slot's start
-
-    def _own_loop(self, slot: float, clock: Any) -> SlotLoop:
-        settings = self._settings
-        limits: dict[str, Any] = {"margin": settings.margin, "clock": clock and clock.now}
-        if self._timeless:
-            limits["max_iterations"] = settings.iterations
-        if settings.bundle and look_up(self.method).python:
-            limits["bundle"] = settings.bundle
-        if look_up(self.method).selection:
-            limits |= settings.selection
-        limits |= {"deadline": None if self._timeless else slot, "threads": settings.threads}
-        controller = new_controller(
-            self._network,
-            self._shape,
-            self.method,
-            self._radio,
-            self.tracking is not None,
-            **limits,
+    def __init__(self, entrant: Entrant, trace: Trace, settings: Settings) -> None:
+        self.entrant, self._settings, self._dtype = entrant, settings, trace.dtype
+        self._shape, self._network = shape_of(trace.shape, settings.streams), network_of(trace)
+        self._period, users = period_of(settings.period_for(trace)), self._shape.users
+        self._has_deadline = settings.iterations is None
+        self._transmitter = Transmitter(self._shape.precoder, self._period * self._has_deadline)
+        self._encoder = settings.encoder(self._network, air_time(trace))
+        self._downlink = settings.schedule and Downlink(
+            users, settings.schedule, air_time(trace), settings.seed
         )
-        wait: Callable[[int], int] | None = clock and clock.wait
-        return SlotLoop(controller, slot, spin=settings.spin, profile=settings.profile, wait=wait)
+        self._recent = np.ones(users)  # rates, for fair weights
+        self._forecast_error = EstimateError(self._network, users)
+        self.totals = Totals(trace, settings)
 
-    def transmit(self, known: Knowledge) -> Transmission:
-        """Computes against the clock. `count` must follow, with the rates."""
-        slots, dtype = len(known.estimates), known.estimates.dtype
-        if self._precoders is None:
-            precision = np.complex64 if self.tracking else dtype
-            self._precoders = np.empty((2 + slots, *self._shape.precoder), precision)
-            self._precoders.fill(0)  # so that no slot pays for a page fault
-        else:
-            self._precoders[:2] = self._precoders[self._carried]
-        records = self._compute(known, self._precoders[2 : 2 + slots])
-        sent = computed = self._transmitted(self._precoders, records).astype(dtype, copy=False)
+    def transmit(self, first: int, known: Estimates) -> Transmission:
+        """Computes against the clock. `count` must follow, with what the users receive."""
+        entrant, requests = self.entrant, Requests(first, known.soundings)
+        if entrant.tones is not None:
+            requests = Requests(first, [[]] * len(known.latest), known.with_tones(entrant.tones))
+        if self._downlink:
+            requests = self._downlink.begin(requests)
+        elif self._settings.fair_window:
+            requests = requests._replace(weights=1 / np.maximum(self._recent, _LEAST_RATE))
+        answers = entrant.player.play(requests)
+        records, precoders, users = answers[:3]
+        self._check(first, answers)
+        if entrant.predictor:
+            for slot, h in entrant.predictor.forecasts.items():
+                self._forecast_error.add(known.true[slot - first], h, known.latest[slot - first])
+            entrant.predictor.forecasts.clear()
+
+        is_absent = (records["status"] < 0) & (records["status"] != UPLINK)
+        missed = is_absent | ((records["finished"] > self._period) & (records["status"] != UPLINK))
+        if self._has_deadline:  # an answer that left in time may still have come late
+            records["status"][missed & np.isin(records["status"], _IN_TIME)] = _LATE
+        if users is None:
+            precoders = self._transmitter.transmitted(first, records, precoders)
+        elif (missed if self._has_deadline else is_absent)[0]:  # a grant is good for one slot only
+            precoders, users = precoders[..., :0], NOBODY
+        sent = computed = Beams(np.ascontiguousarray(precoders, self._dtype), users)
         if self._encoder is not None:
-            sent = np.array([self._encoder.quantise(precoder) for precoder in sent], dtype)
-        return Transmission(records, sent, computed)
+            rounded = [self._encoder.quantise(precoder) for precoder in computed.precoders]
+            sent = Beams(np.array(rounded, self._dtype), users)
+        return Transmission(answers, missed, computed, sent)
 
-    def _compute(self, known: Knowledge, precoders: ComplexArray) -> Records:
-        weights = None
-        if self._settings.fair_window is not None:
-            weights = 1 / np.maximum(self._recent, _LEAST_RATE)
-        if (tracking := self.tracking) and isinstance(self.loop, SlotLoop):
-            records = self.loop.run_sounded(
-                tracking.tracker, tracking.slots, known.arrivals, precoders, weights
-            )
-            tracking.slots += len(records)
-            tracking.observing += int(records["observe"].sum())
-            return records
-        if self.tracking and isinstance(self.loop, RadioLoop):
-            return self.loop.run_sounded(known.arrivals, self._radio.tones, precoders, weights)
-        if self._radio.tones > 1 and tones_for(self.method, self._radio, is_forecast=False) == 1:
-            known = known.middle_tone(self._radio.tones)
-        return self.loop.run(known.estimates, precoders, weights)
+    def _check(self, first: int, answers: Answers) -> None:
+        rows, everybody = np.flatnonzero(answers.records["status"] >= 0), self._shape.users
+        users = np.arange(everybody) if answers.users is None else answers.users
+        if self.entrant.outsider is None or not (len(rows) and len(users)):
+            return
+        precoders = self._shape.by_stream(answers.precoders[rows])
+        if found := first_violation(self._network, precoders, users, everybody):
+            hint = "; give it the replay's network" * (self.entrant.name == "service")
+            raise PluginError(self.entrant.outsider, found[1] + hint, first + rows[found[0]])
 
-    def count(self, transmission: Transmission, scores: Rates) -> Batch:
-        (records, sent, computed), (delivered, rates) = transmission, scores
-        links = link_power(self._network, self._shape.by_stream(sent))
-        self._power += links.sum(axis=(0, 2))
-        missed, used = self.loop.missed(records), usage.per_slot(links, rates)
+    def count(self, first: int, transmission: Transmission, received: Reception) -> Batch:
+        (answers, missed, computed, (sent, users)), rates = transmission, received.grouped
+        links = np.zeros((len(sent), len(self._network.antennas), self._shape.users))
+        if sent.size:
+            columns = slice(None) if users is None else users
+            links[..., columns] = link_power(self._network, self._shape.by_stream(sent))
+        blocks, waiting = None, None
+        if self._downlink and users is not None:
+            blocks = self._downlink.transmit(first, users, answers.mcs, received.sinr)
+            waiting = self._downlink.waiting
+        elif window := self._settings.fair_window:
+            for of_slot in rates[np.isfinite(rates).all(axis=1)]:
+                self._recent += (of_slot - self._recent) / window
         batch = Batch(
-            self.method, self.slots, records, missed, sent, rates, used, computed, delivered
+            self.entrant.name,
+            first,
+            answers.records,
+            missed,
+            sent,
+            computed.precoders,
+            users,
+            rates,
+            received.delivered,
+            usage_of(links, rates),
+            blocks,
         )
-        self._add(batch)
+        self.totals.add(batch, links.sum(axis=(0, 2)), waiting)
+        if blocks is not None and answers.mcs is None:
+            self.entrant.facts["is_given_perfect_rates"] = True
         return batch
 
-    def count_unrounded(self, scores: Rates) -> None:
-        self._unrounded += float(np.nansum(scores.grouped))
-
-    def _transmitted(self, precoders: ComplexArray, records: Records) -> ComplexArray:
-        """For each slot, the newest precoder that was finished by its deadline."""
-        slots, period = len(records), self.loop.period
-        if isinstance(self.loop, RadioLoop):
-            self._carried = np.array([slots, slots + 1])
-            return precoders[2 : 2 + slots]
-        starts = np.arange(slots) * period
-        computed = np.flatnonzero(records["status"] >= 0)
-        finished = starts + (1 if self._timeless else records["finished"])
-        ready = np.concatenate([self._ready, finished[computed]])
-        rows = np.concatenate([[0, 1], 2 + computed])
-        self._carried, self._ready = rows[-2:], ready[-2:] - slots * period
-        sent = rows[np.searchsorted(ready, starts + period, "right") - 1]
-        on_time = np.array_equal(sent, 2 + np.arange(slots))
-        return precoders[2 : 2 + slots] if on_time else precoders[sent]
-
-    def _add(self, batch: Batch) -> None:
-        usable = batch.rates[np.isfinite(batch.rates).all(axis=1)]
-        self.slots += len(batch.rates)
-        self.scored += len(usable)
-        self._rates += usable.sum(axis=0)
-        self._delivered += np.nansum(batch.delivered, axis=0)
-        self._timeline.add(batch.first, batch.rates, batch.usage)
-        self._statuses.update(STATUS_NAMES[code] for code in batch.records["status"].tolist())
-        self._iterations += int(batch.records["iterations"].sum())
-        self._stale += int(batch.records["stale_subbands"].sum())
-        if window := self._settings.fair_window:
-            for rates in usable:
-                self._recent += (rates - self._recent) / window
-
     def summary(self) -> dict[str, Any]:
-        slots = max(self.slots, 1)
-        rates = self._rates / max(self.scored, 1)
-        delivered = self._delivered / max(self.scored, 1)
-        more: dict[str, float] = {}
-        if self._encoder is not None:
-            whole = more["unquantised_sum_rate"] = self._unrounded / max(self.scored, 1)
-            more["quantisation_loss"] = 1 - float(rates.sum()) / whole if whole else 0.0
-        if isinstance(self.loop, RadioLoop):
-            more["service_us"] = (
-                self.loop.service_time / 1e3 / max(slots - self._statuses["skipped"], 1)
-            )
-        return more | {
-            "method": self.method,
-            "sum_rate": float(rates.sum()),
-            "user_rates": rates.tolist(),
-            "fairness": _jain_index(rates),
-            "delivered_sum_rate": float(delivered.sum()),
-            "delivered_user_rates": delivered.tolist(),
-            "delivered_fairness": _jain_index(delivered),
-            "station_power": (self._power / slots).tolist(),
-            "deadline_misses": self.loop.misses,
-            "latency_us": self.loop.latency.summary(),
-            "statuses": {name: self._statuses[name] for name in STATUS_NAMES},
-            "iterations_per_slot": self._iterations / slots,
-            "stale_subband_share": self._stale / (slots * self._shape.subbands),
-            **self._timeline.summary(),
-        }
-
-
-def _jain_index(rates: RealArray) -> float:
-    squares = len(rates) * (rates**2).sum()
-    return float(rates.sum() ** 2 / squares) if squares else 1.0
+        own = (
+            {"forecast_nmse_db": self._forecast_error.decibels()} if self.entrant.predictor else {}
+        )
+        return {"method": self.entrant.name, **self.totals.summary(), **self.entrant.facts, **own}

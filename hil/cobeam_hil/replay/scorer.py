@@ -1,13 +1,14 @@
-"""The rates that transmitted precoders give on the true channel."""
+"""What users receive from transmitted precoders, on the true channel."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from cobeam.arrays import ComplexArray, RealArray
+from cobeam.arrays import ComplexArray, IntArray, RealArray
+from cobeam.network import with_users
 from cobeam.problem import describe, shape_of
-from cobeam.scoring import mean_rates
+from cobeam_hil.radio.clocks import StationClocks
 from cobeam_hil.traces.radio_model import RadioModel
 from cobeam_hil.traces.tones import every_tone, tone_counts
 from cobeam_hil.traces.trace import (
@@ -19,78 +20,91 @@ from cobeam_hil.traces.trace import (
     slots_per_chunk,
 )
 
-_WANDER_WAVES, _WANDER_HERTZ = 16, (0.5, 5.0)  # a station's phase is a sum of such sinusoids
+
+class Beams(NamedTuple):
+    """The precoders of consecutive slots."""
+
+    precoders: ComplexArray
+    users: IntArray | None = None
+    """Whose they are, if not everybody's. There is then one slot."""
 
 
-class Rates(NamedTuple):
-    """(slots, users) bit/s/Hz; NaN where the true channel is not finite."""
+class Reception(NamedTuple):
+    """Rates are (slots, users) bit/s/Hz; NaN where the true channel is not finite."""
 
     delivered: RealArray
     """On every tone."""
     grouped: RealArray
     """On a recording's groups of tones, if it has been grouped. If not, the same."""
+    sinr: RealArray
+    """(slots * tones, the users of the beams), on every tone."""
 
 
 class Scorer:
     def __init__(self, trace: Trace, radio: RadioModel, streams: int | None, seed: int) -> None:
         self._trace, self.every_tone = trace, every_tone(trace)
-        self._network, shape = network_of(trace), shape_of(trace.shape, streams)
-        self._problem, self._counts = describe(self._network, shape), tone_counts(trace)
+        self._network, self._shape = network_of(trace), shape_of(trace.shape, streams)
+        self._problem, self._counts = describe(self._network, self._shape), tone_counts(trace)
         tones = labels_of(trace).tones
         self.is_grouped = tones is not None and tones.grouped
-        self._top = np.inf if radio.max_rate is None else radio.max_rate * shape.streams
-        self._drift = np.radians(radio.phase_drift)
-        random = np.random.default_rng([seed, 4])
-        waves = (len(self._network.antennas), _WANDER_WAVES)
-        self._cycles_a_slot = random.uniform(*_WANDER_HERTZ, waves) * (trace.slot or DEFAULT_SLOT)
-        self._cycles_at_start = random.random(waves)
+        self._top = np.inf if radio.max_rate is None else radio.max_rate * self._shape.streams
+        self._clocks = StationClocks(
+            self._network, radio.phase_drift, trace.slot or DEFAULT_SLOT, seed
+        )
 
     def score(
-        self, first: int, precoders: Sequence[ComplexArray], channels: ComplexArray | None = None
-    ) -> list[Rates]:
-        """Each of `precoders` covers the same slots from `first` on.
+        self,
+        first: int,
+        sent: Sequence[Beams],
+        channels: ComplexArray | None = None,
+        every_tone: ComplexArray | None = None,
+    ) -> list[Reception]:
+        """Each of `sent` covers the same slots from `first` on.
 
-        `channels` are the trace's own for those slots, where they have been read already.
+        The trace's own `channels` for those slots, and `every_tone`, may have been read already.
         """
-        slots, radiated = len(precoders[0]), [self.drifted(first, v) for v in precoders]
+        slots = len(sent[0].precoders)
+        sent = [Beams(self._clocks.radiated(first, v), users) for v, users in sent]
         if self.every_tone is not self._trace and not self.is_grouped:
-            return [Rates(rates, rates) for rates in self._on_every_tone(first, radiated)]
+            fine = self._on_every_tone(first, sent, every_tone)
+            return [Reception(rates, rates, sinr) for rates, sinr in fine]
         if channels is None:
             channels = read_looped(self._trace, first, first + slots)
-        grouped = [self._rates(channels, v) for v in radiated]
-        delivered = self._on_every_tone(first, radiated) if self.is_grouped else grouped
-        return list(map(Rates, delivered, grouped))
+        grouped = [self._received(channels, *beams) for beams in sent]
+        fine = self._on_every_tone(first, sent, every_tone) if self.is_grouped else grouped
+        return [Reception(f[0], g[0], f[1]) for f, g in zip(fine, grouped, strict=True)]
 
-    def station_phases(self, first: int, slots: int) -> RealArray:
-        """(slots, stations) radians."""
-        cycles = np.arange(first, first + slots)[:, None, None] * self._cycles_a_slot
-        waves = np.cos(2 * np.pi * (cycles + self._cycles_at_start))
-        phases: RealArray = self._drift * np.sqrt(2 / _WANDER_WAVES) * waves.sum(axis=-1)
-        return phases
-
-    def drifted(self, first: int, precoders: ComplexArray) -> ComplexArray:
-        """Consecutive slots' precoders as the stations radiate them."""
-        if not self._drift:
-            return precoders
-        phases = np.repeat(self.station_phases(first, len(precoders)), self._network.antennas, 1)
-        turns = np.exp(1j * phases).astype(precoders.dtype)
-        turned: ComplexArray = precoders * turns.reshape(
-            len(turns), 1, -1, *[1] * (precoders.ndim - 3)
-        )
-        return turned
-
-    def _on_every_tone(self, first: int, precoders: Sequence[ComplexArray]) -> list[RealArray]:
-        slots, size = len(precoders[0]), slots_per_chunk(self.every_tone)
-        rates = np.empty((len(precoders), slots, self._trace.shape[1]))
+    def _on_every_tone(
+        self, first: int, sent: Sequence[Beams], known: ComplexArray | None
+    ) -> list[tuple[RealArray, RealArray]]:
+        slots, size = len(sent[0].precoders), slots_per_chunk(self.every_tone)
+        parts: list[list[tuple[RealArray, RealArray]]] = [[] for _ in sent]
         for start in range(0, slots, size):
-            part = slice(start, min(start + size, slots))
-            channels = read_looped(self.every_tone, first + part.start, first + part.stop)
-            for own, v in zip(rates, precoders, strict=True):
-                own[part] = self._rates(channels, np.repeat(v[part], self._counts, axis=1))
-        return list(rates)
+            stop = min(start + size, slots)
+            channels = (
+                read_looped(self.every_tone, first + start, first + stop)
+                if known is None
+                else known[start:stop]
+            )
+            for own, (v, users) in zip(parts, sent, strict=True):
+                own.append(self._received(channels, v[start:stop].repeat(self._counts, 1), users))
+        return [(np.vstack([p[0] for p in own]), np.vstack([p[1] for p in own])) for own in parts]
 
-    def _rates(self, channels: ComplexArray, precoders: ComplexArray) -> RealArray:
-        slots = len(channels)
-        rates = np.minimum(mean_rates(self._problem, channels, precoders, slots), self._top)
+    def _received(
+        self, channels: ComplexArray, precoders: ComplexArray, users: IntArray | None
+    ) -> tuple[RealArray, RealArray]:
+        """The rates and the SINR."""
+        slots, everybody = len(channels), self._shape.users
+        if users is None:
+            sinr = self._problem.sinr(channels, precoders)
+        elif len(users):
+            net = with_users(self._network, everybody, users)
+            problem = describe(net, self._shape._replace(users=len(users)))
+            sinr = problem.sinr(channels.take(users, axis=2), precoders)
+        else:
+            sinr = np.zeros((channels.shape[1], 0))
+        rates = np.zeros((slots, everybody))
+        nats = np.log1p(sinr).reshape(slots, channels.shape[1], sinr.shape[1]).mean(axis=1)
+        rates[:, slice(None) if users is None else users] = np.minimum(nats / np.log(2), self._top)
         rates[~np.isfinite(channels).reshape(slots, -1).all(axis=1)] = np.nan
-        return rates
+        return rates, sinr

@@ -37,7 +37,7 @@ def street(random: np.random.Generator, size: Size, sampling: Sampling) -> Trace
         )
     stations, users, heading = cell_free_places(random, size)
     squared = distance_squared(users, stations)
-    offset = users[:, None] - stations
+    offset = users[:, None] - stations[:, :2]
     bearing = np.arctan2(offset[..., 1], offset[..., 0])
     excess, power, scattered = _clusters(random, np.linalg.norm(offset, axis=-1))
     rays = (*power.shape, _RAYS)

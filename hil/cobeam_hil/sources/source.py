@@ -1,22 +1,29 @@
 """From a file or a scenario's name, and what the user says about it, to a trace with a network."""
 
+import re
+import warnings
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any, get_args
 
+from numpy.typing import ArrayLike
+
 from cobeam import Network
-from cobeam.arrays import counted
+from cobeam.arrays import count, counted
 from cobeam.network import noise_per_user, serving_mask
 from cobeam.text import units
 from cobeam_hil.scenarios import SCENARIOS, synthesize
 from cobeam_hil.scenarios.fading import FadingTrace
-from cobeam_hil.traces.calibrate import DEFAULT_SNR, with_network, with_snr
+from cobeam_hil.scenarios.positions import parse_positions
+from cobeam_hil.traces.calibrate import DEFAULT_SNR, strongest_stations, with_network, with_snr
 from cobeam_hil.traces.formats import load_trace, reader_of, scenario_file
 from cobeam_hil.traces.formats.request import Request, naming_errors
-from cobeam_hil.traces.paths import PathTrace, Sampling, parse_sampling
-from cobeam_hil.traces.radio_model import IDEAL
+from cobeam_hil.traces.paths import OCCUPIED, PathTrace, Sampling, parse_sampling
+from cobeam_hil.traces.radio_model import RadioModel
 from cobeam_hil.traces.reshape import group_tones, pick_rx, with_users
 from cobeam_hil.traces.trace import Origin, Trace, copy_with, labels_of
+
+_STRONGEST = re.compile(r"strongest(?:\s*:\s*(\d+))?")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,6 +31,8 @@ class Source:
     """Text fields are as typed on a command line; None leaves a thing as the source has it."""
 
     path: Path | None = None
+    trace: Trace | None = None
+    """In place of a file or a scenario."""
     scenario: str | None = None
     key: str | None = None
     axes: str | None = None
@@ -32,10 +41,11 @@ class Source:
     users: int | None = None
     subbands: int | None = None
     stations: int | None = None
+    positions: ArrayLike | None = None
     speed: str | None = None
     bandwidth: str | None = None
     ideal: bool | None = None
-    """Whether to drop the sounding and the limits that the source comes with."""
+    """Whether to drop the soundings and the limits that the source comes with. Its tones stay."""
     seed: int = 0
     antennas: str | None = None
     power: str | None = None
@@ -47,19 +57,34 @@ class Source:
     slot: str | None = None
     slots: int | None = None
 
+    @property
+    def is_recorded(self) -> bool:
+        """Whether its channels are given, and not drawn."""
+        path = self.path
+        return bool(self.trace or (path and (str(path) not in SCENARIOS or path.exists())))
+
     def open(self) -> Trace:
         """The channels, with a network only if the source has one."""
         path = self.path
-        if path is not None and (str(path) not in SCENARIOS or path.exists()):
-            trace = self._recorded(path)
+        if self.is_recorded:
+            trace = self._recorded()
         else:
+            if path and self.scenario not in (None, str(path)):
+                warnings.warn(f"--scenario has no effect: {path} is named too", stacklevel=2)
             self._refuse("a scenario", "key", "axes", "offsets", "rx", "origin")
             given = asdict(self._sampling()) | {"stations": self.stations, "seed": self.seed}
+            given["positions"] = (
+                parse_positions(typed) if isinstance(typed := self.positions, str | Path) else typed
+            )
             trace = synthesize(
                 str(path or self.scenario or "cell-free"),
                 **{name: value for name, value in given.items() if value is not None},
             )
-        return copy_with(trace, radio=IDEAL) if self.ideal else trace
+        return (
+            copy_with(trace, radio=RadioModel(tones=labels_of(trace).radio.tones))
+            if self.ideal
+            else trace
+        )
 
     def with_network(self) -> Trace:
         """The channels with a network: the source's own, changed or completed by the options."""
@@ -82,7 +107,9 @@ class Source:
             note = "the gain is not calibrated: choose the noise with --snr or --noise"
             noted = copy_with(trace, provenance=trace.provenance.noting(note))
             return with_snr(noted, network, DEFAULT_SNR)
-        is_stated = self.path is not None or self.power is not None or self.noise is not None
+        is_stated = (
+            self.path is not None or self.trace or self.power is not None or self.noise is not None
+        )
         return with_network(trace, network) if is_stated else copy_with(trace, network=network)
 
     def describes_network(self) -> bool:
@@ -97,22 +124,30 @@ class Source:
     def _sampling(self) -> Sampling:
         return parse_sampling(vars(self))
 
-    def _recorded(self, path: Path) -> Trace:
-        self._refuse("a file", "scenario", "stations")
-        sampling = self._sampling()
-        with naming_errors(path):
-            is_scenario = reader_of(path) == "scenario_file"
-            if is_scenario:
-                request = Request(path, self.key, self.axes, self.offsets)
-                trace = scenario_file.read(request, vars(self))
-        if not is_scenario:
+    def _recorded(self) -> Trace:
+        kind = "a file" if self.path else "a trace that has been opened"
+        self._refuse(kind, "scenario", "stations", "positions")
+        sampling, path, trace = self._sampling(), self.path, self.trace
+        if path is None:
+            self._refuse(kind, "key", "axes", "offsets")
+        else:
+            with naming_errors(path):
+                if reader_of(path) == "scenario_file":
+                    request = Request(path, self.key, self.axes, self.offsets)
+                    return self._relabelled(scenario_file.read(request, vars(self)), sampling)
             trace = load_trace(path, self.key, self.axes, offsets=self.offsets)
-            if isinstance(trace, PathTrace):
-                trace = trace.sampled(sampling)
-            else:
-                self._refuse("a file of channels", "speed", "bandwidth")
-            if self.rx is not None:
-                trace = pick_rx(trace, self.rx)
+        assert trace
+        if isinstance(trace, PathTrace):
+            own, trace = trace, trace.sampled(sampling)
+            if trace.shape == own.shape:  # then a network that its owner gave it still fits
+                trace = copy_with(trace, network=own.network)
+        else:
+            self._refuse("a file of channels" if path else kind, "speed")
+            if sampling.bandwidth is not None:
+                trace = copy_with(trace, bandwidth=OCCUPIED * sampling.bandwidth)
+        return self._relabelled(trace if self.rx is None else pick_rx(trace, self.rx), sampling)
+
+    def _relabelled(self, trace: Trace, sampling: Sampling) -> Trace:
         if self.subbands is not None:
             trace = group_tones(trace, self.subbands)
         if self.users is not None:
@@ -163,19 +198,25 @@ class Source:
         if self.cooperation is not None:
             labels = self.cooperation.split(",")
             fields["cooperation"] = labels[0] if len(labels) == 1 else labels
-        if self.serving is not None:
-            fields["serving"] = _integers("serving", self.serving)
+        if strongest := _STRONGEST.fullmatch((self.serving or "").strip().lower()):
+            unmasked = Network(fields["antennas"], fields["power"], 1)
+            most = count("the number in serving", int(strongest[1] or 1), most=len(unmasked.power))
+            fields["serving"] = strongest_stations(trace, unmasked, most)
+        elif self.serving is not None:
+            fields["serving"] = _integers("serving", self.serving, ", strongest or strongest:N")
         network = Network(**fields)
         serving_mask(network, trace.shape[1])
         noise_per_user(network, trace.shape[1])
         return network
 
 
-def _integers(name: str, text: str) -> list[int]:
+def _integers(name: str, text: str, others: str = "") -> list[int]:
     try:
         return [int(part) for part in text.split(",")]
     except ValueError:
-        raise ValueError(f"{name} must be whole numbers between commas, got {text!r}") from None
+        raise ValueError(
+            f"{name} must be whole numbers between commas{others}, got {text!r}"
+        ) from None
 
 
 def _describe(network: Network) -> str:

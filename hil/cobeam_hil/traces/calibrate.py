@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from cobeam import Network
-from cobeam.arrays import RealArray
+from cobeam.arrays import BoolArray, RealArray
 from cobeam.text import units
 from cobeam_hil.traces.trace import Provenance, Trace, TraceError, copy_with, slots_per_chunk
 
@@ -23,7 +23,7 @@ def with_snr(trace: Trace, network: Network, decibels: object) -> Trace:
     That is, with each budget spread evenly over its antennas and the subbands, and powers adding.
     """
     snr = units.ratio("snr", decibels)
-    levels = _received(trace, network, _SAMPLES)
+    levels = _link_powers(trace, network, _SAMPLES).sum(axis=2)
     if not levels.size or not levels.mean() > 0:
         raise ValueError("snr cannot be set: the channel or the power is zero, or not finite")
     trace = with_network(trace, replace(network, noise=np.array(levels.mean() / snr)))
@@ -42,7 +42,9 @@ def with_network(trace: Trace, network: Network) -> Trace:
     provenance = replace(provenance, warnings=others)
     best = 0.0
     with suppress(TraceError):  # damage is left to whoever reads that far
-        best = (_received(trace, network, _QUICK_SAMPLES) / network.noise).max(initial=0)
+        best = (_link_powers(trace, network, _QUICK_SAMPLES).sum(axis=2) / network.noise).max(
+            initial=0
+        )
     if 0 < best * trace.shape[-1] < _HOPELESS_SNR:
         provenance = provenance.warning(
             f"{_DROWNED} {-10 * np.log10(best):.0f} dB above the strongest user's signal, so every "
@@ -52,23 +54,30 @@ def with_network(trace: Trace, network: Network) -> Trace:
     return copy_with(trace, network=network, provenance=provenance)
 
 
+def strongest_stations(trace: Trace, network: Network, most: int) -> BoolArray:
+    """(users, stations): those from which each user would receive the most power, on average."""
+    powers = _link_powers(trace, network, _SAMPLES)
+    if not len(powers):
+        raise ValueError("serving cannot be chosen: the channel is not finite")
+    ranks = np.argsort(np.argsort(-powers.mean(axis=0), axis=1, kind="stable"), axis=1)
+    return ranks < most
+
+
 def _without_snr(provenance: Provenance) -> Provenance:
     notes = tuple(note for note in provenance.notes if not note.startswith(_SNR_NOTE))
     return replace(provenance, notes=notes)
 
 
-def _received(trace: Trace, network: Network, most: int) -> RealArray:
-    """Watts in a subband without beamforming, as (finite slots of a sample, users)."""
+def _link_powers(trace: Trace, network: Network, most: int) -> RealArray:
+    """Watts in a subband without beamforming, as (finite slots of a sample, users, stations)."""
     per_antenna = np.repeat(network.power / network.antennas, network.antennas) / trace.shape[0]
     samples, users = min(len(trace), most, 4 * slots_per_chunk(trace)), trace.shape[1]
     slots = (trace[k * len(trace) // samples] for k in range(samples))
-    levels = [
-        (np.abs(h.astype(complex)) ** 2 * per_antenna)
-        .sum(-1)
-        .swapaxes(0, 1)
-        .reshape(users, -1)
-        .mean(1)
+    gains = [
+        (np.abs(h.astype(complex)) ** 2).swapaxes(0, 1).reshape(users, -1, h.shape[-1]).mean(axis=1)
         for h in slots
         if np.isfinite(h).all()
     ]
-    return np.reshape(levels, (-1, users))
+    watts = np.reshape(gains, (-1, users, len(per_antenna))) * per_antenna
+    powers: RealArray = np.add.reduceat(watts, np.cumsum(network.antennas) - network.antennas, 2)
+    return powers

@@ -78,7 +78,9 @@ def compose(
     slot = float(np.median(steps)) if len(steps) == len(links) else None
     provenance = _merged(source, links).noting(*dict.fromkeys(notes)).counting(problems)
     trace = ReaderTrace(read, slots, whole, dtype, provenance, slot=slot)
-    return copy_with(trace, tones=_tones(source, given, users, antennas, simultaneous))
+    widths = [width for link in given if (width := labels_of(link.trace).bandwidth)]
+    tones = _tones(source, given, users, antennas, simultaneous)
+    return copy_with(trace, tones=tones, bandwidth=min(widths, default=None))
 
 
 def _tones(
@@ -94,7 +96,7 @@ def _tones(
         return compose(source, picked, users, antennas, simultaneous)
 
     counts = np.max([tones.counts for tones in known], axis=0)
-    return Tones(counts, pick, any(tones.grouped for tones in known), known[0].width)
+    return Tones(counts, pick, any(tones.grouped for tones in known))
 
 
 def _aligned(

@@ -4,7 +4,7 @@ import copy
 import functools
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,7 +29,7 @@ DEFAULT_SUBBANDS = 4  # few enough for one AVX2 core to track and renew in every
 SCORED_TONES = 6  # in a subband
 CARRIER_NOISE = 10**-11.5  # watts: 100 MHz at a noise figure of 9 dB
 LIGHT_SPEED, CARRIER_FREQUENCY = 299_792_458, 3.5e9
-_OCCUPIED = 0.98  # of a bandwidth; the rest is its guard bands
+OCCUPIED = 0.98  # of a bandwidth; the rest is its guard bands
 _MOST_KEPT_TURNS = 1 << 24  # of delays at tones; more are worked out anew for each read
 
 
@@ -76,7 +76,7 @@ class Sampling:
             count("subbands", subbands, most=MAX_SUBBANDS)
         if self.bandwidth is None:
             return subbands or DEFAULT_SUBBANDS, SUBBAND_WIDTH
-        occupied = _OCCUPIED * quantity("bandwidth", self.bandwidth, positive=True)
+        occupied = OCCUPIED * quantity("bandwidth", self.bandwidth, positive=True)
         if subbands is not None:
             return subbands, occupied / subbands
         if not 1 <= occupied / SUBBAND_WIDTH <= MAX_SUBBANDS:
@@ -105,7 +105,7 @@ class PathTrace(Trace):
     """A slot holds the middle of each subband. Stations have 1 W, and are one sync group."""
 
     def __init__(self, paths: Paths, provenance: Provenance, sampling: Sampling) -> None:
-        self._paths, self._source = paths, provenance
+        self._paths, self._source, self._sampling = paths, provenance, sampling
         self.can_move = paths.speed > 0
         users, stations, rx, antennas, _ = paths.gain.shape
         if sampling.users is not None and count("users", sampling.users) > users:
@@ -138,13 +138,16 @@ class PathTrace(Trace):
         self._middles = self._at_tones(np.ones(subbands, np.int64))
         self._labels = Labels(
             stations=(antennas,) * stations,
-            tones=Tones(np.full(subbands, SCORED_TONES), self._at_tones, False, width),
+            tones=Tones(np.full(subbands, SCORED_TONES), self._at_tones, False),
+            bandwidth=subbands * width,
             radio=REALISTIC,
         )
 
     def sampled(self, sampling: Sampling) -> "PathTrace":
-        """The same paths at other tones and times."""
-        return PathTrace(self._paths, self._source, sampling)
+        """The same paths at other tones and times. What is not given stays as it is."""
+        given = {name: value for name, value in vars(sampling).items() if value is not None}
+        changed = replace(self._sampling, **given)
+        return self if changed == self._sampling else PathTrace(self._paths, self._source, changed)
 
     def warning(self, *warnings: str) -> "PathTrace":
         """With warnings that stay when it is sampled anew."""

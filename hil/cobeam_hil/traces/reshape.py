@@ -82,6 +82,7 @@ def offset_users(trace: Trace, users: int) -> Trace:
         ),
         stations=labels_of(trace).stations,
         station_names=labels_of(trace).station_names,
+        bandwidth=labels_of(trace).bandwidth,
         radio=labels_of(trace).radio,
     )
     return carry_tones(trace, several, lambda tones: offset_users(tones, users))

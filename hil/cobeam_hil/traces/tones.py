@@ -1,6 +1,7 @@
 """The tones inside a trace's subbands."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -78,6 +79,6 @@ def as_stored(trace: Trace) -> Trace:
     labels, provenance = labels_of(trace), trace.provenance
     if labels.tones is not None and not labels.tones.grouped:
         provenance = provenance.noting("only the middle of each subband is stored")
-    if labels.radio != IDEAL:
+    if replace(labels.radio, tones=1) != IDEAL:
         provenance = provenance.noting("the sounding and the radio's limits are not stored")
     return copy_with(trace, provenance=provenance, tones=None, radio=IDEAL)

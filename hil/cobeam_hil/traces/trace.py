@@ -65,8 +65,6 @@ class Tones(NamedTuple):
     """Given a count for each subband, the trace with that many evenly spaced rows for it."""
     grouped: bool
     """Whether a subband is a group of recorded tones. If not, every tone has a value."""
-    width: float | None = None
-    """Of a subband in hertz, where it is known."""
 
 
 class Clock(NamedTuple):
@@ -94,6 +92,8 @@ class Labels(NamedTuple):
     """The transmitter's count of each slot, shared by all loggers."""
     clock: Clock | None = None
     tones: Tones | None = None
+    bandwidth: float | None = None
+    """The hertz that its subbands cover together."""
     radio: RadioModel = IDEAL
     """How the source says that it is sounded."""
     snr: object = None

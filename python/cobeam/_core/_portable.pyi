@@ -43,7 +43,6 @@ class Report(NamedTuple):
     """How one step of a driver went."""
 
     status: int  # an index into `cobeam.solution.STATUSES`
-    finished: int  # nanoseconds on the driver's clock
     stale_subbands: int
     history: RealArray  # the best objective after each iteration
     power: RealArray  # watts per transmitter
@@ -69,10 +68,9 @@ class Driver:
         max_iterations: int,
         tolerance: float,
         patience: int = 1,
-        margin: tuple[float, float] = (0, 0),
+        stops_early: bool = False,
     ) -> None: ...
     def restart(self, starts: Sequence[int] = ()) -> None: ...
-    def set_error(self, error: RealArray) -> None: ...
     def suggest(self, precoder: ComplexArray) -> None: ...
     def receive_share(self, outside: RealArray) -> None: ...
     def own_share(self) -> RealArray: ...
@@ -84,8 +82,8 @@ class Driver:
         out: ComplexArray,
         due: int | None,
         wants_rates: bool = True,
+        error: RealArray | None = None,
     ) -> Report: ...
-    def stepper(self) -> object: ...
 
 class Forecast:
     def form_channel(self, out: ComplexArray, /) -> None: ...
@@ -101,16 +99,28 @@ class Tracker:
     def forget(self, user: int, /) -> None: ...
     def noise(self) -> RealArray: ...
 
-class Feed:
+class SlotBatch:
     def __init__(
         self,
-        tracker: Tracker,
+        engine: Engine,
         first_slot: int,
+        channels: ComplexArray | None,
         arrivals: Sequence[Sequence[tuple[int, ComplexArray, list[int], int, int]]],
+        outcomes: Sequence[tuple[int, NDArray[np.int8]]],
+        weights: RealArray | None,
+        queues: RealArray | None,
+        data_elements: int,
+        allowed: list[int] | None,
+        lost: list[bool],
+        period: int,
+        profiles: bool,
+        precoders: ComplexArray,
+        records: IntArray,
+        payload: NDArray[np.uint8] | None,
         /,
     ) -> None: ...
     def capsule(self) -> object: ...
-    def form_channel(self, out: ComplexArray, /) -> None: ...
+    def rethrow(self) -> None: ...
 
 class ChangeDetector:
     def __init__(self, problem: Problem, /) -> None: ...
@@ -120,11 +130,10 @@ class ChangeDetector:
 class SlotStep(Generic[_Solution]):
     def __init__(
         self,
-        driver: object,
+        engine: Engine,
         channel: Sequence[int],
         precoder: Sequence[int],
         allowed: int | None,
-        clock: Callable[[], int] | None,
         solution_type: type[_Solution],
         statuses: tuple[object, ...],
         fields: dict[str, Any],
@@ -132,9 +141,6 @@ class SlotStep(Generic[_Solution]):
         /,
     ) -> None: ...
     def step(
-        self, h: ComplexArray, weights: RealArray | None, precoder: ComplexArray, began: int, /
-    ) -> _Solution: ...
-    def step_forecast(
         self,
         h: ComplexArray | Forecast,
         error: RealArray | None,
@@ -152,7 +158,6 @@ class SinrFeasibility:
     def excludes(self, targets: RealArray) -> bool: ...
     def beams(self) -> ComplexArray: ...
 
-GAP_DB: float
 # users, mcs, efficiency, block bits, SINR in dB
 _Schemes = tuple[IntArray, IntArray, RealArray, IntArray, RealArray]
 
@@ -161,12 +166,22 @@ def transport_block_bits(modulation: int, code_rate: float, blocks: int, element
 
 class LinkSettings:
     def __init__(
-        self, layers: int, resource_blocks: int, up_to_256_qam: bool, target_errors: float
+        self,
+        layers: int,
+        resource_blocks: int,
+        up_to_256_qam: bool,
+        target_errors: float,
+        max_rate: float,
     ) -> None: ...
 
-class Seating:
+class Scheduling:
     def __init__(
-        self, class_of_user: list[int], class_of_seat: list[int], noise: float
+        self,
+        of_user: list[int],
+        of_layer: list[int],
+        noise: float,
+        links: LinkSettings,
+        window: int,
     ) -> None: ...
 
 class LinkAdapter:
@@ -182,20 +197,33 @@ class LinkAdapter:
     ) -> _Schemes: ...
     def acknowledge(self, slot: int, outcomes: NDArray[np.int8]) -> None: ...
 
-class Scheduler:
+class Encoder: ...
+
+class Engine:
     def __init__(
-        self, tracker: Tracker, seating: Seating, settings: LinkSettings, window: float
-    ) -> None: ...
-    # schemes, precoder, status, stale subbands, and when the users and the precoder were ready
-    def step(
         self,
-        driver: object,
+        network: Problem,
+        layers: Problem,
+        has_rx: bool,
+        precoder: object,
+        forecaster: object,
+        scheduling: Scheduling | None,
+        encoder: Encoder | None,
+        margin: tuple[float, float],
+        clock: Callable[[], int] | None,
+    ) -> None: ...
+    # schemes, precoder, status, stale subbands, and the nanoseconds in all and of choosing
+    def step_scheduled(
+        self,
         slot: int,
         priorities: RealArray | None,
         queues: RealArray | None,
         data_elements: int,
-        due: int | None,
+        began: int,
+        allowed: int | None,
     ) -> tuple[_Schemes, ComplexArray, int, int, int, int]: ...
+    def blocks(self) -> _Schemes: ...  # of the last slot
+    def restart(self) -> None: ...
     def acknowledge(self, slot: int, outcomes: NDArray[np.int8]) -> None: ...
     def forget(self, user: int) -> None: ...
 
@@ -237,18 +265,13 @@ class ServiceSettings:
         self, description: Description, deadline: int, same_clock: bool, largest_payload: int
     ) -> None: ...
 
-class SoundedSlots:
-    def __init__(self, tracker: Tracker, driver: object, scheduler: Scheduler | None) -> None: ...
-
 class Service:
     def __init__(
         self,
         settings: ServiceSettings,
-        driver: object,
-        sounded: SoundedSlots | None,
-        packer: object,
+        reports: Engine,
+        requests: Engine | None,
         counts: ServiceCounts,
-        clock: Callable[[], int] | None,
     ) -> None: ...
     def serve(
         self, senders: list[bytes], messages: list[NDArray[np.uint8]], link: object
@@ -396,4 +419,4 @@ class Packer:
     def pack(self, precoder: ComplexArray, slot: int) -> bytes | None: ...
     def quantise(self, precoder: ComplexArray) -> ComplexArray | None: ...
     def layers_sent(self) -> IntArray: ...
-    def face(self, subbands: int, users: int, streams: int) -> object: ...
+    def stage(self, subbands: int, users: int, streams: int) -> Encoder: ...

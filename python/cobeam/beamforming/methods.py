@@ -168,8 +168,21 @@ def uses_middle_tone(name: str, tones: int) -> bool:
 def driver_arguments(name: str, net: Network, options: dict[str, Any]) -> dict[str, Any]:
     """What a compiled method's options add to the arguments of a controller's driver."""
     selection = look_up(name).selection
-    refuse_options(name, options, selection.live_options if selection else ())
+    refuse_options(name, options, options_of(name))
     return selection.driver_arguments(net, options) if selection else {}
+
+
+def options_of(name: str) -> tuple[str, ...]:
+    """A method's own, in a controller."""
+    method = look_up(name)
+    if method.python:
+        return tuple(inspect.signature(_class_of(method)).parameters)[2:]
+    return method.selection.live_options if method.selection else ()
+
+
+def _class_of(method: Method) -> Any:
+    module, class_name = str(method.python).split(".")
+    return getattr(importlib.import_module(f"cobeam.beamforming.{module}"), class_name)
 
 
 def set_up(name: str, net: Network, shape: Shape, options: dict[str, Any]) -> "Iterative":
@@ -180,8 +193,6 @@ def set_up(name: str, net: Network, shape: Shape, options: dict[str, Any]) -> "I
             f"method {name} needs {' and '.join(lacks)}; this network is covered by "
             f"{', '.join(covering(net, shape))}"
         )
-    module, class_name = str(method.python).split(".")
-    kind = getattr(importlib.import_module(f"cobeam.beamforming.{module}"), class_name)
-    refuse_options(name, options, tuple(inspect.signature(kind).parameters)[2:])
-    iterative: Iterative = kind(net, shape.users, **options)
+    refuse_options(name, options, options_of(name))
+    iterative: Iterative = _class_of(method)(net, shape.users, **options)
     return iterative

@@ -135,7 +135,7 @@ def solve(
     return Solution(
         precoder=best.precoder[0] if flat else best.precoder,
         power=radiated_power(net, best.precoder),
-        status=Status.CUT_SHORT if best.status is Status.LATE else best.status,
+        status=best.status,
         iterations=len(best.history),
         history=best.history,
         _antennas=net.antennas,
@@ -210,8 +210,6 @@ def _compiled(
     driver = _core.Driver(
         problem, method, double_precision=True, interruptible=True, **allowances.rate_cap
     )
-    if allowances.error is not None:
-        driver.set_error(allowances.error)
 
     def run(start: list[int], limit: int, accuracy: float) -> _Run:
         driver.set_limits(limit, accuracy, _PATIENCE)
@@ -219,7 +217,7 @@ def _compiled(
         if suggestion is not None:
             driver.suggest(suggestion)
         precoder = np.empty(shape.precoder, np.complex128)
-        report = driver.step(channel, weights, precoder, due)
+        report = driver.step(channel, weights, precoder, due, error=allowances.error)
         if STATUSES[report.status] is Status.FALLBACK:
             raise ValueError("h, power and noise must give an SNR that double precision can hold")
         status = STATUSES[report.status]

@@ -90,19 +90,17 @@ class Packer:
         layers = np.minimum(users * shape.streams, most_layers)
         return self._size(shape.subbands, shape.users, shape.streams, layers)
 
-    def face(self, shape: Shape, most_layers: int = MAX_USERS) -> object:
-        """A capsule with the C face of `csrc/runtime/packer.h`, valid while this packer lives.
+    def stage(self, shape: Shape, most_layers: int = MAX_USERS) -> _core.Encoder:
+        """The encoder stage of an engine.
 
-        It takes all the memory for precoders up to `shape`, and refuses as `largest_payload` does.
-        The face shares its numbering and memory with the other methods, so only one thread at a
-        time may use any of them.
+        It takes all the memory for precoders of up to the users of `shape`, and refuses as
+        `largest_payload` does. It shares its numbering and memory with the other methods, so only
+        one thread at a time may use any of them.
         """
         self.largest_payload(shape, most_layers)
         if self._control_plane:
-            for subbands in range(1, shape.subbands + 1):
-                if self._mismatch(subbands) is None:
-                    self._control_plane.prepare(subbands)
-        return self._core.face(shape.subbands, shape.users, shape.streams)
+            self._control_plane.prepare(shape.subbands)
+        return self._core.stage(shape.subbands, shape.users, shape.streams)
 
     def pack(self, precoder: ArrayLike, slot: int) -> bytes:
         """What is refused leaves the numbering as it was."""
@@ -152,16 +150,11 @@ class Packer:
             )
         return native_complex(beams if beams.ndim == 4 else beams[..., None])
 
-    def _mismatch(self, subbands: int) -> int | None:
-        """The first station whose carrier is not within one subband of so many."""
+    def _check_carriers(self, subbands: int) -> None:
+        """Each must be within one subband of so many."""
         for number, station in enumerate(self._stations):
             if station.carrier and abs(station.carrier - subbands * self._prbs) >= self._prbs:
-                return number
-        return None
-
-    def _check_carriers(self, subbands: int) -> None:
-        if (station := self._mismatch(subbands)) is not None:
-            raise ValueError(
-                f"station {station} has a carrier of {self._stations[station].carrier} resource "
-                f"blocks, which {subbands} subbands of {self._prbs} do not match"
-            )
+                raise ValueError(
+                    f"station {number} has a carrier of {station.carrier} resource blocks, "
+                    f"which {subbands} subbands of {self._prbs} do not match"
+                )

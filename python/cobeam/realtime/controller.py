@@ -1,9 +1,8 @@
 """A precoder for every slot, by its deadline."""
 
-import math
 import threading
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,17 +13,13 @@ from cobeam.arrays import (
     RealArray,
     as_array,
     count,
-    nanoseconds,
     native_complex,
-    quantity,
 )
-from cobeam.beamforming.methods import driver_arguments, look_up, rate_cap, uses_middle_tone
-from cobeam.driver import RestartableDriver
+from cobeam.beamforming.methods import look_up, uses_middle_tone
 from cobeam.forecast import FilterForecast, Forecast, checked_error, layout_of
 from cobeam.network import Network
 from cobeam.problem import (
     MAX_ITERATIONS,
-    MAX_THREADS,
     Shape,
     antenna_count,
     checked_shape,
@@ -33,12 +28,9 @@ from cobeam.problem import (
     shape_of,
 )
 from cobeam.realtime import forks
-from cobeam.realtime.middle_tone import MiddleToneDriver
+from cobeam.realtime.engine import Engine, EngineSettings
 from cobeam.solution import STATUSES, Solution
 
-# The margin adapts between these nanoseconds, but takes no more than this share of the deadline.
-_LEAST_MARGIN, _MOST_MARGIN, _MARGIN_SHARE = 5e3, 250e3, 0.25
-_TOLERANCE = 1e-4
 _SLOT_FIELDS = (
     "precoder",
     "power",
@@ -95,73 +87,47 @@ class Controller:
         clock: Callable[[], int] | None = None,
         **options: Any,
     ) -> None:
-        entry = look_up(method)
-        unlimited = deadline is None or deadline == math.inf
-        self._allowed = None if unlimited else nanoseconds("deadline", deadline)
-        most = min(
-            _MOST_MARGIN, _MARGIN_SHARE * (math.inf if self._allowed is None else self._allowed)
+        self._settings = EngineSettings(
+            deadline=deadline,
+            method=method,
+            threads=threads,
+            max_rate=max_rate,
+            max_iterations=count("max_iterations", max_iterations, most=MAX_ITERATIONS),
+            tolerance=tolerance,
+            margin=margin,
+            clock=clock,
+            options=options,
         )
-        margins = min(_LEAST_MARGIN, most), most
-        if margin is not None:
-            margins = (nanoseconds("margin", margin),) * 2
-        max_iterations = count("max_iterations", max_iterations, most=MAX_ITERATIONS)
-        default = entry.tolerance if entry.python else _TOLERANCE
-        tolerance = default if tolerance is None else quantity("tolerance", tolerance)
-        if clock is not None and not callable(clock):
-            raise ValueError(f"clock must be a function that returns nanoseconds, got {clock!r}")
-        self._net, self._method, self._options = net, method, options
-        self._threads = count("threads", threads, most=MAX_THREADS)
-        self._limits = max_iterations, tolerance, 1, margins
-        self._clock, self._now = clock, clock or _core.now
+        self._net, self._method, self._now = net, look_up(method), clock or _core.now
         self._busy = threading.Lock()
         self._streams = None if streams is None else count("streams", streams)
         self._rx_is_open = rx is None
         shape = checked_shape(
             subbands, users, antenna_count(net), rx, streams if rx else None, tones
         )
-        self._rate_cap, self._takes_forecasts = rate_cap(method, max_rate), entry.takes_forecasts
-        self._uses_middle_tone = uses_middle_tone(method, shape.tones)
+        uses_middle_tone(method, shape.tones)
         self._set_up(shape)
         forks.call_in_child(self, Controller._note_fork)
 
     def _set_up(self, shape: Shape) -> None:
-        solved = shape._replace(tones=1) if self._uses_middle_tone else shape
-        problem, options = describe(self._net, solved), dict(self._options)
-        findings: dict[str, Any] = {}  # further fields of the last solution
-        self._driver: RestartableDriver
-        if look_up(self._method).python:
-            from cobeam.realtime import planned, planner
-
-            bundle = options.pop("bundle", None)
-            recipe = planner.Recipe(self._method, self._net, solved, bundle, options)
-            self._driver = planned.PlannedDriver(
-                recipe, self._allowed, self._now, self._threads, findings
-            )
-        else:
-            options = driver_arguments(self._method, self._net, options) | self._rate_cap
-            self._driver = _core.Driver(
-                problem, self._method, threads=self._threads, clock=self._clock, **options
-            )
-        if self._uses_middle_tone:
-            self._driver = MiddleToneDriver(self._driver, describe(self._net, shape), shape)
-        self._driver.set_limits(*self._limits)
+        self._engine = Engine(self._net, shape, self._settings)
         self._shape, self._orphaned = shape, False
         self._channel_shape = shape.channel
         # The forecasts whose filters the driver can apply itself. Streams need an axis of `rx`.
         settled = shape.rx or self._streams in (None, 1)
-        self._readable = layout_of(self._net, shape) if self._takes_forecasts and settled else None
+        reads = self._method.takes_forecasts and settled
+        self._readable = layout_of(self._net, shape) if reads else None
         # With every key in place, a solution's copy of it never has to grow.
         fields = dict.fromkeys(_SLOT_FIELDS) | {"_antennas": self._net.antennas}
         self._slot = _core.SlotStep(
-            self._driver,
+            self._engine.compiled,
             shape.channel,
             shape.precoder,
-            self._allowed,
-            self._clock,
+            self._settings.allowed,
             Solution,
             STATUSES,
             fields,
-            findings,
+            self._engine.precoding.findings,
         )
         self._plain_step = self._slot.plain_step()
         self._is_ready = not self._rx_is_open  # for the plain step
@@ -196,17 +162,18 @@ class Controller:
                 return self._step_forecast(h, user_weights, out, began)
             channel, precoder = self._checked_arrays(h, out)
             self._is_ready = True
-            return self._slot.step(channel, user_weights, precoder, began)
+            return self._slot.step(channel, None, user_weights, precoder, began)
         finally:
             self._busy.release()
 
     def reset(self) -> None:
         """Forgets earlier slots, so that the next one starts cold."""
-        claim(self._busy)
+        if not self._busy.acquire(False):
+            raise RuntimeError(_IN_USE)
         try:
-            if self._orphaned or not look_up(self._method).restartable:
+            if self._orphaned or not self._method.restartable:
                 self._set_up(self._shape)
-            self._driver.restart()
+            self._engine.compiled.restart()
         finally:
             self._busy.release()
 
@@ -220,18 +187,15 @@ class Controller:
         ):
             self._rx_is_open = False
             precoder = None if out is None else _checked_out(out, None, self._shape.precoder)
-            return self._slot.step_forecast(filters, forecast.given_error, weights, precoder, began)
+            return self._slot.step(filters, forecast.given_error, weights, precoder, began)
         error = checked_error(forecast, self._net, self._shape.users)
         channel, precoder = self._checked_arrays(forecast.h, out)
-        if not self._takes_forecasts:
-            return self._slot.step(channel, weights, precoder, began)
-        return self._slot.step_forecast(channel, error, weights, precoder, began)
+        return self._slot.step(channel, error, weights, precoder, began)
 
     def _note_fork(self) -> None:
         """Threads and the planning loop stay with the parent, so the child must set up its own."""
-        method = look_up(self._method)
-        if self._threads > 1 or method.python or method.selection or self._busy.locked():
-            forks.abandon(self._driver)
+        if self._engine.has_helpers or self._busy.locked():
+            forks.abandon(self._engine)
             self._orphaned, self._is_ready, self._busy = True, False, threading.Lock()
 
     def _checked_arrays(self, h: ArrayLike, out: object) -> tuple[ComplexArray, ComplexArray]:
@@ -261,34 +225,6 @@ class Controller:
             self._set_up(shape_of(given, self._streams, self._shape.tones))
         else:  # which refuses several streams without an axis of `rx`
             shape_of(self._channel_shape, self._streams, self._shape.tones)
-
-
-class Parts(NamedTuple):
-    """What a loop needs to step a controller's driver itself, without making solutions.
-
-    They hold until the controller is reset or takes `rx` from its first channel.
-    """
-
-    driver: RestartableDriver
-    shape: Shape
-    allowed: int | None
-    """The nanoseconds of its deadline."""
-    takes_forecasts: bool
-    """Otherwise the driver must be given a forecast's channel."""
-    busy: threading.Lock
-    """To `claim` while the driver runs."""
-
-
-def parts_of(controller: Controller) -> Parts:
-    driver, shape = controller._driver, controller._shape  # noqa: SLF001
-    allowed, takes_forecasts = controller._allowed, controller._takes_forecasts  # noqa: SLF001
-    return Parts(driver, shape, allowed, takes_forecasts, controller._busy)  # noqa: SLF001
-
-
-def claim(busy: threading.Lock) -> None:
-    """Takes a controller's lock, which the caller must release."""
-    if not busy.acquire(blocking=False):
-        raise RuntimeError(_IN_USE)
 
 
 def _checked_out(out: object, channel: ComplexArray | None, shape: tuple[int, ...]) -> ComplexArray:

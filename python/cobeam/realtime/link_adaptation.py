@@ -1,5 +1,7 @@
 """NR's modulation and coding schemes (3GPP TS 38.214, 5.1.3), and choosing among them."""
 
+import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -7,14 +9,15 @@ from numpy.typing import ArrayLike, NDArray
 
 from cobeam import _core
 from cobeam.arrays import IntArray, RealArray, as_array, choice, count, quantity
+from cobeam.beamforming.methods import rate_cap
+from cobeam.problem import Shape
 
 MCS_TABLES = ("64qam", "256qam")
-GAP_DB: float = _core.GAP_DB
-"""How far from Shannon's bound a scheme is taken to lose one block in ten."""
 SUBCARRIERS, SYMBOLS = 12, 14  # of a resource block in a slot
 DATA_ELEMENTS = SUBCARRIERS * (SYMBOLS - 2)  # one symbol is for control and one for pilots
-WIDEST_CARRIER = 273  # resource blocks
-_BLOCKS_PER_SUBBAND, _MOST_BLOCKS = 4, 275
+WIDEST_CARRIER, MOST_BLOCKS = 273, 275  # resource blocks: of 100 MHz, and the standard's limit
+_BLOCKS_PER_SUBBAND = 4
+_MOST_BLOCKS = 16 * MOST_BLOCKS  # a replay's band may be as wide as NR's 16 aggregated carriers
 _MISSING = -1
 
 
@@ -37,8 +40,11 @@ class Table(NamedTuple):
         return _core.transport_block_bits(*scheme, resource_blocks, data_elements)
 
 
-def table_of(name: str) -> Table:
+def table_of(name: str, max_rate: float | None = None) -> Table:
+    """Its schemes up to that many bit/s/Hz, and at least the first."""
     rows = np.array(_core.mcs_table(choice("mcs_table", name, MCS_TABLES) == "256qam"))
+    while len(rows) > 1 and rows[-1].prod() / 1024 > (max_rate or math.inf):
+        rows = rows[:-1]
     return Table(rows[:, 0].astype(np.int64), rows[:, 1])
 
 
@@ -46,19 +52,36 @@ def usual_resource_blocks(subbands: int) -> int:
     return min(_BLOCKS_PER_SUBBAND * subbands, WIDEST_CARRIER)
 
 
-def link_settings(
-    layers: int, resource_blocks: int, mcs_table: str, target_block_errors: float
-) -> _core.LinkSettings:
-    if not quantity("target_block_errors", target_block_errors, positive=True) < 1:
-        raise ValueError(
-            f"target_block_errors must be a share below 1, such as 0.1, got {target_block_errors}"
+@dataclass(frozen=True, kw_only=True)
+class Scheduling:
+    """The arguments of `Scheduler` that have these names."""
+
+    layers: int = 16
+    mcs_table: str = "256qam"
+    target_block_errors: float = 0.1
+    resource_blocks: int | None = None
+    fairness_window: int = 100
+
+    def __post_init__(self) -> None:
+        count("layers", self.layers)
+        choice("mcs_table", self.mcs_table, MCS_TABLES)
+        count("fairness_window", self.fairness_window, least=2)
+        if self.resource_blocks is not None:
+            count("resource_blocks", self.resource_blocks, most=_MOST_BLOCKS)
+        if not quantity("target_block_errors", self.target_block_errors, positive=True) < 1:
+            raise ValueError(
+                "target_block_errors must be a share below 1, such as 0.1, "
+                f"got {self.target_block_errors}"
+            )
+
+    def link_settings(self, shape: Shape, max_rate: float | None = None) -> _core.LinkSettings:
+        return _core.LinkSettings(
+            min(self.layers, shape.users),
+            self.resource_blocks or usual_resource_blocks(shape.subbands),
+            self.mcs_table == "256qam",
+            float(self.target_block_errors),
+            rate_cap("pricing", max_rate).get("max_rate", math.inf),
         )
-    return _core.LinkSettings(
-        layers,
-        count("resource_blocks", resource_blocks, most=_MOST_BLOCKS),
-        choice("mcs_table", mcs_table, MCS_TABLES) == "256qam",
-        float(target_block_errors),
-    )
 
 
 def checked_outcomes(decoded: ArrayLike) -> NDArray[np.int8]:
@@ -88,16 +111,8 @@ class Schemes(NamedTuple):
 class LinkAdapter:
     """The scheduler's link adaptation, for a caller that chooses users and beams itself."""
 
-    def __init__(
-        self,
-        users: int,
-        layers: int,
-        resource_blocks: int,
-        mcs_table: str = "256qam",
-        target_block_errors: float = 0.1,
-    ) -> None:
-        settings = link_settings(layers, resource_blocks, mcs_table, target_block_errors)
-        self._compiled = _core.LinkAdapter(users, settings)
+    def __init__(self, shape: Shape, scheduling: Scheduling, max_rate: float | None = None) -> None:
+        self._compiled = _core.LinkAdapter(shape.users, scheduling.link_settings(shape, max_rate))
 
     def grant(
         self,
@@ -108,7 +123,10 @@ class LinkAdapter:
         queues: RealArray,
         data_elements: int,
     ) -> Schemes:
-        """Each array has a number for each of `users`. Ages are in sounding periods."""
+        """Each array has a number for each of `users`. Ages are in sounding periods.
+
+        A user whose SINR is hopeless is left out.
+        """
         lists = users.tolist(), sinr_db.tolist(), ages.tolist(), queues.tolist()
         return Schemes(*self._compiled.grant(slot, *lists, data_elements))
 

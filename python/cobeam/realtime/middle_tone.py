@@ -6,7 +6,7 @@ import numpy as np
 
 from cobeam import _core
 from cobeam.arrays import ComplexArray, RealArray
-from cobeam.driver import Report, RestartableDriver
+from cobeam.driver import Driver, Report
 from cobeam.problem import Shape
 from cobeam.scoring import mean_rates
 
@@ -25,10 +25,12 @@ class _RatesOnAllTones:
 
 
 class MiddleToneDriver:
-    def __init__(self, inner: RestartableDriver, problem: _core.Problem, shape: Shape) -> None:
+    def __init__(self, inner: Driver, problem: _core.Problem, shape: Shape) -> None:
         """`problem` and `shape` have all tones, and `inner` has one."""
         self._inner, self._problem, self._shape = inner, problem, shape
-        self.set_limits, self.restart = inner.set_limits, inner.restart
+
+    def restart(self) -> None:
+        self._inner.restart()
 
     def step(
         self,
@@ -37,6 +39,7 @@ class MiddleToneDriver:
         out: ComplexArray,
         due: int | None,
         wants_rates: bool = True,
+        error: RealArray | None = None,
     ) -> Report:
         middle = self._shape.middle_tone(h.reshape(self._shape.channel))
         report = self._inner.step(middle, weights, out, due, False)

@@ -35,12 +35,16 @@ class PlannedDriver:
     def __init__(
         self,
         recipe: Recipe,
-        allowed: int | None,
+        allowed: float | None,
         now: Callable[[], int],
         threads: int,
+        limits: tuple[int, float],
         findings: dict[str, Any],
     ) -> None:
-        """`allowed` is the slot in nanoseconds; `findings` is filled in by each step."""
+        """`allowed` is a slot's nanoseconds, and `limits` the most iterations and the tolerance.
+
+        `findings` is filled in by each step.
+        """
         self._net, self._shape = recipe.net, recipe.shape
         self._now, self._allowed, self._findings = now, allowed, findings
         self._method = recipe.prepared()
@@ -51,21 +55,13 @@ class PlannedDriver:
         self._iteration, self._loading = SteadyCost(), SteadyCost()
         self._planner: Planner | None = None
         self._planned_slots, self._retry_after = 0, _FIRST_RETRY
-        self.set_limits(1, 0)
+        self._iterations, self._accuracy = 1, 0.0
         if allowed is not None:
             self._time_an_iteration()
             # Even a method that fits may come to need it, and a slot has no time to start it.
             self._planner = Planner(recipe)
+        self._iterations, self._accuracy = limits
         self.restart()
-
-    def set_limits(
-        self,
-        max_iterations: int,
-        tolerance: float,
-        patience: int = 1,
-        margin: tuple[float, float] = (0, 0),
-    ) -> None:
-        self._iterations, self._accuracy, self._margin = max_iterations, tolerance, margin[1]
 
     def restart(self) -> None:
         self._rzf.restart()
@@ -98,7 +94,7 @@ class PlannedDriver:
         self._loading.return_to_least()
 
     def _fits(self) -> bool:
-        needed = _CAUTION * (self._loading.value + self._iteration.value) + self._margin
+        needed = _CAUTION * (self._loading.value + self._iteration.value)
         return self._allowed is None or needed <= self._allowed
 
     def _iterates_in_this_slot(self) -> bool:
@@ -122,7 +118,7 @@ class PlannedDriver:
         self._loading.record(marks[0] - began)
 
         def has_time() -> bool:
-            return due is None or marks[-1] + _CAUTION * self._iteration.value + self._margin <= due
+            return due is None or marks[-1] + _CAUTION * self._iteration.value <= due
 
         for done in itertools.count(1):
             ascent.run(min(done, self._iterations), has_time)
@@ -139,6 +135,7 @@ class PlannedDriver:
         out: ComplexArray,
         due: int | None,
         wants_rates: bool = True,
+        error: RealArray | None = None,
     ) -> Report:
         h, out = h.reshape(self._shape.channel), out.reshape(self._last.shape)
         self._findings.clear()
@@ -154,18 +151,14 @@ class PlannedDriver:
 
         report = self._improve(report, h, worth, out, due)
         self._last[...], self._last_rates = out, report.rates.copy()
-        finished, status = self._now(), report.status
-        if report.left_out:
-            status = STATUSES.index(Status.FALLBACK)
-        elif due is not None and finished > due:
-            status = STATUSES.index(Status.LATE)
-        return report._replace(status=status, finished=finished)
+        fallback = STATUSES.index(Status.FALLBACK)
+        return report._replace(status=fallback) if report.left_out else report
 
     def _repeat_the_last(self, rzf: Report, weights: RealArray, out: ComplexArray) -> Report:
         self._last[..., weights == 0] = self._last_rates[weights == 0] = 0
         out[...] = self._last
         power = radiated_power(self._net, self._last)
-        return rzf._replace(finished=self._now(), power=power, rates=self._last_rates.copy())
+        return rzf._replace(power=power, rates=self._last_rates.copy())
 
     def _improve(
         self, rzf: Report, h: ComplexArray, weights: RealArray, out: ComplexArray, due: int | None

@@ -3,31 +3,29 @@
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cobeam import _core
 from cobeam.arrays import ComplexArray, IntArray, RealArray, as_array, count, require
-from cobeam.driver import RestartableDriver
+from cobeam.beamforming.methods import uses_middle_tone
 from cobeam.network import Network
-from cobeam.problem import checked_weights
+from cobeam.problem import antenna_count, checked_shape, checked_weights
 from cobeam.realtime import forks
-from cobeam.realtime.controller import Controller, parts_of
-from cobeam.realtime.cost import recent
+from cobeam.realtime.engine import Engine, EngineSettings
 from cobeam.realtime.link_adaptation import (
     DATA_ELEMENTS,
+    MOST_BLOCKS,
     SUBCARRIERS,
     SYMBOLS,
+    Scheduling,
     checked_outcomes,
-    link_settings,
-    usual_resource_blocks,
 )
-from cobeam.realtime.seating import seats_for
-from cobeam.realtime.tracker import ChannelTracker, checked_slot, checked_users, compiled_tracker
+from cobeam.realtime.tracker import checked_slot, checked_sounding, checked_users, new_tracker
 from cobeam.solution import STATUSES, Status
-
-_TOLERANCE = 0.01  # of the precoder, whose users change too soon for more to be worth its time
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -72,7 +70,8 @@ class Scheduler:
         fairness_window: about how many steps a user's mean rate is taken over.
         max_iterations: of the precoder in each slot. Where all transmitters serve all users in
             phase, one is usually enough, and the scheduler then stops there.
-        threads, margin, clock: as for `Controller`.
+        threads, margin, clock, method, options: as for `Controller`.
+        max_rate: the most bit/s/Hz of a scheme that may be used.
     """
 
     def __init__(
@@ -93,31 +92,38 @@ class Scheduler:
         threads: int = 1,
         margin: float | None = None,
         clock: Callable[[], int] | None = None,
+        method: str = "pricing",
+        max_rate: float | None = None,
+        **options: Any,
     ) -> None:
-        self._tracker = ChannelTracker(net, users, subbands, tones, sounding_noise)
-        self._users, layers = int(users), min(count("layers", layers), int(users))
-        if resource_blocks is None:
-            resource_blocks = usual_resource_blocks(subbands)
-        settings = link_settings(layers, resource_blocks, mcs_table, target_block_errors)
-        window = count("fairness_window", fairness_window, least=2)
-        seated, seats, seating = seats_for(net, self._users, layers)
-        self._controller = Controller(
-            seated,
-            seats,
-            subbands,
-            deadline,
+        self._shape = checked_shape(
+            subbands, users, antenna_count(net), tones=tones, only_tracked=True
+        )
+        if resource_blocks is not None:
+            count("resource_blocks", resource_blocks, most=MOST_BLOCKS)
+        scheduling = Scheduling(
+            layers=layers,
+            mcs_table=mcs_table,
+            target_block_errors=target_block_errors,
+            resource_blocks=resource_blocks,
+            fairness_window=fairness_window,
+        )
+        settings = EngineSettings(
+            deadline=deadline,
+            method=method,
             threads=threads,
-            tones=tones,
+            max_rate=max_rate,
             max_iterations=max_iterations,
-            tolerance=_TOLERANCE,
             margin=margin,
             clock=clock,
-        )
-        self._parts = parts_of(self._controller)
-        self._compiled = _core.Scheduler(compiled_tracker(self._tracker), seating, settings, window)
-        self._now = clock or _core.now
-        self._wrap_up = 0.0  # nanoseconds from the precoder to the return
-        self._lock, self._has_threads, self._lost_threads = threading.Lock(), threads > 1, False
+            scheduling=scheduling,
+        ).with_options(options)
+        uses_middle_tone(method, self._shape.tones)
+        self._tracker = new_tracker(net, self._shape, sounding_noise)
+        self._new_engine = partial(Engine, net, self._shape, settings, self._tracker)
+        self._engine, self._is_orphaned = self._new_engine(), False
+        self._allowed, self._now = settings.allowed, clock or _core.now
+        self._lock = threading.Lock()
         forks.call_in_child(self, Scheduler._note_fork)
 
     def observe(
@@ -128,8 +134,9 @@ class Scheduler:
         first_subband: int | None = None,
     ) -> tuple[int, ...]:
         """Takes in what some users sounded, as `ChannelTracker.observe` does."""
+        checked = checked_sounding(self._shape, slot, h, users, first_subband)
         with self._lock:
-            return self._tracker.observe(slot, h, users, first_subband)
+            return self._tracker.observe(*checked)
 
     def step(
         self,
@@ -154,28 +161,18 @@ class Scheduler:
         if type(data_elements) is not int or data_elements != DATA_ELEMENTS:
             data_elements = count("data_elements", data_elements, most=SUBCARRIERS * SYMBOLS)
         if priorities is not None:
-            priorities = checked_weights(priorities, self._users, "priorities")
+            priorities = checked_weights(priorities, self._shape.users, "priorities")
         if queues is not None:
-            queues = checked_queues(queues, self._users)
+            queues = checked_queues(queues, self._shape.users)
         with self._lock:
-            if self._lost_threads:
-                self._controller.reset()
-                self._parts, self._lost_threads = parts_of(self._controller), False
-            allowed = self._parts.allowed
-            due = None if allowed is None else began + allowed - round(self._wrap_up)
-            schemes, precoder, code, stale, chosen_at, finished = self._compiled.step(
-                self._parts.driver, slot, priorities, queues, data_elements, due
+            if self._is_orphaned:
+                self._engine, self._is_orphaned = self._new_engine(), False
+            schemes, precoder, status, stale, elapsed, choosing = (
+                self._engine.compiled.step_scheduled(
+                    slot, priorities, queues, data_elements, began, self._allowed
+                )
             )
-            ended = self._now()
-            self._wrap_up = recent(ended - finished, self._wrap_up)
-        status = STATUSES[code]
-        if allowed is not None and ended - began > allowed:
-            status = Status.LATE
-        elif status is Status.LATE:
-            status = Status.CUT_SHORT
-        return Grant(
-            *schemes, precoder, status, stale, (ended - began) / 1e9, (chosen_at - began) / 1e9
-        )
+        return Grant(*schemes, precoder, STATUSES[status], stale, elapsed / 1e9, choosing / 1e9)
 
     def acknowledge(self, slot: int, decoded: ArrayLike) -> None:
         """Says which blocks of that slot's grant arrived, at any later time or never.
@@ -187,17 +184,19 @@ class Scheduler:
         """
         outcomes = checked_outcomes(decoded)
         with self._lock:
-            self._compiled.acknowledge(checked_slot(slot), outcomes)
+            self._engine.compiled.acknowledge(checked_slot(slot), outcomes)
 
     def forget(self, users: ArrayLike | None = None) -> None:
         """Lets these users leave, or all. Whoever is next sounded in their place is a new user."""
-        numbers = checked_users(users, self._users)
+        numbers = checked_users(users, self._shape.users)
         with self._lock:
             for user in numbers:
-                self._compiled.forget(user)
+                self._engine.compiled.forget(user)
 
     def _note_fork(self) -> None:
-        self._lock, self._lost_threads = threading.Lock(), self._has_threads
+        self._lock, self._is_orphaned = threading.Lock(), self._engine.has_helpers
+        if self._is_orphaned:
+            forks.abandon(self._engine)
 
 
 def checked_queues(queues: ArrayLike, users: int) -> RealArray:
@@ -208,11 +207,3 @@ def checked_queues(queues: ArrayLike, users: int) -> RealArray:
         )
     require("queues", array, array >= 0, "a number of bits that is not negative")
     return array
-
-
-def compiled_parts(
-    scheduler: Scheduler,
-) -> tuple[_core.Tracker, RestartableDriver, _core.Scheduler]:
-    """For a compiled loop that takes the scheduler over."""
-    tracker, parts = scheduler._tracker, scheduler._parts  # noqa: SLF001
-    return compiled_tracker(tracker), parts.driver, scheduler._compiled  # noqa: SLF001

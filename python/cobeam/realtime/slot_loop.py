@@ -1,157 +1,131 @@
-"""Runs a controller at the pace of a radio."""
+"""Runs an engine at the pace of a radio."""
 
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cobeam.arrays import ComplexArray, RealArray
+from cobeam import _core
+from cobeam.arrays import BoolArray, ComplexArray, RealArray
 from cobeam.problem import checked_weights
-from cobeam.realtime._slot_clock import FIELDS, SlotClock
-from cobeam.realtime._slot_clock import KERNELS as KERNELS
-from cobeam.realtime.controller import Controller, claim, parts_of
-from cobeam.realtime.latency import LatencyHistogram
-from cobeam.realtime.tracker import ChannelTracker, feeding
-from cobeam.realtime.tracker import Sounding as Sounding
+from cobeam.realtime._slot_clock import SlotClock
+from cobeam.realtime.engine import Engine
+from cobeam.realtime.link_adaptation import DATA_ELEMENTS, checked_outcomes
+from cobeam.realtime.tracker import Sounding, checked_sounding
 
-# One row per slot. `woke` and `finished` are nanoseconds after the slot's scheduled start, and
-# `status` is -1 for a skipped slot. `observe` and `forecast` are the tracker's nanoseconds.
-RECORD = np.dtype([(name, np.int64) for name in FIELDS])
+STAGES = ("observe", "choosing", "forecast", "precoding", "adaptation", "encoding")
+KERNELS = ("forecasting", "intake", "gram", "inverse", "water_filling", "product")
+_OUTCOME = ("woke", "finished", "status", "iterations", "stale_subbands")
+# One row per slot, in nanoseconds. `woke` and `finished` count from the slot's scheduled start.
+RECORD = np.dtype(
+    [(name, np.int64) for name in (*_OUTCOME, *STAGES, *KERNELS, "forming", "output")]
+)
 Records = NDArray[np.void]
+SKIPPED, UPLINK, LOST = -1, -2, -3
+"""The statuses of slots that have no precoder. The others are indices of `Status`."""
 
 
-class Tally:
-    """The latencies and misses of slots of `period` seconds."""
+class Requests(NamedTuple):
+    """What a radio sends in consecutive slots."""
 
-    def __init__(self, period: float) -> None:
-        self.period = round(period * 1e9)
-        if self.period < 1:
-            raise ValueError(f"slot must be at least a nanosecond, got {period}")
-        self.latency = LatencyHistogram()
-        self.misses = 0
-
-    def count(self, records: Records, timed: NDArray[np.bool_] | slice = slice(None)) -> None:
-        self.latency.record(records["finished"][timed])
-        self.misses += int(self.missed(records).sum())
-
-    def missed(self, records: Records) -> NDArray[np.bool_]:
-        """Which slots were late or skipped."""
-        return (records["finished"] > self.period) | (records["status"] < 0)
+    first: int
+    soundings: Sequence[Sequence[Sounding]]
+    """For each slot, those that arrive at its start."""
+    channels: ComplexArray | None = None
+    """A row for each slot, for an engine that does not forecast."""
+    weights: RealArray | None = None
+    """Or a scheduler's priorities."""
+    queues: RealArray | None = None
+    data_elements: int = DATA_ELEMENTS
+    """0 for uplink slots, which only take in what arrives."""
+    acknowledgements: Sequence[tuple[int, BoolArray]] = ()
+    """Earlier slots and which of their blocks were decoded. They arrive with the first slot."""
 
 
-class SlotLoop(Tally):
-    """Steps a controller every `period` seconds, with the end of the slot as its deadline.
+class SlotLoop:
+    """Plays a slot every `period` seconds, each with the engine's deadline from its start.
 
-    The clock stands still between calls of `run`, so that reading and scoring cost no slot. A slot
-    whose end has gone by before it could start is skipped. A controller without a deadline
-    computes every slot instead, and the clock skips ticks.
+    The clock stands still between calls of `play`, so that reading and scoring cost no slot. A slot
+    whose end has gone by before it could start is skipped. An engine without a deadline computes
+    every slot instead, and the clock skips ticks.
 
-    `wait` replaces the clock, for tests: it returns the time once that has reached its argument.
+    Args:
+        wait: replaces the clock, for tests. It returns the time once that has reached its argument.
+        payload: the bytes that the engine's encoder may write, if it is to run.
     """
 
     def __init__(
         self,
-        controller: Controller,
+        engine: Engine,
         period: float,
         *,
         spin: bool = True,
         profile: bool = False,
         wait: Callable[[int], int] | None = None,
+        payload: int | None = None,
     ) -> None:
-        super().__init__(period)
-        driver, self._shape, allowed, self._takes_forecasts, self._busy = parts_of(controller)
-        self._clock = SlotClock(
-            driver, self.period, spin=spin, enforce=allowed is not None, profile=profile, wait=wait
-        )
+        self._engine, self._profile, self._period = engine, profile, period_of(period)
+        self._allowed = engine.settings.allowed
+        self._payload = None if payload is None else np.full(payload, 0, np.uint8)
+        keeps_pace = self._allowed is not None
+        self._clock = SlotClock(self._period, spin=spin, keeps_pace=keeps_pace, wait=wait)
+        self.next_slot = 0
+        """After an error, the slot in which it was raised."""
 
-    def run(
-        self, channels: ComplexArray, precoders: ComplexArray, weights: RealArray | None = None
+    def play(
+        self, requests: Requests, precoders: ComplexArray, shortened: RealArray | None = None
     ) -> Records:
-        """Fills `precoders` from `channels`, a slot per row. Skipped rows are left as they were."""
-        shape = self._shape
-        if (
-            channels.shape[1:] != shape.channel
-            or precoders.shape != (len(channels), *shape.precoder)
-            or channels.dtype != precoders.dtype
-            or channels.dtype not in (np.complex64, np.complex128)
-            or not precoders.flags.carray
-        ):
-            raise ValueError("channels and precoders must fit the controller and each other")
-        return self._run(channels, precoders, weights)
+        """Fills a row of `precoders` for each slot that is computed.
 
-    def run_sounded(
-        self,
-        tracker: ChannelTracker,
-        first_slot: int,
-        arrivals: Sequence[Sequence[Sounding]],
-        precoders: ComplexArray,
-        weights: RealArray | None = None,
-    ) -> Records:
-        """Fills `precoders` from forecasts, a slot per row.
-
-        Slot `first_slot + i` starts by observing `arrivals[i]`, even if it is then skipped.
+        `shortened` has the nanoseconds that each slot has less, or infinity if it is lost.
         """
-        shape = self._shape
-        if (
-            precoders.shape != (len(arrivals), *shape.precoder)
-            or precoders.dtype != np.complex64
-            or not precoders.flags.carray
-        ):
-            raise ValueError("precoders must be complex64, and fit the controller and the arrivals")
-        channel = np.zeros((1, *((1,) if self._takes_forecasts else shape.channel)), np.complex64)
-        with feeding(tracker, shape, first_slot, arrivals) as feed:
-            form = None if self._takes_forecasts else partial(feed.form_channel, channel)
-            return self._run(channel, precoders, weights, feed.capsule(), form)
-
-    def _run(
-        self,
-        channels: ComplexArray,
-        precoders: ComplexArray,
-        weights: RealArray | None,
-        feed: object = None,
-        form: Callable[[], None] | None = None,
-    ) -> Records:
-        weights = checked_weights(weights, self._shape.users)
-        columns = np.zeros((len(precoders), len(FIELDS)), np.int64)
-        is_double = channels.dtype == np.complex128
-        claim(self._busy)
-        try:
-            self._clock.run(
-                _rows(channels), is_double, weights, _rows(precoders), columns, feed, form
-            )
-        finally:
-            self._busy.release()
-        records = columns.view(RECORD)[:, 0]
-        self.count(records)
+        batch, records = self.prepare(requests, precoders, shortened)
+        self.next_slot = requests.first + self._clock.play(batch.capsule())
+        batch.rethrow()
         return records
 
-
-class EmptyLoop(Tally):
-    """Keeps the same pace with nothing to do, so that its misses are the host's alone."""
-
-    def __init__(
-        self, period: float, *, spin: bool = True, wait: Callable[[int], int] | None = None
-    ) -> None:
-        super().__init__(period)
-        self._clock = SlotClock(
-            None, self.period, spin=spin, enforce=True, profile=False, wait=wait
+    def prepare(
+        self, requests: Requests, precoders: ComplexArray, shortened: RealArray | None = None
+    ) -> tuple[_core.SlotBatch, Records]:
+        """The slots as the core plays them, and the records that it will fill."""
+        shape, records = self._engine.shape, np.zeros(len(precoders), RECORD)
+        less = np.zeros(len(records)) if shortened is None else shortened
+        allowed = None if self._allowed is None else np.maximum(self._allowed - less, 0)
+        batch = _core.SlotBatch(
+            self._engine.compiled,
+            requests.first,
+            None if requests.channels is None else np.ascontiguousarray(requests.channels),
+            [[checked_sounding(shape, *one) for one in of_slot] for of_slot in requests.soundings],
+            [(slot, checked_outcomes(decoded)) for slot, decoded in requests.acknowledgements],
+            checked_weights(requests.weights, shape.users),
+            requests.queues,
+            requests.data_elements,
+            None if allowed is None else allowed.astype(np.int64).tolist(),
+            np.isinf(less).tolist(),
+            self._period,
+            self._profile,
+            precoders,
+            records.view(np.int64),
+            self._payload,
         )
-        self.slots = 0
-
-    def run(self, slots: int) -> None:
-        nothing = np.zeros((slots, 1), np.uint8)
-        columns = np.zeros((slots, len(FIELDS)), np.int64)
-        self._clock.run(nothing, False, None, nothing, columns)
-        self.count(columns.view(RECORD)[:, 0])
-        self.slots += slots
+        return batch, records
 
 
-def _rows(array: NDArray[Any]) -> NDArray[np.uint8]:
-    return np.ascontiguousarray(array).reshape(len(array), -1).view(np.uint8)
+def period_of(seconds: float) -> int:
+    """A slot's nanoseconds."""
+    if (period := round(seconds * 1e9)) < 1:
+        raise ValueError(f"slot must be at least a nanosecond, got {seconds}")
+    return period
+
+
+def host_misses(
+    slots: int, period: float, spin: bool = True, wait: Callable[[int], int] | None = None
+) -> int:
+    """How many slots a loop with nothing to do misses, which is the host's fault alone."""
+    return SlotClock(period_of(period), spin=spin, keeps_pace=True, wait=wait).idle(slots)
 
 
 @contextmanager

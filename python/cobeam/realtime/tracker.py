@@ -2,8 +2,6 @@
 
 import threading
 import weakref
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -56,10 +54,7 @@ class ChannelTracker:
         self._shape = checked_shape(
             subbands, users, antenna_count(net), rx, tones=tones, only_tracked=True
         )
-        noise: list[float] = []
-        if sounding_noise is not None:
-            noise = one_or_each("sounding_noise", sounding_noise, users, "users").tolist()
-        self._compiled = _core.Tracker(describe(net, self._shape), noise)
+        self._compiled = new_tracker(net, self._shape, sounding_noise)
         self._layout = layout_of(net, self._shape)
         # Each forecast that may still read the stored soundings, and who has been sounded since.
         self._lent: list[tuple[weakref.ref[Forecast], set[int]]] = []
@@ -181,21 +176,9 @@ def checked_slot(slot: int) -> int:
     return slot if plain else count("slot", slot, -LARGEST_SLOT, LARGEST_SLOT)
 
 
-def compiled_tracker(tracker: ChannelTracker) -> _core.Tracker:
-    """For an owner that never asks the tracker itself for a forecast."""
-    return tracker._compiled  # noqa: SLF001
-
-
-@contextmanager
-def feeding(
-    tracker: ChannelTracker, shape: Shape, first_slot: int, arrivals: Sequence[Sequence[Sounding]]
-) -> Iterator[_core.Feed]:
-    """Lends the tracker to a compiled loop, to observe `arrivals[i]` in slot `first_slot + i`."""
-    own = tracker._shape  # noqa: SLF001
-    if (own.tones, own.channel) != (shape.tones, shape.channel):
-        raise ValueError("the tracker and the controller must be set up for the same channel")
-    checked = [[checked_sounding(own, *sounding) for sounding in of_slot] for of_slot in arrivals]
-    with tracker._lock:  # noqa: SLF001
-        for _ in range(2):  # as if all were sounded twice, which forms every forecast that is lent
-            tracker._protect_forecasts(list(range(own.users)))  # noqa: SLF001
-        yield _core.Feed(tracker._compiled, first_slot, checked)  # noqa: SLF001
+def new_tracker(net: Network, shape: Shape, sounding_noise: ArrayLike | None) -> _core.Tracker:
+    """The compiled tracker, which is also an engine's forecaster."""
+    noise: list[float] = []
+    if sounding_noise is not None:
+        noise = one_or_each("sounding_noise", sounding_noise, shape.users, "users").tolist()
+    return _core.Tracker(describe(net, shape), noise)

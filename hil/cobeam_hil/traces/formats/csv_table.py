@@ -15,6 +15,10 @@ _HEADER_WITHIN = 50  # rows
 Rows = list[tuple[int, list[str]]]
 
 
+class MissingColumnsError(TraceError):
+    """No row names all the columns."""
+
+
 def read_columns(path: Path, columns: Mapping[str, Sequence[str]]) -> tuple[str, Rows]:
     """The delimiter, and each row's line and cells. `columns` gives each one's possible names."""
     text = unicodedata.normalize("NFC", read_text(path))
@@ -39,7 +43,7 @@ def read_columns(path: Path, columns: Mapping[str, Sequence[str]]) -> tuple[str,
                     (line, _cells(line, row, header, [found[0] for found in places]))
                     for line, row in body
                 ]
-    raise TraceError(f"it needs a header row with the columns {', '.join(columns)}")
+    raise MissingColumnsError(f"it needs a header row with the columns {', '.join(columns)}")
 
 
 def _cells(line: int, row: list[str], header: list[str], places: list[int]) -> list[str]:

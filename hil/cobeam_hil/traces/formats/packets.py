@@ -29,6 +29,10 @@ _SENDERS_SHOWN = 8
 Bytes = NDArray[np.uint8]
 
 
+WIFI_SPACING = 312.5e3  # hertz between two tones, and a quarter of that from 802.11ax on
+HT_TONES = {20: 56, 40: 114}  # that a channel of so many MHz occupies
+
+
 class Packet(NamedTuple):
     """Where a record's values are. The records of one trace agree in the fields after `seconds`."""
 
@@ -128,12 +132,14 @@ def captured(
     note: str,
     problems: Counter[str],
     clock: str | None = None,
+    bandwidth: float | None = None,
 ) -> Trace:
     """A measured trace with a slot for each record. By default its clock is its own."""
     seconds = np.array([record.seconds for record in records])
     step = usual_step(seconds)
     provenance = Provenance(path.name, "measured", True, step is not None, (note,))
     trace = ReaderTrace(decode, len(records), shape, "F", provenance.counting(problems), slot=step)
+    labelled = copy_with(trace, bandwidth=bandwidth)
     if step is None or (running := _running(seconds, step)) is None:
-        return trace
-    return copy_with(trace, clock=Clock(running, clock or str(path.resolve())))
+        return labelled
+    return copy_with(labelled, clock=Clock(running, clock or str(path.resolve())))

@@ -14,7 +14,7 @@ from cobeam_hil.traces import formats
 from cobeam_hil.traces.calibrate import with_snr
 from cobeam_hil.traces.compose import Link, compose
 from cobeam_hil.traces.formats.request import Request, as_trace_errors, naming_errors
-from cobeam_hil.traces.paths import PathTrace, parse_sampling
+from cobeam_hil.traces.paths import OCCUPIED, PathTrace, parse_sampling
 from cobeam_hil.traces.radio_model import parse_radio_model
 from cobeam_hil.traces.reshape import group_tones, pick_antennas, pick_rx, with_users
 from cobeam_hil.traces.trace import Origin, Trace, TraceError, copy_with, labels_of
@@ -123,8 +123,12 @@ def _open(folder: Path, recording: Table, scenario: Table) -> Trace:
     if isinstance(trace, PathTrace):
         users = recording.get("users", None if "user" in recording else scenario.get("users"))
         trace = trace.sampled(parse_sampling(scenario | {"users": users}))
-    elif stated := [name for name in ("speed", "bandwidth") if name in scenario]:
-        raise ValueError(f"{stated[0]} needs files of paths, but {path.name} holds channels")
+    elif "speed" in scenario:
+        raise ValueError(f"speed needs files of paths, but {path.name} holds channels")
+    elif "bandwidth" in scenario:
+        trace = copy_with(
+            trace, bandwidth=OCCUPIED * units.hertz("bandwidth", scenario["bandwidth"])
+        )
     if "rx" in recording:
         trace = pick_rx(trace, recording["rx"])
     if "antennas" in recording:

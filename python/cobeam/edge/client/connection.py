@@ -22,6 +22,8 @@ from cobeam.solution import STATUSES
 _ASK_EVERY = 20_000_000  # nanoseconds, while the service is not there yet
 _ASKS_PER_MENDING = 5
 _ANSWERS = (Kind.PRECODER, Kind.FRONTHAUL, Kind.GRANT)
+Stage = Callable[[Writer, int], tuple[Header, Bytes] | None]
+"""Writes a slot's messages, and returns its report or request if it has one."""
 
 
 class Connection(Writer):
@@ -77,22 +79,24 @@ class Connection(Writer):
     def _absence(self) -> str:
         return f"no service answers at {self.address}; is it running"
 
-    def script(
-        self, stage: Callable[[Writer, int], tuple[Header, Bytes]], slots: range, deadline: int
-    ) -> list[PreparedSlot]:
-        """The messages of those slots. `stage` writes those of one, as far as `release`."""
+    def script(self, stage: Stage, slots: range, deadline: int) -> list[PreparedSlot]:
+        """The messages of those slots."""
         self._mend()
         recorder, script = Recorder(self.description.batch_size), []
         writer = Writer(recorder, self.address, self.description, self._session)
         for slot in slots:
-            staged = stage(writer, slot)
-            writer.release(staged, slot, 0, deadline)
-            script.append(recorder.take_slot(staged[0]))
+            if staged := stage(writer, slot):
+                writer.release(staged, slot, 0, deadline)
+            writer.batch.send()
+            script.append(recorder.take_slot(staged[0] if staged else None))
         return script
 
     def send_prepared(self, slot: PreparedSlot, sent: int, deadline: int) -> None:
         """Sends a slot of a script now. What the link has no room for is dropped."""
-        wire.TIMES.pack_into(slot.cells[-1].data, slot.question_at + wire.TIMES_AT, sent, deadline)
+        if slot.question_at >= 0:
+            wire.TIMES.pack_into(
+                slot.cells[-1].data, slot.question_at + wire.TIMES_AT, sent, deadline
+            )
         for cell in slot.cells:
             self._link.send_copy(cell)
 

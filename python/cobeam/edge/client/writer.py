@@ -62,8 +62,7 @@ class Writer:
     def _add(self, kind: Kind, slot: int, size: int, **fields: int) -> tuple[Header, Bytes]:
         if not self.description.tones:
             raise ValueError(
-                f"the service at {self.address} takes no soundings; it needs the method "
-                "pricing, on one server"
+                f"the service at {self.address} takes no soundings, as one with peers does not"
             )
         if self.batch.is_empty:
             self._mend()

@@ -4,6 +4,7 @@ import gc
 import signal
 import sys
 import threading
+from collections.abc import Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor, wait
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
@@ -12,12 +13,12 @@ from typing import Any
 
 from cobeam import _core
 from cobeam.arrays import count, nanoseconds
-from cobeam.driver import Driver
+from cobeam.beamforming.methods import look_up
 from cobeam.edge import wire
-from cobeam.edge.server import host, metrics, slot_parts
+from cobeam.edge.server import engines, host, metrics
+from cobeam.edge.server.engines import Tracking
 from cobeam.edge.server.logs import Log
 from cobeam.edge.server.service import Service
-from cobeam.edge.server.slot_parts import Tracking
 from cobeam.edge.server.watch import Watch
 from cobeam.edge.transport import addresses, links, security
 from cobeam.edge.transport.shared_memory import ServiceEnd
@@ -26,6 +27,7 @@ from cobeam.edge.wire import Description
 from cobeam.network import Network
 from cobeam.problem import MAX_THREADS, MAX_TONES, Shape
 from cobeam.ran.packer import Packer
+from cobeam.realtime.engine import Engine, EngineSettings, Precoding
 
 _BURST = 50_000_000  # nanoseconds of slots between two looks at logs, links and signals
 _LOOK_EVERY = 0.1  # seconds, where the slot loop runs apart
@@ -56,6 +58,8 @@ class Settings:
     packer: Packer | None = None
     """For radios that ask for the fronthaul's messages."""
     tracking: Tracking = field(default_factory=Tracking)
+    warnings: tuple[str, ...] = ()
+    """About options that were given and have no effect."""
 
     def __post_init__(self) -> None:
         addresses.check("listen", self.listen, listening=True)
@@ -93,13 +97,12 @@ class Settings:
 
     def description(self) -> Description:
         """What the service tells its radios. Refuses tones and layers that it could not serve."""
-        if self.method != "pricing" or self.share_on:
-            if self.tracking.scheduling is not None:
-                raise ValueError("layers needs the method pricing, on one server")
+        scheduling = self.tracking.scheduling
+        if self.share_on:
+            if scheduling is not None:
+                raise ValueError("layers needs one server, without peers")
             return Description(self.shape)
-        layers = (
-            count("layers", self.tracking.scheduling["layers"]) if self.tracking.scheduling else 0
-        )
+        layers = scheduling.layers if scheduling else 0
         tones = count("tones", self.tracking.tones, most=MAX_TONES)
         description = Description(self.shape, tones, min(layers, self.shape.users))
         if description.sounding_size(self.shape.subbands) > description.batch_size:
@@ -108,25 +111,37 @@ class Settings:
             )
         return description
 
+    def without_effect(self) -> Iterator[str]:
+        """A warning for each setting that this service cannot use."""
+        tracking, usual = vars(self.tracking), vars(Tracking())
+        if self.share_on:
+            for name in (name for name in usual if tracking[name] != usual[name]):
+                yield f"{name} has no effect: servers with peers take no soundings"
+        elif not look_up(self.method).takes_forecasts:
+            if self.tracking.max_rate is not None and not self.tracking.scheduling:
+                yield f"max_rate has no effect: pricing caps rates, and {self.method} does not"
+            if self.tracking.tones > 1:
+                yield f"of the {self.tracking.tones} tones, {self.method} uses only the middle one"
+        if self.insecure and self.shares_memory and not (self.metrics or self.share_on):
+            yield "insecure has no effect: nothing listens on the network"
+
     @property
     def shares_memory(self) -> bool:
         return self.listen.startswith(links.SHARED)
 
 
-def _driver(
-    settings: Settings, counts: metrics.Counts, stack: ExitStack
-) -> tuple[Driver, list[links.Tended]]:
-    """The driver of the reports, and what must be tended for it between slots."""
+def _engines(
+    settings: Settings, description: Description, counts: metrics.Counts, stack: ExitStack
+) -> tuple[Engine, Engine | None, list[links.Tended]]:
+    """Those of the reports and the requests, and what must be tended for them between slots."""
+    net, shape, packer = settings.net, settings.shape, settings.packer
+    encoder = packer.stage(shape, description.most_layers) if packer else None
     if not settings.share_on:
-        driver = slot_parts.warm_driver(
-            settings.net,
-            settings.shape,
-            settings.deadline,
-            settings.method,
-            settings.threads,
-            settings.options,
+        own = EngineSettings(
+            deadline=settings.deadline, method=settings.method, threads=settings.threads
         )
-        return driver, []
+        reports = engines.for_reports(net, shape, own.with_options(settings.options), encoder)
+        return reports, engines.for_requests(net, reports, settings.tracking, encoder), []
     from cobeam.edge.server.peers import LiveServer, PeerLink
 
     peers = PeerLink(
@@ -135,17 +150,18 @@ def _driver(
     stack.callback(peers.close)
     server = LiveServer(settings.net, settings.shape, peers, settings.threads, counts=counts)
     counts.peers = lambda: dict(zip(settings.peers, server.peers_up, strict=True))
-    return server, [peers, server]
+    own = EngineSettings(margin=0)  # the server keeps time free for its next round
+    reports = Engine(net, shape, own, None, encoder, lambda *_: Precoding(server, shape, {}))
+    return reports, None, [peers, server]
 
 
-def _link(settings: Settings, description: Description) -> links.Link | ServiceEnd:
-    address, shape, packer = settings.listen, settings.shape, settings.packer
+def _link(settings: Settings, description: Description, payload: int) -> links.Link | ServiceEnd:
+    address, shape = settings.listen, settings.shape
     if not settings.shares_memory:
         return ZeroMq.listening(address, shape, settings.keys, settings.insecure, settings.spin)
     # The file comes before the service, so this is a bound on `Service::largest_answer`. The core
     # checks it. Radios see the size of a cell, which docs/protocol.md specifies.
     precoder = wire.header_for(wire.Kind.PRECODER, shape).size - wire.HEADER
-    payload = packer.largest_payload(shape, description.most_layers) if packer else 0
     entries = description.layers * wire.GRANT_ENTRY.itemsize
     return ServiceEnd(
         address, description, settings.spin, wire.HEADER + max(precoder, payload) + entries
@@ -176,34 +192,25 @@ def serve(settings: Settings) -> dict[str, Any]:
     log, counts, stopping = Log(sys.stderr), metrics.Counts(), threading.Event()
     deadline, description = nanoseconds("deadline", settings.deadline), settings.description()
     with ExitStack() as stack:
-        driver, tended = _driver(settings, counts, stack)
-        sounded = None
-        if description.tones:
-            sounded = slot_parts.sounded_slots(
-                settings.net,
-                settings.shape,
-                settings.deadline,
-                settings.threads,
-                settings.options,
-                settings.tracking,
-                driver,
-            )
+        reports, requests, tended = _engines(settings, description, counts, stack)
+        packer = settings.packer
+        payload = packer.largest_payload(settings.shape, description.most_layers) if packer else 0
         pages = None
         if settings.metrics is not None:
             pages = stack.enter_context(
                 metrics.serve_pages(settings.metrics, counts, settings.insecure)
             )
             stack.callback(pages.shutdown)
-        link = stack.enter_context(closing(_link(settings, description)))
+        link = stack.enter_context(closing(_link(settings, description, payload)))
         service = Service(
-            driver,
+            reports,
+            requests,
             description,
             deadline,
             link,
             settings.shares_memory,
             counts=counts,
-            sounded=sounded,
-            packer=settings.packer,
+            payload=payload,
         )
         watch = Watch(counts, log, [link, *tended], service.forget_sessions, settings.shares_memory)
         for number in (signal.SIGTERM, signal.SIGINT):
@@ -236,6 +243,8 @@ def serve(settings: Settings) -> dict[str, Any]:
             method=settings.method,
             instruction_set=_core.INSTRUCTION_SET,
         )
+        for warning in (*settings.warnings, *settings.without_effect()):
+            log.write("setting", level="warning", detail=warning)
         host.tell_systemd("READY=1")
         if apart is not None and isinstance(link, ServiceEnd):
             _run_apart(service, link, watch, stopping, apart)

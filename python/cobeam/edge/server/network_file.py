@@ -1,16 +1,18 @@
 """The TOML file of `cobeam serve`; docs/deployment.md has the format."""
 
 import dataclasses
+import warnings
 from pathlib import Path
 from typing import Any
 
 from cobeam import Network
 from cobeam.arrays import choice, count
 from cobeam.edge import RadioUnit
-from cobeam.edge.server.slot_parts import Tracking
+from cobeam.edge.server.engines import Tracking
 from cobeam.network import MAX_ANTENNAS, noise_per_user, serving_mask
 from cobeam.problem import DEFAULT_SLOT, MAX_USERS, checked_shape
 from cobeam.ran.packer import FORMATS, Packer
+from cobeam.realtime.link_adaptation import Scheduling
 from cobeam.text import units
 from cobeam.text.toml_tables import (
     NUMBER,
@@ -55,7 +57,7 @@ def describes_service(path: Path) -> bool:
 
 
 def read(path: Path) -> dict[str, Any]:
-    """Fields of the service's settings."""
+    """Fields of the service's settings, and the resource blocks of its `carrier` if known."""
     try:
         return _settings(path.parent, read_toml(path, VERSION))
     except OSError as error:
@@ -98,6 +100,7 @@ def _settings(folder: Path, table: Table) -> dict[str, Any]:
         "peers": tuple(map(str, table.get("peers", ()))),
         "packer": packer,
         "tracking": tracking_from(table, Tracking(), _carrier(table, shape.subbands)),
+        "carrier": _carrier(table, shape.subbands),
     }
 
 
@@ -124,11 +127,8 @@ def tracking_from(table: Table, known: Tracking, resource_blocks: int | None) ->
         if "layers" not in scheduling and known.scheduling is None:
             stray = next(iter(scheduling)).removeprefix("target_")
             raise ValueError(f"{stray} needs layers, which turns the scheduler on")
-        if changes.get("max_rate", known.max_rate) is not None:
-            raise ValueError("max_rate does not go with layers, where mcs_table limits the rate")
-        changes["scheduling"] = (
-            {"resource_blocks": resource_blocks} | (known.scheduling or {}) | scheduling
-        )
+        usual = known.scheduling or Scheduling(resource_blocks=resource_blocks)
+        changes["scheduling"] = dataclasses.replace(usual, **scheduling)
     return dataclasses.replace(known, **changes)
 
 
@@ -140,6 +140,9 @@ def _packer(net: Network, table: Table) -> Packer | None:
     encoding = choice("encoding", table.get("encoding", "oran-11"), FORMATS)
     if encoding.startswith("oran") and "slot" not in table:
         raise ValueError('it lacks slot, such as "500us", by which O-RAN messages are numbered')
+    for key in ("bits", "slot", "radio_unit") if encoding.startswith("fapi") else ():
+        if key in table:
+            warnings.warn(f"{key} has no effect: it is for O-RAN's encodings", stacklevel=2)
     options: Table = {key: table[key] for key in ("bits", "prbs") if key in table}
     if "radio_unit" in table:
         options["units"] = [_radio_unit(*numbered) for numbered in enumerate(table["radio_unit"])]

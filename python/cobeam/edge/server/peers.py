@@ -27,7 +27,7 @@ _PATIENCE = 0.25  # of the time left, for the peers' answers in one round
 _SILENT_AFTER = 3  # slots without a message, from which a peer is not waited for
 _EXPIRES_AFTER = 20  # such slots, at which its share is dropped; a burst of losses is shorter
 _UNHEARD_FOR = 2 * 10**9  # nanoseconds, after which a peer counts as down even without slots
-_FALLBACK, _CUT_SHORT, _LATE = map(STATUSES.index, (Status.FALLBACK, Status.CUT_SHORT, Status.LATE))
+_FALLBACK, _CUT_SHORT = map(STATUSES.index, (Status.FALLBACK, Status.CUT_SHORT))
 _PEER_STATES = {
     "back": "is heard",
     "silent": "is not heard",
@@ -128,6 +128,9 @@ class LiveServer:
                 notices.append(Notice("peer", state, detail, "info" if is_up else "warning"))
         return notices
 
+    def restart(self) -> None:
+        self._part.restart(0)
+
     def step(
         self,
         h: ComplexArray,
@@ -135,6 +138,7 @@ class LiveServer:
         out: ComplexArray,
         due: int | None,
         wants_rates: bool = True,
+        error: RealArray | None = None,
     ) -> Report:
         """Rounds until `due`; without it, one round that waits for no peer.
 
@@ -147,7 +151,7 @@ class LiveServer:
             began = self._now()
             last, share = self._part.step(h, weights, self._shares.sum(axis=0), out)
             if share is None:
-                return _slot_report(last, _FALLBACK, self._now(), len(h))
+                return last._replace(status=_FALLBACK, stale_subbands=len(h))
             wire.share_part(self._message)[:] = share
             self._peers.publish(self._message)
             self.messages += self._peers.count
@@ -159,9 +163,7 @@ class LiveServer:
             self._collect_shares(now + round(_PATIENCE * spare))
             if due - self._now() < _CAUTION * self._cost:
                 break
-        finished = self._now()
-        status = _LATE if due is not None and finished > due else _CUT_SHORT
-        return _slot_report(last, _FALLBACK if last.left_out else status, finished, 0)
+        return last._replace(status=_FALLBACK if last.left_out else _CUT_SHORT, stale_subbands=0)
 
     def _expire_shares(self) -> None:
         """Starts cold too, since a warm start would not take up the users that it had left."""
@@ -195,7 +197,3 @@ class LiveServer:
         if not (share.min() >= 0 and share.max() < 1e30):
             raise Rejected("non-finite", "a peer's share must be finite and not negative")
         return share
-
-
-def _slot_report(last_round: Report, status: int, finished: int, stale_subbands: int) -> Report:
-    return last_round._replace(status=status, finished=finished, stale_subbands=stale_subbands)

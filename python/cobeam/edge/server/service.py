@@ -1,55 +1,48 @@
-"""Gives the core's slot loop its link, its controllers and its packer.
+"""Gives the core's slot loop its link and its engines.
 
 The rules of a slot are in `csrc/service`. They only count what happens, and `watch.py` logs it.
 """
 
-from collections.abc import Callable
-
 from cobeam import _core
-from cobeam.driver import Driver
 from cobeam.edge.server.metrics import Counts
 from cobeam.edge.transport.links import Link, Sender
 from cobeam.edge.transport.shared_memory import ServiceEnd
 from cobeam.edge.wire import Bytes, Description
-from cobeam.ran.packer import Packer
+from cobeam.realtime.engine import Engine
 
 
 class Service:
     """Answers the reports and requests that come over one link.
 
     Args:
-        driver: the controller of the reports.
+        reports, requests: their engines. There is none for requests unless `description` has tones.
         description: what it takes.
         deadline: nanoseconds, for a message that gives none.
         link: where messages come from.
         same_clock: whether the radio's times are on this host's clock.
-        now: replaces the monotonic clock, for tests.
-        sounded: what takes the soundings, if `description` has tones.
-        packer: for radios that ask for the fronthaul's messages.
+        payload: the most bytes that the engines' encoder writes.
     """
 
     def __init__(
         self,
-        driver: Driver,
+        reports: Engine,
+        requests: Engine | None,
         description: Description,
         deadline: int,
         link: Link | ServiceEnd,
         same_clock: bool,
-        now: Callable[[], int] | None = None,
         *,
         counts: Counts | None = None,
-        sounded: _core.SoundedSlots | None = None,
-        packer: Packer | None = None,
+        payload: int = 0,
     ) -> None:
-        self.counts, self._link, self._packer = counts or Counts(), link, packer
+        self.counts, self._link = counts or Counts(), link
         shape, tones, layers = description
         axes = shape.subbands, shape.users, shape.rx or 0, shape.antennas, shape.streams
-        payload = packer.largest_payload(shape, description.most_layers) if packer else 0
         settings = _core.ServiceSettings(
             _core.Description(*axes, tones, layers), deadline, same_clock, payload
         )
-        face = packer.face(shape, description.most_layers) if packer else None
-        self._compiled = _core.Service(settings, driver, sounded, face, self.counts.of_slots, now)
+        sounded = requests.compiled if requests else None
+        self._compiled = _core.Service(settings, reports.compiled, sounded, self.counts.of_slots)
 
     def serve_until(self, until: int) -> None:
         """Over shared memory it holds the GIL only for a driver that is written in Python, and it

@@ -11,10 +11,7 @@ from cobeam.edge.wire import Bytes, Header
 
 # `PlayedSlot` of csrc/service/ring_radio.hpp.
 PLAYED_SLOT = np.dtype(
-    [
-        (name, np.int64)
-        for name in ("woke", "finished", "status", "stale_subbands", "service_time", "is_renewed")
-    ]
+    [(name, np.int64) for name in ("woke", "finished", "status", "stale_subbands", "service_time")]
 )
 
 
@@ -28,7 +25,7 @@ class PreparedSlot(NamedTuple):
     cells: list[Bytes]
     """Each is sent as one. The last ends with the slot's report or request."""
     question_at: int
-    """The offset of that."""
+    """The offset of that, or -1 in a slot that has none."""
 
 
 class Recorder:
@@ -38,10 +35,10 @@ class Recorder:
         self._outbox = wire.aligned(capacity)
         self._cells: list[Bytes] = []
 
-    def take_slot(self, question: Header) -> PreparedSlot:
+    def take_slot(self, question: Header | None) -> PreparedSlot:
         """What has been sent since the last call, which ends with that report or request."""
         cells, self._cells = self._cells, []
-        return PreparedSlot(cells, len(cells[-1]) - question.size)
+        return PreparedSlot(cells, len(cells[-1]) - question.size if question else -1)
 
     def outbox(self, size: int) -> Bytes:
         return self._outbox[:size]

@@ -80,4 +80,6 @@ def trace_of(path: Path, records: list[Packet], problems: Counter[str], order: O
         return decode(packets.payloads(path, records[start:stop]), shape)
 
     note = f"Atheros, {order}-endian, raw values"
-    return packets.captured(path, records, read, shape, note, problems)
+    return packets.captured(
+        path, records, read, shape, note, problems, bandwidth=shape[0] * packets.WIFI_SPACING
+    )

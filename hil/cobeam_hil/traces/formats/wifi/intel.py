@@ -104,7 +104,8 @@ def trace_of(path: Path, records: list[Packet], problems: Counter[str], rescale:
         + ("scaled by RSSI and gain control" if rescale else "raw values")
     )
     shape, clock = (TONES, streams, chains), WALL_CLOCK if is_wsr else None
-    trace = packets.captured(path, records, read, shape, note, problems, clock)
+    width = packets.HT_TONES[40 if records[0].band else 20] * packets.WIFI_SPACING
+    trace = packets.captured(path, records, read, shape, note, problems, clock, width)
     if not is_wsr:
         return trace
     counters = [r._replace(offset=r.offset + _WSR_HEADER - 4, length=4) for r in records]

@@ -80,6 +80,7 @@ def read(request: Request) -> Trace:
         f"Nexmon, chip {encoding}, the {len(tones)} occupied tones of {bins} by frequency",
         problems,
         WALL_CLOCK,
+        len(tones) * packets.WIFI_SPACING,
     )
 
 

@@ -44,7 +44,8 @@ def read(request: Request) -> Trace:
         return picoscenes_cards.decode(packets.payloads(path, chosen), chosen, layout)
 
     note = f"PicoScenes, {picoscenes_cards.describe(layout)}, raw values"
-    return packets.captured(path, records, decode, decode(0, 1).shape[1:], note, problems)
+    shape, width = decode(0, 1).shape[1:], picoscenes_cards.bandwidth(layout)
+    return packets.captured(path, records, decode, shape, note, problems, bandwidth=width)
 
 
 def _scan(data: mmap.mmap, problems: Counter[str]) -> list[Packet]:

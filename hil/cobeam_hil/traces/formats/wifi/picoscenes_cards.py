@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cobeam.arrays import ComplexArray, IntArray
-from cobeam_hil.traces.formats.packets import Bytes, Packet
+from cobeam_hil.traces.formats.packets import HT_TONES, WIFI_SPACING, Bytes, Packet
 from cobeam_hil.traces.formats.wifi import atheros, intel
 
 _QCA9300, _IWL5300, _AX200, _AX210, _USRP = 0x9300, 0x5300, 0x2000, 0x2100, 0x1234
@@ -50,6 +50,12 @@ class Layout(NamedTuple):
     length: int
     matrix: tuple[int, str, str, tuple[int, ...]] | None = None
     """A software radio's values: their offset, type, memory order and shape."""
+
+
+def bandwidth(layout: Layout) -> float:
+    """The hertz that its tones cover. An Intel 5300 gives only some of them."""
+    tones = HT_TONES.get(layout.megahertz, 0) if layout.device == _IWL5300 else layout.tones
+    return tones * WIFI_SPACING / (4 if layout.packet_format >= _HIGH_EFFICIENCY else 1)
 
 
 def describe(layout: Layout) -> str:

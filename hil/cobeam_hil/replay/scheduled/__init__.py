@@ -1,1 +1,0 @@
-"""A replay with more users than layers, which counts the bits that arrive."""
