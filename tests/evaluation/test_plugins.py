@@ -226,5 +226,5 @@ def test_the_command_names_a_bad_plugin_without_a_traceback(words, message, tmp_
 
 
 def test_an_unknown_flag_is_refused_with_the_nearest():
-    with pytest.raises(ValueError, match="sounding_perod is not a flag .* mean sounding_period"):
+    with pytest.raises(ValueError, match=r"sounding_perod is not a flag .* mean sounding_period"):
         evaluate(street(), sounding_perod="1ms")

@@ -62,7 +62,8 @@ class Controller:
         tones: how many neighbouring rows of the channel make a subband, and share its beams.
         max_rate: the bit/s/Hz of a layer beyond which ``pricing`` gives it no more.
         max_iterations: the limit for each slot.
-        tolerance: the relative change of the objective at which a slot has converged.
+        tolerance: the relative change of the objective at which a slot has converged. By default
+            a slot also stops when another iteration is not expected to raise the delivered rate.
         margin: seconds kept free before the deadline. By default it adapts to the host's jitter.
         clock: returns integer nanoseconds; replaces the monotonic clock, for tests.
         options: those of the method; see docs/methods.md.
