@@ -16,16 +16,16 @@ find_package(Threads REQUIRED)
 # Only code that gains from an instruction set is built for it. The lane kernels are built for each.
 # The sweep around them and dense algebra, both in double precision, gain nothing beyond AVX2. All
 # the rest is built once.
+file(GLOB TRACKING_SOURCES RELATIVE ${PROJECT_SOURCE_DIR} CONFIGURE_DEPENDS csrc/tracking/*.cpp)
 set(LANE_SOURCES
   csrc/beamforming/former/beam_former.cpp csrc/kernels/interleaved.cpp csrc/probes/probes.cpp
   csrc/fronthaul/control_plane.cpp csrc/fronthaul/rounder.cpp
   csrc/scheduling/user_selector.cpp
-  csrc/tracking/alias_resolver.cpp csrc/tracking/doppler_model.cpp
-  csrc/tracking/sounding_filter.cpp csrc/tracking/sounding_store.cpp)
+  ${TRACKING_SOURCES})
 set(SWEEP_SOURCES
   csrc/beamforming/methods/power_allocation.cpp csrc/beamforming/methods/pricing.cpp csrc/beamforming/receivers.cpp
   csrc/beamforming/sweep/sweep_forming.cpp csrc/beamforming/sweep/sweep_output.cpp
-  csrc/beamforming/sweep/sweep_scorer.cpp csrc/tracking/channel_tracker.cpp)
+  csrc/beamforming/sweep/sweep_scorer.cpp)
 set(DENSE_SOURCES
   csrc/activation/power_node.cpp csrc/beamforming/methods/block_ascent.cpp csrc/model/sinr_evaluator.cpp
   csrc/routing/flow_admm.cpp csrc/swipt/multicast_access.cpp csrc/swipt/multicast_lagrangian.cpp

@@ -34,15 +34,15 @@ inline Sounding checked_sounding(const Problem& problem, std::int64_t slot, cons
 
 /// `spare` is guarded by the GIL.
 struct SharedTracker {
-  SharedTracker(const Problem& problem, const std::vector<double>& noise)
-      : tracker(problem, noise) {
+  SharedTracker(const Problem& problem, const std::vector<double>& noise, bool real_time)
+      : tracker(make_tracker(problem, noise, real_time)) {
     // A loop that keeps its last forecast in a variable holds two at a time.
     for (int i = 0; i < 2; ++i) add_spare();
   }
 
-  void add_spare() { spare.push_back(tracker.make_forecast(tracker.problem().users, {})); }
+  void add_spare() { spare.push_back(tracker->make_forecast(tracker->problem().users)); }
 
-  ChannelTracker tracker;
+  const std::unique_ptr<Tracker> tracker;
   std::vector<std::unique_ptr<Forecast>> spare;
 };
 
@@ -55,11 +55,12 @@ class BoundForecast {
   }
   BoundForecast(const BoundForecast&) = delete;
   ~BoundForecast() {
+    forecast_->release();
     if (owner_->spare.size() < kMostSpare) owner_->spare.push_back(std::move(forecast_));
   }
 
   Forecast& forecast() const noexcept { return *forecast_; }
-  ChannelTracker& tracker() const noexcept { return owner_->tracker; }
+  Tracker& tracker() const noexcept { return *owner_->tracker; }
 
  private:
   static constexpr std::size_t kMostSpare = 2;

@@ -10,7 +10,7 @@ Bound* if_compiled(const py::object& stage) {
 }
 
 Forecaster* tracker_in(const py::object& stage) {
-  return stage.is_none() ? nullptr : &stage.cast<SharedTracker&>().tracker;
+  return stage.is_none() ? nullptr : stage.cast<SharedTracker&>().tracker.get();
 }
 
 /// The users, their schemes, those schemes' efficiency, the bits of their blocks, and their SINR.

@@ -124,7 +124,7 @@ class PythonForecaster final : public Forecaster {
     return static_cast<double>(slot - *own.latest) / static_cast<double>(own.period);
   }
 
-  std::unique_ptr<Forecast> make_forecast(Index columns, std::span<const Index>) override {
+  std::unique_ptr<Forecast> make_forecast(Index columns) override {
     return std::make_unique<Columns>(*this, columns);
   }
 

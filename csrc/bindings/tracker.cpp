@@ -6,19 +6,19 @@ namespace {
 /// Returns the users whose sounding was of no use.
 py::tuple observe(SharedTracker& self, std::int64_t slot, const py::array& h,
                   std::vector<User> users, Index first, Index end) {
-  const Sounding sounding = checked_sounding(self.tracker.problem(), slot, h, users, first, end);
+  const Sounding sounding = checked_sounding(self.tracker->problem(), slot, h, users, first, end);
   std::vector<User> ignored;
   {
     const py::gil_scoped_release release;
     for (Index column = 0; column < std::ssize(users); ++column)
-      if (!self.tracker.observe_column(sounding, column)) ignored.push_back(users[column]);
+      if (!self.tracker->observe_column(sounding, column)) ignored.push_back(users[column]);
   }
   return py::tuple(py::cast(ignored));
 }
 
 std::unique_ptr<BoundForecast> forecast(std::shared_ptr<SharedTracker> self, std::int64_t slot) {
   auto result = std::make_unique<BoundForecast>(self);
-  result->forecast().renew(slot, self->tracker.everybody(), {});
+  result->forecast().renew(slot, self->tracker->everybody(), {});
   return result;
 }
 
@@ -35,18 +35,27 @@ void form_channel(const BoundForecast& self, py::array out) {
 
 void bind_tracker(py::module_& module) {
   py::class_<SharedTracker, std::shared_ptr<SharedTracker>>(module, "Tracker", py::module_local())
-      .def(py::init<const Problem&, const std::vector<double>&>())
+      .def(py::init<const Problem&, const std::vector<double>&, bool>())
       .def("observe", &observe)
       .def("forecast", &forecast)
       .def("forget",
            [](SharedTracker& self, Index user) {
-             if (user < 0 || user >= self.tracker.problem().users)
+             if (user < 0 || user >= self.tracker->problem().users)
                throw py::value_error("expected a user");
-             self.tracker.forget(User{user});
+             self.tracker->forget(User{user});
            })
+      .def("counts",
+           [](const SharedTracker& self) {
+             const LearningCounts counts = self.tracker->counts();
+             return py::dict(py::arg("learnt") = counts.learnt,
+                             py::arg("set_aside") = counts.set_aside,
+                             py::arg("dropped") = counts.dropped,
+                             py::arg("fits_put_off") = counts.fits_put_off);
+           })
+      .def("note_fork", [](SharedTracker& self) { self.tracker->note_fork(); })
       .def("noise", [](const SharedTracker& self) {
-        std::vector<double> noise(self.tracker.problem().users);
-        for (Index k = 0; k < std::ssize(noise); ++k) noise[k] = self.tracker.noise(k);
+        std::vector<double> noise(self.tracker->problem().users);
+        for (Index k = 0; k < std::ssize(noise); ++k) noise[k] = self.tracker->noise(User{k});
         return copy_of(noise);
       });
 

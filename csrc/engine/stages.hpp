@@ -35,6 +35,8 @@ class Forecast : public ChannelSource {
   /// With a user or kNobody for each column. A user's channel is multiplied by its gain.
   virtual void renew(std::int64_t slot, std::span<const User> users,
                      std::optional<UserValues> gains) = 0;
+  /// Says that its channel will not be read again before it is renewed.
+  virtual void release() noexcept {}
 
   std::vector<double> error;  // (columns, transmitters): the variance of each entry's error
 };
@@ -51,9 +53,8 @@ class Forecaster : public Stage {
   virtual Index observe(const Sounding& sounding) = 0;
   /// The sounding periods from a user's latest sounding to that slot, if it has had one.
   virtual std::optional<double> age(User user, std::int64_t slot) const noexcept = 0;
-  /// At set-up. With `sketched` subbands, which must outlive it, only those will be read.
-  virtual std::unique_ptr<Forecast> make_forecast(Index columns,
-                                                  std::span<const Index> sketched = {}) = 0;
+  /// At set-up.
+  virtual std::unique_ptr<Forecast> make_forecast(Index columns) = 0;
 
  protected:
   const Problem problem_;

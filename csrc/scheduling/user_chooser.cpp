@@ -40,7 +40,7 @@ UserChooser::UserChooser(Forecaster& forecaster, const LinkAdapter& links,
       samples_(network_.subbands == 1 || std::ssize(shortlist_) >= kLongShortlist ? 1 : 2),
       power_(shortlist_.size() * network_.transmitters()),
       deviation_(power_.size()),
-      forecast_(forecaster.make_forecast(std::ssize(shortlist_), samples_)) {
+      forecast_(forecaster.make_forecast(std::ssize(shortlist_))) {
   chosen_.reserve(links.layers());
   for (const double noise : network_.noise) gains_.push_back(std::sqrt(classes.noise / noise));
   Problem listed = network_;
@@ -146,6 +146,7 @@ std::span<const User> UserChooser::choose(std::int64_t slot, const PerUser<doubl
   forecast(slot, shortlist_, *forecast_);
   selector_->select({candidates_, *forecast_, forecast_->error.data(), samples_}, power_.data(),
                     deviation_.data());
+  forecast_->release();
   for (Index place = 0; place < std::ssize(shortlist_) && shortlist_[place] != kNobody; ++place) {
     remember(place);
     if (candidates_[place].is_picked) chosen_.push_back(shortlist_[place]);

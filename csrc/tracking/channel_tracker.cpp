@@ -1,333 +1,302 @@
+// Passes soundings to whichever thread learns, and snapshots back. That is the caller's own thread,
+// or the *learner*. A thread must claim a user before it touches what is learnt about it.
 #include "tracking/channel_tracker.hpp"
 
-#include <algorithm>
-#include <numeric>
+#include <deque>
 
 #include "runtime/denormals.hpp"
+#include "runtime/worker.hpp"
+#include "tracking/sounding_times.hpp"
+#include "tracking/user_track.hpp"
 
-namespace cobeam {
+namespace cobeam::tracking {
 namespace {
 
-// Slots between soundings, until a second one tells.
-constexpr std::int64_t kFirstPeriod = 10;
-// The period is learnt anew once the usual gap is this factor away from it.
-constexpr double kPeriodChange = 2.5;
-// After so many periods of silence, a user is a new one.
-constexpr std::int64_t kLongestGap = 16;
-// So is one whose sounding misses its forecast by this share of its power, if that is also so many
-// times the error that was expected.
-constexpr double kSurpriseShare = 0.7, kSurpriseFactor = 8;
-// Until a user's window has filled twice, each sounding is followed by a fit of the spectra. Then
-// one in so many is, since the covariance is a mean over at least as many windows.
-constexpr int kFitEvery = 4, kStepsOfAFit = 2;
-constexpr Index kEarlySoundings = 2 * kWindow;  // after each of which the model is fitted
-constexpr int kFitsOfASketch = 8;  // by which the filters of a sketch may lag behind the model
-// A forecast holds for so many periods, and then fades over so many. Neither is under kLeastFade
-// slots.
-constexpr double kHeldPeriods = 3, kFadePeriods = 8, kLeastFade = 16;
-// Of the strongest link's power: how far any link may be off in the second sounding.
-constexpr double kFirstDoubt = 0.01;
-constexpr double kFaded = 1e-6;  // counts as zero
+// A user with fewer coefficients is learnt in less time than it takes to wake another thread.
+constexpr Index kLeastForLearner = 1024;
+constexpr std::uint32_t kMostWaiting = 2;  // soundings of one user
+constexpr Index kSnapshots = 3;            // the newest, one that is still being read, and the next
+constexpr std::int64_t kNoSlot = std::numeric_limits<std::int64_t>::min();
 
-/// Lines would go on for ever, but a real channel forgets.
-double fading(std::int64_t age, std::int64_t period) noexcept {
-  const auto slots = [&](double periods) {
-    return std::max(periods * static_cast<double>(period), kLeastFade);
-  };
-  const double over =
-      (std::abs(static_cast<double>(age)) - slots(kHeldPeriods)) / slots(kFadePeriods);
-  const double left = over > 0 ? std::exp(-over * over) : 1;
-  return left > kFaded ? left : 0;
-}
+struct Letter {
+  explicit Letter(const Geometry& geometry) : arrival(geometry) {}
 
-/// The period that suits a window of two or more soundings, given the one in use, or 0.
-std::int64_t period_of(const Window& window, std::int64_t known) noexcept {
-  std::int64_t gaps[kWindow] = {};
-  const int count = window.count - 1;
-  for (int age = 0; age < count; ++age) {
-    int at = age;
-    const std::int64_t gap = window.slots[age] - window.slots[age + 1];
-    for (; at > 0 && gaps[at - 1] > gap; --at) gaps[at] = gaps[at - 1];
-    gaps[at] = gap;
+  Arrival arrival;
+  std::uint32_t life = 0;
+  bool is_leap = false;
+  std::int64_t posted = 0;  // the slot of the last forecast before it
+};
+
+/// One user.
+struct Entry {
+  Entry(const Geometry& geometry, double noise, W* memory, std::uint32_t letters)
+      : times(geometry.problem.subbands), track(geometry, noise), noise(track.noise()) {
+    for (std::uint32_t i = 0; i < letters; ++i) inbox.emplace_back(geometry);
+    for (Index i = 0; i < kSnapshots; ++i)
+      snapshots.emplace_back(geometry, memory + i * Snapshot::size(geometry));
   }
-  const std::int64_t usual = gaps[(count - 1) / 2];
-  if (known == 0 || (gaps[0] == gaps[count - 1] && (usual < known || count == kTaps))) return usual;
-  const double ratio = static_cast<double>(usual) / static_cast<double>(known);
-  return ratio > kPeriodChange || ratio < 1 / kPeriodChange ? usual : known;
-}
 
-}  // namespace
+  // The caller's.
+  SoundingTimes times;
+  std::uint32_t life = 1;
 
-ChannelTracker::ChannelTracker(const Problem& problem, const std::vector<double>& noise)
-    : Forecaster(problem),
-      store_(problem_),
-      groups_(*std::max_element(problem.group.begin(), problem.group.end()) + 1),
-      scales_(problem.users * problem.subbands * kWindow * store_.padded_links() +
-                  SoundingStore::kSlack,
-              Pages::kSmall),
-      covariance_(2 * kWindowPairs * store_.padded_links()),
-      factor_(store_.padded_links() + SoundingStore::kSlack),
-      filter_(store_.filter_size()),
-      products_(groups_.size() * SampledSubbands::kMost * problem.tones),
-      ramps_(groups_.size()) {
-  for (Index b = 0; b < problem.transmitters(); ++b) groups_[problem.group[b]].push_back(b);
-  for (Index k = 0; k < problem.users; ++k)
-    users_.push_back({DopplerModel(problem.transmitters(), noise.empty() ? -1 : noise[k]),
-                      std::vector<Part>(problem.subbands, {problem.subbands, {}}),
-                      std::vector<double>(groups_.size())});
-}
+  // The claimant's.
+  UserTrack track;
+  std::uint32_t tracked_life = 0;
+  std::deque<Snapshot> snapshots;
+  std::deque<Buffer<W>> further_memory;
 
-/// The parts stay, since each has its own place in the ring of planes, which forecasts rely on.
-void ChannelTracker::forget(User user) {
-  Track& own = users_[number(user)];
-  for (Part& part : own.parts) part.window.count = 0;
-  own.is_known = own.has_period = false;
-}
+  // Shared. The inbox is a ring, from `taken` to `posted`.
+  std::vector<Letter> inbox;
+  std::atomic<std::uint32_t> posted{0}, taken{0};
+  std::atomic<bool> is_claimed{false};
+  std::atomic<const Snapshot*> newest{nullptr};
+  std::atomic<std::int64_t> wanted{kNoSlot};  // a slot that needs a snapshot
+  std::atomic<std::int64_t> period{0};
+  std::atomic<double> noise;
+};
 
-void ChannelTracker::split_at(Index user, Index subband) noexcept {
-  std::vector<Part>& parts = users_[user].parts;
-  Index first = 0;
-  while (first < subband && parts[first].end <= subband) first = parts[first].end;
-  if (first == subband) return;
-  parts[subband] = parts[first];
-  parts[first].end = subband;
-  std::copy_n(scales({user, first, subband}, 0), kWindow * store_.padded_links(),
-              scales({user, subband, parts[subband].end}, 0));
-}
-
-/// Multiplies each link's taps by its `factor_`.
-void ChannelTracker::make_filter(Band band, const float* taps,
-                                 std::int32_t* filter) const noexcept {
-  const Window& window = users_[band.user].parts[band.first].window;
-  const float* by_age[kTaps];
-  for (int age = 0; age < kTaps; ++age) by_age[age] = scales(band, window.plane(age));
-  store_.make_filter(taps, by_age, factor_.data(), filter);
-}
-
-/// Finds the ramps that bring the staged sounding closest to its forecast. A link counts by how
-/// well it can be forecast, which is the choice of greatest likelihood.
-void ChannelTracker::align(Band band, std::int64_t slot, const SampledSubbands& sampled) noexcept {
-  Track& user = users_[band.user];
-  const Window& window = user.parts[band.first].window;
-  std::fill(ramps_.begin(), ramps_.end(), PhaseRamp{});
-  if (window.count == 0) return;
-  expected_ = user.model.wiener(window, slot);
-  constexpr double kLeastError = 1e-6;  // of a link's power
-  // Until the noise is known, a weak link may hold nothing else.
-  const double* power = user.model.power();
-  const double strongest = *std::max_element(power, power + problem_.transmitters());
-  const double noise = user.model.noise() + (user.soundings == 0 ? kFirstDoubt * strongest : 0);
-  for (Index b = 0; b < problem_.transmitters(); ++b) {
-    const double doubt = expected_.error[b] + noise + kLeastError * user.model.power()[b];
-    // Times the root of a power, so that this and the products stay within single precision.
-    factor_[b] = doubt > 0 ? static_cast<float>(std::sqrt(strongest) / doubt) : 0;
+class ChannelTracker final : public Tracker {
+ public:
+  ChannelTracker(const Problem& problem, const std::vector<double>& noise, bool real_time)
+      : Tracker(problem),
+        geometry_(problem_),
+        snapshot_memory_(problem.users * kSnapshots * Snapshot::size(geometry_),
+                         Pages::kHugeWhereFull),
+        callers_(geometry_) {
+    const bool is_heavy =
+        real_time && geometry_.tones * problem.rx * problem.antennas() >= kLeastForLearner;
+    const bool has_learner = is_heavy && has_another_cpu();
+    is_short_of_time_ = is_heavy && !has_learner;
+    for (Index k = 0; k < problem.users; ++k)
+      users_.emplace_back(geometry_, noise.empty() ? -1 : noise[k],
+                          &snapshot_memory_[k * kSnapshots * Snapshot::size(geometry_)],
+                          has_learner ? kMostWaiting : 1);
+    if (!has_learner) return;
+    learners_.emplace(geometry_);
+    learner_ = std::make_unique<Worker>([this] { return learn_for_all(); });
   }
-  make_filter(band, expected_.taps, filter_.data());
-  store_.correlate(band.user, window, filter_.data(), sampled.all(), products_.data());
-  for (std::size_t g = 0; g < groups_.size(); ++g) {
-    PhaseRamp ramp =
-        fit_phase_ramp(&products_[g * sampled.count * problem_.tones], sampled, problem_.tones);
-    ramp.phase += user.pull[g];
-    if (std::isfinite(ramp.phase + ramp.across + ramp.within)) ramps_[g] = ramp;
-  }
-}
 
-/// Sets `covariance_` to that of the part's window, in the units of the soundings.
-void ChannelTracker::measure_window(Band band, const SampledSubbands& sampled) noexcept {
-  const Window& window = users_[band.user].parts[band.first].window;
-  const Index links = store_.padded_links();
-  store_.covariance(band.user, window, sampled.all(), covariance_.data());
-  for (int older = 0; older < window.count; ++older)
-    for (int newer = 0; newer <= older; ++newer) {
-      const float *a = scales(band, window.plane(older)), *b = scales(band, window.plane(newer));
-      double* entry = &covariance_[2 * pair_of(older, newer) * links];
-      for (Index link = 0; link < links; ++link) {
-        const double scale = static_cast<double>(a[link]) * b[link];
-        entry[link] *= scale;
-        entry[links + link] *= scale;
+  bool observe_column(const Sounding& sounding, Index column) override {
+    const User user = sounding.users[column];
+    Entry& own = users_[number(user)];
+    const std::int64_t now = now_.load(std::memory_order_relaxed);
+    if (own.posted - own.taken == own.inbox.size()) {
+      // If no slot has come since, none can be late for this wait.
+      if (own.inbox[own.taken % own.inbox.size()].posted != now) return ++dropped_, false;
+      while (!serve(own, callers_)) std::this_thread::yield();
+    }
+    Letter& letter = own.inbox[own.posted % own.inbox.size()];
+    Arrival& arrival = letter.arrival;
+    arrival.slot = sounding.slot, arrival.first = sounding.first, arrival.end = sounding.end;
+    if (!arrival.copy(geometry_, sounding.h, std::ssize(sounding.users), column)) return false;
+    const auto timing = own.times.judge(arrival.slot, arrival.first, arrival.end, now, own.period);
+    if (timing == SoundingTimes::kOld) return false;
+    if (timing == SoundingTimes::kAfresh) forget(user);
+    const bool is_new = !own.times.latest();
+    own.times.note(arrival.slot, arrival.first, arrival.end, timing);
+    letter.life = own.life, letter.is_leap = timing == SoundingTimes::kLeap, letter.posted = now;
+    ++own.posted;
+    // A first sounding is quickly learnt, and its user should not miss the next slot.
+    if (!((is_new || !learner_) && serve(own, callers_))) learner_->wake();
+    return true;
+  }
+
+  Index observe(const Sounding& sounding) override {
+    Index used = 0;
+    for (Index column = 0; column < std::ssize(sounding.users); ++column)
+      used += observe_column(sounding, column);
+    return used;
+  }
+
+  void forget(User user) override {
+    Entry& own = users_[number(user)];
+    own.times.forget();
+    own.period = 0;
+    ++own.life;
+  }
+
+  std::optional<double> age(User user, std::int64_t slot) const noexcept override {
+    const Entry& own = users_[number(user)];
+    if (!own.times.latest()) return std::nullopt;
+    const std::int64_t period = own.period;
+    return std::abs(static_cast<double>(slot - *own.times.latest())) /
+           static_cast<double>(period > 0 ? period : kFirstPeriod);
+  }
+
+  std::unique_ptr<Forecast> make_forecast(Index columns) override {
+    return std::make_unique<AnchoredForecast>(*this, columns);
+  }
+
+  double noise(User user) const noexcept override { return users_[number(user)].noise; }
+  LearningCounts counts() const noexcept override {
+    return {learnt_, set_aside_, dropped_, fits_put_off_};
+  }
+
+  void note_fork() override {
+    is_short_of_time_ |= learner_.release() != nullptr;
+    for (const User user : everybody()) {
+      Entry& own = users_[number(user)];
+      if (own.is_claimed.exchange(false)) {  // and so left half learnt
+        own.taken = own.posted.load();
+        own.wanted = kNoSlot;
+        forget(user);
+      }
+      serve(own, callers_);
+    }
+  }
+
+ private:
+  class AnchoredForecast final : public Forecast {
+   public:
+    AnchoredForecast(ChannelTracker& tracker, Index columns)
+        : tracker_(tracker),
+          interpolation_(tracker.geometry_, columns),
+          entries_(tracker.problem_.channel_entries() / tracker.problem_.users * columns) {
+      error.resize(columns * tracker.geometry_.links);
+    }
+
+    void renew(std::int64_t slot, std::span<const User> users,
+               std::optional<UserValues> gains) override {
+      const FlushDenormals flush;
+      release();
+      tracker_.now_.store(slot, std::memory_order_relaxed);
+      for (Index column = 0; const User k : users) {
+        const bool is_there = k != kNobody;
+        interpolation_.set(column, is_there ? tracker_.snapshot_for(k, slot) : nullptr, slot,
+                           is_there && gains ? (*gains)[k] : 1,
+                           &error[column * tracker_.geometry_.links]);
+        ++column;
       }
     }
-}
+    void release() noexcept override { interpolation_.release(); }
 
-/// By how much the newest of a full window missed the forecast that `align` made of it:
-/// u^H S u, where u holds -1 for the newest sounding and the conjugates of the taps for the others.
-double ChannelTracker::missed_power() const noexcept {
-  const Index links = store_.padded_links();
-  double missed = 0;
-  for (Index b = 0; b < problem_.transmitters(); ++b) {
-    Complex weights[kWindow] = {-1};
-    for (int age = 1; age < kWindow; ++age)
-      weights[age] = {expected_.taps[(2 * age - 2) * links + b],
-                      expected_.taps[(2 * age - 1) * links + b]};
-    for (int older = 0; older < kWindow; ++older) {
-      const double* row = &covariance_[2 * pair_of(older, 0) * links + b];
-      Complex sum;
-      for (int newer = 0; newer < older; ++newer, row += 2 * links)
-        sum += times({row[0], row[links]}, std::conj(weights[newer]));
-      missed += 2 * times(weights[older], sum).real() + squared(weights[older]) * row[0];
+    void read(Index first, Index count, AntennaRun wanted, std::complex<float>* out,
+              Upcoming upcoming) const noexcept override {
+      for (Index i = 0; i < count; ++i, out += entries_)
+        interpolation_.read(first + i, wanted, out, upcoming.part(i, count));
     }
-  }
-  return missed;
-}
+    Upcoming memory_of(Index first, Index count) const noexcept override {
+      return interpolation_.memory_of(first, count);
+    }
 
-bool ChannelTracker::is_surprising(const Track& user) const noexcept {
-  const Index links = problem_.transmitters();
-  const double sounded = std::accumulate(&covariance_[0], &covariance_[links], 0.0);
-  const double expected = std::accumulate(expected_.error, expected_.error + links,
-                                          user.model.noise() * static_cast<double>(links));
-  const double missed = missed_power();
-  return missed > kSurpriseShare * sounded && missed > kSurpriseFactor * expected;
-}
-
-/// Keeps only the newest sounding of each part, and takes the links' power from `covariance_`.
-void ChannelTracker::start_afresh(Track& user) noexcept {
-  for (Part& part : user.parts) part.window.count = std::min(part.window.count, 1);
-  std::fill(user.pull.begin(), user.pull.end(), 0.0);
-  user.model.start(covariance_.data(), user.has_period ? user.model.period() : kFirstPeriod);
-  user.is_known = true;
-  user.has_period = false;
-  user.soundings = 0;
-}
-
-/// Returns whether the model has a new covariance to learn from.
-bool ChannelTracker::add_to_part(Band band, std::int64_t slot) noexcept {
-  Track& user = users_[band.user];
-  Window& window = user.parts[band.first].window;
-  const bool returns = window.count > 0 && user.has_period &&
-                       (slot - window.slots[0]) / kLongestGap >= user.model.period();
-  if (returns) window.count = 0;
-  const SampledSubbands sampled(band, problem_.tones * problem_.rx, user.soundings);
-  align(band, slot, sampled);
-  window.push(slot);
-  store_.keep(band, window.newest_plane, ramps_);
-  std::ranges::copy(store_.staged_scale(), scales(band, window.newest_plane));
-  measure_window(band, sampled);
-
-  if (!user.is_known || returns || (window.count == kWindow && is_surprising(user))) {
-    // If the sampled subbands are silent, there is nothing to start from.
-    if (*std::max_element(covariance_.begin(), covariance_.end()) > 0)
-      start_afresh(user);
-    else
-      forget(User{band.user});
-    return false;
-  }
-  if (window.count == 1) return false;
-  const std::int64_t period = period_of(window, user.has_period ? user.model.period() : 0);
-  if (period != user.model.period()) {
-    user.model.start(covariance_.data(), period);
-    user.soundings = 0;
-  }
-  user.has_period = true;
-  const Index coefficients = sampled.count * problem_.tones * problem_.rx * problem_.antennas();
-  user.model.add_covariance(
-      window, covariance_.data(),
-      static_cast<double>(coefficients) / static_cast<double>(problem_.transmitters()));
-  return true;
-}
-
-void ChannelTracker::learn(Index k) noexcept {
-  Track& user = users_[k];
-  const bool early = user.soundings++ < kEarlySoundings;
-  // Users take turns, so that no slot has to fit them all.
-  if (!early && (user.soundings + k / 2) % kFitEvery != 0) return;
-  const bool aliased = user.model.fit(kStepsOfAFit);
-  for (std::size_t g = 0; g < groups_.size(); ++g)
-    user.pull[g] = aliased ? aliases_.resolve(user.model, groups_[g]) : 0;
-}
-
-bool ChannelTracker::observe_column(const Sounding& sounding, Index column) noexcept {
-  const FlushDenormals flush;
-  const Index k = number(sounding.users[column]);
-  Track& user = users_[k];
-  const auto is_news = [&](const Part& part) {
-    return part.window.count == 0 || part.window.slots[0] < sounding.slot;
+   private:
+    ChannelTracker& tracker_;
+    Interpolation interpolation_;
+    const Index entries_;  // of one subband
   };
-  bool any_news = false;
-  for (Index f = 0; f < sounding.end; f = user.parts[f].end)
-    any_news |= user.parts[f].end > sounding.first && is_news(user.parts[f]);
-  if (!any_news ||
-      !store_.stage(sounding.h, std::ssize(sounding.users), column, sounding.first, sounding.end))
-    return false;
-  user.latest_slot = user.is_known ? std::max(user.latest_slot, sounding.slot) : sounding.slot;
-  split_at(k, sounding.first);
-  split_at(k, sounding.end);
-  bool has_covariance = false;
-  for (Index f = sounding.first; f < sounding.end; f = user.parts[f].end)
-    if (is_news(user.parts[f]))
-      has_covariance = add_to_part({k, f, user.parts[f].end}, sounding.slot);
-  if (has_covariance) learn(k);
-  return true;
-}
 
-Index ChannelTracker::observe(const Sounding& sounding) {
-  Index used = 0;
-  for (Index column = 0; column < std::ssize(sounding.users); ++column)
-    used += observe_column(sounding, column);
-  return used;
-}
-
-std::optional<double> ChannelTracker::age(User user, std::int64_t slot) const noexcept {
-  const Track& own = users_[number(user)];
-  if (!own.is_known) return std::nullopt;
-  return std::abs(static_cast<double>(slot - own.latest_slot)) /
-         static_cast<double>(own.model.period());
-}
-
-std::unique_ptr<Forecast> ChannelTracker::make_forecast(Index columns,
-                                                        std::span<const Index> sketched) {
-  return std::make_unique<FilterForecast>(*this, problem_, store_, columns, sketched);
-}
-
-/// A user's numbers lie far apart, and a slot's beams have pushed them out of the cache.
-void ChannelTracker::fetch_user(std::int64_t slot, Index k) const noexcept {
-  const Track& user = users_[k];
-  user.model.fetch_wiener(user.parts[0].window, slot);
-  fetch({scales({k, 0, 0}, 0), kWindow * store_.padded_links() * Index{sizeof(float)}});
-}
-
-void ChannelTracker::forecast_user(std::int64_t slot, Index k, double gain, Index column,
-                                   FilterForecast& out) noexcept {
-  const Index transmitters = problem_.transmitters();
-  Track& user = users_[k];
-  double* const error = &out.error[column * transmitters];
-  double heard = 0;  // subbands
-  for (Index f = 0; f < problem_.subbands; f = user.parts[f].end) {
-    const Window& window = user.parts[f].window;
-    const Band band{k, f, user.parts[f].end};
-    std::int32_t* const filter = out.set_band(column, band, window.newest_plane);
-    if (window.count == 0) {
-      std::fill_n(filter, store_.filter_size(), 0);
-      continue;
+  /// The newest snapshot with a reader added, or null. The claimant may have begun to write it
+  /// before it saw that reader, but then it is no longer the newest.
+  static const Snapshot* borrow(Entry& own) noexcept {
+    for (const Snapshot* found = own.newest; found; found = own.newest) {
+      ++found->readers;
+      const bool is_whole = found == own.newest;
+      if (is_whole && found->life == own.life) return found;
+      --found->readers;
+      if (is_whole) break;
     }
-    const bool is_settled = user.soundings > kEarlySoundings;
-    const Wiener wiener =
-        user.model.wiener(window, slot, out.is_sketch() && is_settled ? kFitsOfASketch : 0);
-    const double left = fading(slot - window.slots[0], user.model.period());
-    std::fill(factor_.begin(), factor_.end(), static_cast<float>(left * gain));
-    make_filter(band, wiener.taps, filter);
-    const auto width = static_cast<double>(band.end - band.first);
-    heard += width;
-    for (Index b = 0; b < transmitters; ++b)
-      error[b] +=
-          width * (user.model.power()[b] * (1 - left * left) + wiener.error[b] * left * left);
+    return nullptr;
   }
-  for (Index b = 0; b < transmitters && heard > 0; ++b) error[b] *= gain * gain / heard;
-}
 
-void FilterForecast::renew(std::int64_t slot, std::span<const User> users,
-                           std::optional<UserValues> gains) {
-  const FlushDenormals flush;
-  std::ranges::fill(error, 0.0);
-  set_users(users);
-  for (const User k : users)
-    if (k != kNobody) tracker_.fetch_user(slot, number(k));
-  for (Index column = 0; column < std::ssize(users); ++column) {
-    if (const User k = users[column]; k != kNobody)
-      tracker_.forecast_user(slot, number(k), gains ? (*gains)[k] : 1, column, *this);
-    else
-      std::fill_n(set_band(column, {0, 0, tracker_.problem().subbands}, 0), store_.filter_size(),
-                  0);
+  const Snapshot* snapshot_for(User user, std::int64_t slot) {
+    Entry& own = users_[number(user)];
+    const Snapshot* found = borrow(own);
+    if (!found || (slot >= found->own_from && slot < found->last() + !learner_)) return found;
+    const bool is_near =
+        slot >= found->first() && slot - found->last() < found->last() - found->first();
+    if (learner_ && is_near) {
+      if (slot < found->last()) return found;
+      own.wanted = slot + 1;
+      learner_->wake();
+      return found;
+    }
+    --found->readers;
+    own.wanted = slot;
+    if (!serve(own, callers_)) learner_->wake();
+    return borrow(own);
   }
-}
 
-}  // namespace cobeam
+  bool learn_for_all() {
+    bool has_worked = false;
+    for (Entry& own : users_)
+      if (own.taken != own.posted || own.wanted != kNoSlot) has_worked |= serve(own, *learners_);
+    return has_worked;
+  }
+
+  /// One that nobody reads. The new memory is for a caller who holds on to many forecasts.
+  Snapshot& blank_snapshot(Entry& own) {
+    for (Snapshot& snapshot : own.snapshots)
+      if (&snapshot != own.newest && snapshot.readers == 0) return snapshot;
+    W* const memory =
+        own.further_memory.emplace_back(Snapshot::size(geometry_), Pages::kSmall).data();
+    return own.snapshots.emplace_back(geometry_, memory);
+  }
+
+  template <class Write>
+  void publish(Entry& own, Write write) {
+    Snapshot& snapshot = blank_snapshot(own);
+    write(snapshot);
+    snapshot.life = own.tracked_life;
+    own.newest = &snapshot;
+  }
+
+  /// Returns whether the user needs new anchors.
+  bool learn(Entry& own, const Letter& letter, Workspace& work) {
+    if (std::exchange(own.tracked_life, letter.life) != letter.life) own.track.restart();
+    const auto verdict =
+        letter.is_leap ? UserTrack::Verdict::kDoubted : own.track.take(letter.arrival, work);
+    if (verdict == UserTrack::Verdict::kDoubted)
+      publish(own, [&](Snapshot& out) { own.track.hold(letter.arrival, work, out); });
+    if (verdict != UserTrack::Verdict::kLearnt) return ++set_aside_, false;
+    const std::int64_t now = now_.load(std::memory_order_relaxed);
+    const bool has_waited = letter.posted != kNoSlot &&
+                            now - letter.posted > std::max<std::int64_t>(own.track.period() / 4, 1);
+    const bool is_hurried = is_short_of_time_ || (learner_ && has_waited);
+    fits_put_off_ += own.track.refit(letter.arrival, is_hurried, work);
+    own.period = own.track.has_period() ? own.track.period() : 0;
+    own.noise = own.track.noise();
+    return ++learnt_, true;
+  }
+
+  /// Does all that waits for one user, unless another thread has claimed it.
+  bool serve(Entry& own, Workspace& work) {
+    if (own.is_claimed.exchange(true)) return false;
+    const FlushDenormals flush;
+    std::int64_t slot = kNoSlot;
+    for (; own.taken != own.posted; ++own.taken) {
+      const Letter& letter = own.inbox[own.taken % own.inbox.size()];
+      if (!learn(own, letter, work)) continue;
+      // Slots will most likely go on from the last that was forecast.
+      const std::int64_t now = now_.load(std::memory_order_relaxed), sounded = letter.arrival.slot;
+      slot = now >= sounded && (now - sounded) / kTaps <= own.track.period() ? now + 1 : sounded;
+    }
+    if (const std::int64_t wanted = own.wanted.exchange(kNoSlot);
+        slot == kNoSlot && wanted != kNoSlot) {
+      const Snapshot* newest = own.newest;
+      if (wanted < newest->own_from || wanted > newest->last()) slot = wanted;
+    }
+    if (slot != kNoSlot) publish(own, [&](Snapshot& out) { own.track.anchor(slot, work, out); });
+    own.is_claimed = false;
+    return true;
+  }
+
+  const Geometry geometry_;
+  Buffer<W> snapshot_memory_;
+  std::deque<Entry> users_;
+  Workspace callers_;
+  std::optional<Workspace> learners_;
+  bool is_short_of_time_ = false;
+  std::atomic<std::int64_t> now_{kNoSlot};  // the slot of the last forecast
+  std::atomic<std::int64_t> learnt_{0}, set_aside_{0}, dropped_{0}, fits_put_off_{0};
+  std::unique_ptr<Worker> learner_;
+};
+
+}  // namespace
+}  // namespace cobeam::tracking
+
+std::unique_ptr<cobeam::Tracker> cobeam::make_tracker(const Problem& problem,
+                                                      const std::vector<double>& noise,
+                                                      bool real_time) {
+  return std::make_unique<tracking::ChannelTracker>(problem, noise, real_time);
+}

@@ -42,7 +42,7 @@ class Forecast:
 
 
 class Layout(NamedTuple):
-    """What must agree between a tracker and a controller that reads its soundings."""
+    """What must agree between a tracker and a controller that reads its anchors."""
 
     channel: tuple[int, ...]
     tones: int
@@ -53,28 +53,28 @@ def layout_of(net: Network, shape: Shape) -> Layout:
     return Layout(shape.channel, shape.tones, len(net.antennas))
 
 
-class FilterForecast(Forecast):
-    """A tracker's forecast. Until its channel is asked for, it is only filters on the soundings."""
+class TrackedForecast(Forecast):
+    """A tracker's forecast. Until its channel is asked for, it is only the users' anchors."""
 
     given_error: RealArray | None = None
     """The array that `error` has given out, which its holder may have changed."""
 
-    def __init__(self, filters: _core.Forecast, layout: Layout) -> None:
-        self.filters: _core.Forecast | None = filters
+    def __init__(self, anchors: _core.Forecast, layout: Layout) -> None:
+        self.anchors: _core.Forecast | None = anchors
         self.layout = layout
 
     @property
     def h(self) -> ComplexArray:
-        if (filters := self.filters) is not None:
+        if (anchors := self.anchors) is not None:
             h = np.empty(self.layout.channel, np.complex64)
-            filters.form_channel(h)
-            self._h, self._error, self.filters = h, self.error, None
+            anchors.form_channel(h)
+            self._h, self._error, self.anchors = h, self.error, None
         return self._h
 
     @property
     def error(self) -> RealArray:
-        if self.given_error is None and (filters := self.filters) is not None:
-            self.given_error = self._error = filters.error().reshape(-1, self.layout.transmitters)
+        if self.given_error is None and (anchors := self.anchors) is not None:
+            self.given_error = self._error = anchors.error().reshape(-1, self.layout.transmitters)
         return self._error
 
 

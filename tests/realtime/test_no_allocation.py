@@ -76,7 +76,9 @@ def count():
             wide if rx else slots,
             Packer(net),
         )
-        engine = Engine(net, shape, settings, new_tracker(net, shape, None), packer.stage(shape))
+        engine = Engine(
+            net, shape, settings, new_tracker(net, shape, None, False), packer.stage(shape)
+        )
         arrivals = [[Sounding(slot, h)] for slot, h in enumerate(3 * channels)]
         arrivals += [[Sounding(30 + f, channels[0][:4], None, f)] for f in range(9)]
         stepping += in_slots(counter, engine, Requests(0, arrivals), packer.largest_payload(shape))

@@ -42,7 +42,9 @@ struct GroupTurn {
   const std::uint8_t* left_out;  // per user: its channel is not to be read
   Delivered delivered;           // to be filled in
   const double* out_amplitude;   // per transmitter, for `Pack::out`; null if no pack has one
-  const double* error;           // (users, transmitters), with noise and budgets as 1; may be null
+  // (users, transmitters), with noise and budgets as 1. The first is priced, and may be null. The
+  // second is the part of it that the tones themselves suffer, and their rates count.
+  const double *error, *error_on_tones;
 };
 
 /// One pack of subbands. Each array starts at the first of them.

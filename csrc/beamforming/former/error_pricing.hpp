@@ -22,18 +22,21 @@ class ErrorPricing {
   explicit ErrorPricing(const Problem& problem)
       : problem_(problem),
         panels_(divide_up(problem.users, U)),
-        error_(problem.transmitters() * panels_, Pages::kSmall),
+        error_(2 * problem.transmitters() * panels_, Pages::kSmall),
         relief_(problem.transmitters(), Pages::kSmall),
         inverse_price_(problem.transmitters()) {}
 
-  /// `error` is (users, transmitters), with noise and budgets as 1. `gain` is D^-1/2.
-  void prepare(const Group& group, const double* error, const double* gain) noexcept {
+  /// `gain` is D^-1/2.
+  void prepare(const Group& group, const GroupTurn& turn, const double* gain) noexcept {
     for (const Index b : group.transmitters) {
       inverse_price_[b] = static_cast<T>(gain[b] * gain[b]);
-      T* lanes = reinterpret_cast<T*>(&error_[b * panels_]);
-      for (Index k = 0; k < problem_.users; ++k)
-        std::fill_n(lanes + k * P::kSubbands, P::kSubbands,
-                    static_cast<T>(std::min(error[k * problem_.transmitters() + b], kLargest)));
+      for (Index table = 0; table < (problem_.tones > 1 ? 2 : 1); ++table) {
+        const double* error = (table == 0 ? turn.error : turn.error_on_tones) + b;
+        T* lanes = reinterpret_cast<T*>(&error_[(table * problem_.transmitters() + b) * panels_]);
+        for (Index k = 0; k < problem_.users; ++k)
+          std::fill_n(lanes + k * P::kSubbands, P::kSubbands,
+                      static_cast<T>(std::min(error[k * problem_.transmitters()], kLargest)));
+      }
     }
   }
 
@@ -68,17 +71,19 @@ class ErrorPricing {
   }
 
   /// What a panel's users hear of the `power` that each bin sends on each subband.
-  V interference(const SetTables& tables, const V* power, Index panel) const noexcept {
+  V interference(const SetTables& tables, const V* power, Index panel,
+                 bool on_tones) const noexcept {
+    const V* const error = &error_[on_tones * problem_.transmitters() * panels_ + panel];
     V sum{};
     for (Index bin = 0; bin < std::ssize(tables.transmitter_of_bin); ++bin)
-      sum += power[bin] * error_[tables.transmitter_of_bin[bin] * panels_ + panel];
+      sum += power[bin] * error[tables.transmitter_of_bin[bin] * panels_];
     return sum;
   }
 
  private:
   const Problem& problem_;
   const Index panels_;
-  Buffer<V> error_;  // (transmitters, panels)
+  Buffer<V> error_;  // (priced or on the tones, transmitters, panels)
   Buffer<V> relief_;
   std::vector<T> inverse_price_;
 };

@@ -71,7 +71,7 @@ class ServingSetSolver {
   void prepare(const GroupTurn& turn, const Group& group, const double* gain) noexcept {
     intake_.prepare(group, gain, turn.left_out);
     writer_.prepare(group, gain, kSingle ? turn.out_amplitude : nullptr);
-    if (turn.error) errors_.prepare(group, turn.error, gain);
+    if (turn.error) errors_.prepare(group, turn, gain);
   }
 
   /// Reads the channel and works out the beams in the users' domain.
@@ -121,14 +121,19 @@ class ServingSetSolver {
         add_to_cells(to.signal, task, panel, counts ? signal : V{});
         add_to_cells(to.interference, task, panel, counts ? interference : V{});
       };
-      const V from_error =
-          task.turn.error ? errors_.interference(task.tables, writer_.subband_power(), panel) : V{};
-      V interference = from_error;
+      const auto from_error = [&](bool on_tones) {
+        return task.turn.error
+                   ? errors_.interference(task.tables, writer_.subband_power(), panel, on_tones)
+                   : V{};
+      };
+      V interference = from_error(false);
       for (Index t = 0; t < tones_; ++t) interference += state_[panel * tones_ + t].interference;
       add(task.turn.delivered, state_[panel * tones_].signal, interference);
-      for (Index t = 0; t < tones_ && tones_ > 1; ++t) {
+      if (tones_ == 1) continue;
+      const V on_each_tone = from_error(true);
+      for (Index t = 0; t < tones_; ++t) {
         const auto received = tone_mixer_.on_tone(panel, t);
-        add(task.turn.delivered.on_tone(t), received.signal, received.interference + from_error);
+        add(task.turn.delivered.on_tone(t), received.signal, received.interference + on_each_tone);
       }
     }
     task.laps.mark(&KernelTimes::product);

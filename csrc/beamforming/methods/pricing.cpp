@@ -28,6 +28,7 @@ constexpr double kUnnoticed = 0.003;
 // An iteration usually wins these shares of the waste, and of what the last iteration gained.
 constexpr double kWonOfWaste = 0.7, kWonAgain = 0.3;
 constexpr Index kAntennasPerLayer = 2;  // below which a network is crowded
+constexpr double kCapMargin = 1;        // bit/s/Hz
 
 class Pricing final : public Method {
  public:
@@ -47,6 +48,7 @@ class Pricing final : public Method {
         saved_scale_(groups_),
         power_prices_(sweep_.groups(), problem.transmitters()),
         rate_cap_(options.max_rate, layers_),
+        cautious_rates_(layers_),
         changes_(problem),
         cold_price_(problem.transmitters()),
         incumbent_{sweep_.delivered(), level_, cold_price_},
@@ -344,10 +346,26 @@ class Pricing final : public Method {
     return totals.sum * std::log2(level_[0] / scale_[0]) / static_cast<double>(layout_.subbands);
   }
 
+  /// With several tones, users get less than the tones promise: what is priced between them, and a
+  /// margin for how rough that is. A bid that is too low costs far more than one that is too high.
+  std::span<const double> rates_to_cap() noexcept {
+    if (layout_.tones == 1) return sweep_.stream_rates();
+    constexpr double kLargestProduct = 1e150;
+    for (Index k = 0; k < layers_; ++k) {
+      double bits = 0, product = 1;
+      for (Index f = 0; f < layout_.subbands; ++f) {
+        product *= 1 + signal_[layout_.cell(f, k)] / disturbance_[layout_.cell(f, k)];
+        if (product > kLargestProduct) bits += std::log2(std::exchange(product, 1));
+      }
+      cautious_rates_[k] =
+          (bits + std::log2(product)) / static_cast<double>(layout_.subbands) - kCapMargin;
+    }
+    return cautious_rates_;
+  }
+
   double rebid() noexcept {
     if (!rate_cap_.applies()) return 0;
-    const double move =
-        rate_cap_.adjust(sweep_.stream_rates(), sweep_.weights(), sweep_.renewed_share());
+    const double move = rate_cap_.adjust(rates_to_cap(), sweep_.weights(), sweep_.renewed_share());
     sweep_.set_bids(rate_cap_.bids());
     return move;
   }
@@ -393,6 +411,7 @@ class Pricing final : public Method {
   std::vector<double> level_, saved_level_, scale_, saved_scale_;  // per group
   PowerPrices power_prices_;
   RateCap rate_cap_;
+  std::vector<double> cautious_rates_;  // per layer
   ChangeDetector changes_;
   std::vector<double> cold_price_;  // per transmitter
   bool warm_ = false, starts_afresh_ = false, is_scheduled_ = false;

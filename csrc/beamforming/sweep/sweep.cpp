@@ -48,6 +48,8 @@ Sweep::Sweep(const Problem& network, const Options& options, Design design)
       left_out_(problem_.users),
       cell_weights_(layout_.pack_cells()),
       error_(problem_.users * problem_.transmitters()),
+      error_on_tones_(error_.size()),
+      variation_(network_),
       measured_(blocks_),
       costs_(std::ssize(groups_), blocks_, options.threads),
       queue_(options.threads),
@@ -92,7 +94,7 @@ void Sweep::take(const Slot& slot) noexcept {
   slot_ = slot;
   set_weights(slot.weights);
   for (const Layer layer : left_out_.indices()) left_out_[layer] = slot.leaves_out(user_of(layer));
-  if (slot.error) set_error();
+  if (error()) set_error();
   if (slot.handover) note_newcomers();
 }
 
@@ -108,14 +110,21 @@ void Sweep::note_newcomers() noexcept {
 void Sweep::set_error() noexcept {
   constexpr double kLeastLeft = 1e-3;  // of the interference, since the correction is a mean
   const Index transmitters = problem_.transmitters();
+  const double* const between =
+      prices_variation() ? variation_.measure(slot_, readers_[0]) : nullptr;
   for (const Layer layer : left_out_.indices()) {
     const Index i = number(layer);
-    const double* given = slot_.error + user_of(layer) * transmitters;
     const double unit = 1 / problem_.noise[i];
+    const auto scaled = [&](const double* given, Index b) {
+      return !given || left_out_[layer]
+                 ? 0
+                 : given[user_of(layer) * transmitters + b] * unit * problem_.budget[b];
+    };
     for (Index g = 0; g < std::ssize(groups_); ++g) {
       double change = 0, total = 0;  // over the carrier
       for (const Index b : groups_[g].transmitters) {
-        const double error = left_out_[layer] ? 0 : given[b] * unit * problem_.budget[b];
+        error_on_tones_[i * transmitters + b] = scaled(slot_.error, b);
+        const double error = error_on_tones_[i * transmitters + b] + scaled(between, b);
         change += (error - std::exchange(error_[i * transmitters + b], error)) * load_[b];
       }
       double* const interference = delivered_[g].interference;

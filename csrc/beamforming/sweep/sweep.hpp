@@ -6,6 +6,7 @@
 #include "beamforming/sweep/precoder_store.hpp"
 #include "beamforming/sweep/sweep_costs.hpp"
 #include "beamforming/sweep/sweep_scorer.hpp"
+#include "beamforming/sweep/tone_variation.hpp"
 #include "runtime/thread_pool.hpp"
 #include "runtime/work_queue.hpp"
 
@@ -42,8 +43,10 @@ class Sweep {
   std::span<const double> cell_weights() const noexcept { return cell_weights_; }
   /// Multiplies the cells' weights by a factor for each layer, until the next `take`.
   void set_bids(std::span<const double> bids) noexcept;
-  /// The slot's errors as (layers, transmitters), with noise and budgets as 1, or null.
-  const double* error() const noexcept { return slot_.error ? error_.data() : nullptr; }
+  /// The errors that are priced, as (layers, transmitters) with noise and budgets as 1, or null.
+  const double* error() const noexcept {
+    return slot_.error || prices_variation() ? error_.data() : nullptr;
+  }
   /// Per layer: the rate of the last candidate, with no cap.
   std::span<const double> stream_rates() const noexcept { return stream_rates_; }
   bool leaves_out(Layer layer) const noexcept { return left_out_[layer]; }
@@ -111,6 +114,8 @@ class Sweep {
   }
   Index user_of(Layer layer) const noexcept { return number(layer) / network_.streams; }
   void set_weights(std::span<const double> weights) noexcept;
+  /// A scheduler knows each user's variation from earlier slots, and counts it in the error itself.
+  bool prices_variation() const noexcept { return network_.tones > 1 && !slot_.handover; }
   void set_error() noexcept;
   void note_newcomers() noexcept;
   void drop_departed_users(Index block) noexcept;
@@ -172,7 +177,8 @@ class Sweep {
   Slot slot_;
   PerLayer<double> weights_;
   PerLayer<std::uint8_t> left_out_;
-  std::vector<double> cell_weights_, error_;
+  std::vector<double> cell_weights_, error_, error_on_tones_;
+  ToneVariation variation_;
   Deadline deadline_;
   bool first_ = false, timed_ = false;
   const void* complete_out_ = nullptr;  // the array that already holds the best precoder

@@ -67,6 +67,7 @@ class Entrants:
             else look_up(method).takes_forecasts
         )
         forecaster: object = None
+        limits = self._engine_settings(method)
         if predictor or (settings.schedule and not self._radio.is_forecast):
             forecaster = own = OwnPredictor(
                 predictor or _HOLDING,
@@ -76,12 +77,12 @@ class Entrants:
                 **self._options_for(predictor or _HOLDING),
             )
         elif self._radio.is_forecast:
-            forecaster = new_tracker(self._net, shape, self._noise)
+            forecaster = new_tracker(self._net, shape, self._noise, limits.is_real_time)
         elif not takes_tones:
             shape = shape._replace(tones=1)
         stage = partial(own_stage, method) if isinstance(method, Plugin) else method_stage
         encoder, payload = self._encoder()
-        engine = Engine(self._net, shape, self._engine_settings(method), forecaster, encoder, stage)
+        engine = Engine(self._net, shape, limits, forecaster, encoder, stage)
         loop = SlotLoop(
             engine,
             self._period * 1e-9,
@@ -99,6 +100,7 @@ class Entrants:
             {"uses_middle_tone": not takes_tones and self._radio.tones > 1}
             | ({"predictor": predictor.name} if predictor else {}),
             None if isinstance(method, Plugin) or look_up(method).python else method,
+            engine.tracker.counts if engine.tracker else None,
         )
 
     def conventional(self, layers: int, correlation: float) -> Entrant:

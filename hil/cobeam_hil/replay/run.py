@@ -1,6 +1,7 @@
 """One method's course through a replay: what it is asked, and what is transmitted for it."""
 
 import heapq
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -42,6 +43,8 @@ class Entrant:
     """For its summary."""
     compiled: str | None = None
     """Its method, if that is compiled and in this process."""
+    learning: Callable[[], dict[str, int]] | None = None
+    """The counts of its tracker."""
 
 
 class Transmission(NamedTuple):
@@ -173,4 +176,6 @@ class Run:
         own = (
             {"forecast_nmse_db": self._forecast_error.decibels()} if self.entrant.predictor else {}
         )
-        return {"method": self.entrant.name, **self.totals.summary(), **self.entrant.facts, **own}
+        learning = {"learning": self.entrant.learning()} if self.entrant.learning else {}
+        facts = self.entrant.facts | own | learning
+        return {"method": self.entrant.name, **self.totals.summary(), **facts}

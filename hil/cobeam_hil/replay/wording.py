@@ -82,6 +82,12 @@ def _about_soundings(report: Report) -> list[str]:
         schedule,
         f"The forecast's error is {forecast:.1f} dB (NMSE), against {holding:.1f} dB for the "
         "latest sounding.",
+        *(
+            f"Learning fell behind for {own['method']}: {behind['fits_put_off']} fits were put "
+            f"off, and {behind['dropped']} soundings were dropped."
+            for own in report["methods"]
+            if (behind := own.get("learning")) and (behind["fits_put_off"] or behind["dropped"])
+        ),
     ]
 
 

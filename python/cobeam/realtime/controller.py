@@ -16,7 +16,7 @@ from cobeam.arrays import (
     native_complex,
 )
 from cobeam.beamforming.methods import look_up, uses_middle_tone
-from cobeam.forecast import FilterForecast, Forecast, checked_error, layout_of
+from cobeam.forecast import Forecast, TrackedForecast, checked_error, layout_of
 from cobeam.network import Network
 from cobeam.problem import (
     MAX_ITERATIONS,
@@ -114,7 +114,7 @@ class Controller:
         self._engine = Engine(self._net, shape, self._settings)
         self._shape, self._orphaned = shape, False
         self._channel_shape = shape.channel
-        # The forecasts whose filters the driver can apply itself. Streams need an axis of `rx`.
+        # The forecasts whose anchors the driver can read itself. Streams need an axis of `rx`.
         settled = shape.rx or self._streams in (None, 1)
         reads = self._method.takes_forecasts and settled
         self._readable = layout_of(self._net, shape) if reads else None
@@ -182,13 +182,13 @@ class Controller:
         self, forecast: Forecast, weights: RealArray | None, out: object, began: int
     ) -> Solution:
         if (
-            type(forecast) is FilterForecast
+            type(forecast) is TrackedForecast
             and forecast.layout == self._readable
-            and (filters := forecast.filters) is not None
+            and (anchors := forecast.anchors) is not None
         ):
             self._rx_is_open = False
             precoder = None if out is None else _checked_out(out, None, self._shape.precoder)
-            return self._slot.step(filters, forecast.given_error, weights, precoder, began)
+            return self._slot.step(anchors, forecast.given_error, weights, precoder, began)
         error = checked_error(forecast, self._net, self._shape.users)
         channel, precoder = self._checked_arrays(forecast.h, out)
         return self._slot.step(channel, error, weights, precoder, began)

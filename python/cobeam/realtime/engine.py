@@ -59,6 +59,11 @@ class EngineSettings:
         return None if unlimited else nanoseconds("deadline", self.deadline)
 
     @property
+    def is_real_time(self) -> bool:
+        """Whether slots race the true clock, so that slow work belongs on another thread."""
+        return self.allowed is not None and self.clock is None
+
+    @property
     def margins(self) -> tuple[float, float]:
         """The least and the most nanoseconds to keep free. Python's slots always need the most."""
         if self.margin is not None:
@@ -134,6 +139,7 @@ class Engine:
         precoding: Callable[[Network, Shape, EngineSettings], Precoding] = method_stage,
     ) -> None:
         self.shape, self.settings = shape, settings
+        self.tracker = forecaster if isinstance(forecaster, _core.Tracker) else None
         layered, layers, scheduling = net, shape, None
         if wanted := settings.scheduling:
             if shape.rx:

@@ -119,7 +119,7 @@ class Scheduler:
             scheduling=scheduling,
         ).with_options(options)
         uses_middle_tone(method, self._shape.tones)
-        self._tracker = new_tracker(net, self._shape, sounding_noise)
+        self._tracker = new_tracker(net, self._shape, sounding_noise, settings.is_real_time)
         self._new_engine = partial(Engine, net, self._shape, settings, self._tracker)
         self._engine, self._is_orphaned = self._new_engine(), False
         self._allowed, self._now = settings.allowed, clock or _core.now
@@ -192,6 +192,11 @@ class Scheduler:
         with self._lock:
             for user in numbers:
                 self._engine.compiled.forget(user)
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """What has become of the soundings, as `ChannelTracker.counts` says."""
+        return self._tracker.counts()
 
     def _note_fork(self) -> None:
         self._lock, self._is_orphaned = threading.Lock(), self._engine.has_helpers

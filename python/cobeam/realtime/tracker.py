@@ -1,7 +1,6 @@
 """Forecasts of the channel from late and noisy soundings."""
 
 import threading
-import weakref
 from typing import NamedTuple
 
 import numpy as np
@@ -9,13 +8,12 @@ from numpy.typing import ArrayLike
 
 from cobeam import _core
 from cobeam.arrays import ComplexArray, RealArray, as_array, count, native_complex, one_or_each
-from cobeam.forecast import FilterForecast, Forecast, layout_of
+from cobeam.forecast import Forecast, TrackedForecast, layout_of
 from cobeam.network import Network
 from cobeam.problem import Shape, antenna_count, checked_shape, describe
 from cobeam.realtime import forks
 
 LARGEST_SLOT = 2**61
-_MOST_UNCHECKED = 64  # forecasts, before those that have been dropped are cleared away
 
 
 class Sounding(NamedTuple):
@@ -39,6 +37,8 @@ class ChannelTracker:
         sounding_noise: the variance of a sounded coefficient, in the units of ``|h|^2``: one number
             or one per user. Left out, it is estimated.
         rx: the antennas of each user, if the channel has an axis for them.
+        real_time: learn a wide carrier on a second CPU core. `observe` then returns at once, and a
+            sounding counts in the forecasts as soon as it has been learnt.
     """
 
     def __init__(
@@ -50,14 +50,13 @@ class ChannelTracker:
         sounding_noise: ArrayLike | None = None,
         *,
         rx: int | None = None,
+        real_time: bool = False,
     ) -> None:
         self._shape = checked_shape(
             subbands, users, antenna_count(net), rx, tones=tones, only_tracked=True
         )
-        self._compiled = new_tracker(net, self._shape, sounding_noise)
+        self._compiled = new_tracker(net, self._shape, sounding_noise, real_time)
         self._layout = layout_of(net, self._shape)
-        # Each forecast that may still read the stored soundings, and who has been sounded since.
-        self._lent: list[tuple[weakref.ref[Forecast], set[int]]] = []
         self._lock = threading.Lock()
         forks.call_in_child(self, ChannelTracker._note_fork)
 
@@ -79,13 +78,11 @@ class ChannelTracker:
                 many whole subbands as were sounded.
 
         Returns:
-            The users whose sounding was ignored, because it was not finite, was all zero, or was no
-            newer than their last.
+            The users whose sounding was ignored, because it was not finite, was all zero, was no
+            newer than their last, or found learning too far behind.
         """
         checked = checked_sounding(self._shape, slot, h, users, first_subband)
         with self._lock:
-            if self._lent:
-                self._protect_forecasts(checked[2])
             return self._compiled.observe(*checked)
 
     def forecast(self, slot: int) -> Forecast:
@@ -94,11 +91,7 @@ class ChannelTracker:
         Where a user has never been sounded, its channel is zero.
         """
         with self._lock:
-            forecast = FilterForecast(self._compiled.forecast(checked_slot(slot)), self._layout)
-            if len(self._lent) >= _MOST_UNCHECKED:
-                self._protect_forecasts([])
-            self._lent.append((weakref.ref(forecast), set()))
-        return forecast
+            return TrackedForecast(self._compiled.forecast(checked_slot(slot)), self._layout)
 
     def forget(self, users: ArrayLike | None = None) -> None:
         """Drops what is known of these users, or of all, so that others can take their place."""
@@ -113,20 +106,12 @@ class ChannelTracker:
         with self._lock:
             return self._compiled.noise()
 
-    def _protect_forecasts(self, users: list[int]) -> None:
-        """The store has room for one more sounding of a user than a forecast reads. Before a second
-        one overwrites what a forecast needs, its channel is formed.
+    @property
+    def counts(self) -> dict[str, int]:
+        """The soundings that were ``learnt``, those ``set_aside`` as not credible, those
+        ``dropped`` because learning was behind, and the ``fits_put_off`` for that reason.
         """
-        lent = []
-        for reference, sounded in self._lent:
-            if (forecast := reference()) is None:
-                continue
-            if sounded.isdisjoint(users):
-                sounded.update(users)
-                lent.append((reference, sounded))
-            else:
-                _ = forecast.h
-        self._lent = lent
+        return self._compiled.counts()
 
     def _note_fork(self) -> None:
         self._lock = threading.Lock()
@@ -176,9 +161,13 @@ def checked_slot(slot: int) -> int:
     return slot if plain else count("slot", slot, -LARGEST_SLOT, LARGEST_SLOT)
 
 
-def new_tracker(net: Network, shape: Shape, sounding_noise: ArrayLike | None) -> _core.Tracker:
+def new_tracker(
+    net: Network, shape: Shape, sounding_noise: ArrayLike | None, real_time: bool
+) -> _core.Tracker:
     """The compiled tracker, which is also an engine's forecaster."""
     noise: list[float] = []
     if sounding_noise is not None:
         noise = one_or_each("sounding_noise", sounding_noise, shape.users, "users").tolist()
-    return _core.Tracker(describe(net, shape), noise)
+    tracker = _core.Tracker(describe(net, shape), noise, bool(real_time))
+    forks.call_in_child(tracker, _core.Tracker.note_fork)
+    return tracker

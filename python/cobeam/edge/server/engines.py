@@ -62,6 +62,6 @@ def for_requests(
     settings = replace(settings, scheduling=tracking.scheduling)
     is_same = settings == reports.settings and (shape.tones == 1 or not method.takes_forecasts)
     precoding = (lambda *_: reports.precoding) if is_same else method_stage
-    tracker = new_tracker(net, shape, tracking.sounding_noise)
+    tracker = new_tracker(net, shape, tracking.sounding_noise, settings.is_real_time)
     engine = Engine(net, shape, settings, tracker, encoder, precoding)
     return _warmed_up(engine, net, True) if method.restartable else engine

@@ -24,6 +24,7 @@ class Counts:
         self.refused = dict.fromkeys(("key", "handshake", "second-radio"), 0)
         self.trouble: str | None = None  # why the service cannot serve
         self.peers: Callable[[], dict[str, bool]] = dict
+        self.learning: Callable[[], dict[str, int]] = dict
 
     @property
     def answered(self) -> int:
@@ -79,6 +80,13 @@ class Counts:
         yield counter(
             "cobeam_acknowledgements", "Acknowledgements taken in.", slots.acknowledgements
         )
+        learning = self.learning()
+        for name, key, text in (
+            ("soundings_set_aside", "set_aside", "Soundings that were not credible."),
+            ("soundings_dropped", "dropped", "Soundings that found learning too far behind."),
+            ("fits_put_off", "fits_put_off", "Fits that were put off because learning was behind."),
+        ):
+            yield counter(f"cobeam_{name}", text, learning.get(key, 0))
         yield gauge("cobeam_users", "Users of the last report with a weight.", slots.users)
         bounds = [*(str(limit / 1e6) for limit in slots.bucket_bounds), "+Inf"]
         buckets = list(zip(bounds, itertools.accumulate(slots.buckets), strict=True))

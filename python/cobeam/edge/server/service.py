@@ -42,6 +42,8 @@ class Service:
             _core.Description(*axes, tones, layers), deadline, same_clock, payload
         )
         sounded = requests.compiled if requests else None
+        if requests and requests.tracker:
+            self.counts.learning = requests.tracker.counts
         self._compiled = _core.Service(settings, reports.compiled, sounded, self.counts.of_slots)
 
     def serve_until(self, until: int) -> None:
