@@ -9,13 +9,13 @@ using Shares = PerLine<float>;
 // The gap in the spectrum.
 
 // A link's spectrum counts half at this SNR, and fully well above it.
-constexpr float kTellingSnr = 10;
+constexpr float kTellingSnr = 3;
 // A place is half empty at this share of the mean density. Emptiness falls with that power of it.
 constexpr float kHalfEmpty = 0.07f, kEmptinessPower = 1.25f;
 // A gap of this many lines is half as likely as a very wide one to be the cut.
 constexpr float kTellingGap = 5.6f;
 // The chance of no cut, beside that of a wide gap. The shifts then spread by so many cycles rms.
-constexpr float kNoGap = 0.04f, kSpreadWithoutGap = 0.2f;
+constexpr float kNoGap = 0.04f, kSpreadWithoutGap = 0.23f;
 constexpr float kLeastShare = 1e-7f;  // so that soundings off the grid can still raise it
 
 /// The lowest of the lines that are aliases of one within half a cycle of zero.
@@ -107,19 +107,19 @@ COBEAM_INLINE void unfold(Spectrum& spectrum, W changed, Chance chance) noexcept
 // The usual ratio: subbands of 1.44 MHz at 3.5 GHz. Those that are tried lie this factor apart.
 constexpr double kUsualWidth = 1.44e6 / 3.5e9, kScaleStep = 1.2;
 // Cycles per period: the least doubt of a shift, and the share of its scatter that adds to it.
-constexpr float kLeastDoubt = 0.15f, kScatterShare = 0.15f;
+constexpr float kLeastDoubt = 0.18f, kScatterShare = 0.3f;
 constexpr Index kMostPairs = 4;         // of antennas, whose drift is measured
 constexpr Index kLeastDriftTones = 48;  // on fewer, the drift is lost in its scatter
 constexpr std::size_t kMostPaths = 384;
-constexpr float kHalfSure = 0.05f;  // a path of this variance counts half as evidence
+constexpr float kHalfSure = 0.1f;  // a path of this variance counts half as evidence
 // Each reading moves the evidence by this share, and each step from the usual ratio costs so much.
-constexpr float kEvidencePace = 0.3f, kUnusualCost = 0.02f;
+constexpr float kEvidencePace = 0.6f, kUnusualCost = 0.02f;
 // The drift is trusted if it agrees with the lines this well, and better than with no drift by a
 // margin. That margin rises with the agreement of no drift, which is high if the user is slow.
 constexpr float kLeastAgreement = 0.2f, kMarginSlope = 0.4f, kNoMarginAt = 0.65f;
 // The prior on the lines: its steps, what a line takes from its neighbours, and its least value.
 constexpr int kPriorSteps = 12;
-constexpr float kNeighbourShare = 0.7f, kLeastPrior = 0.01f;
+constexpr float kNeighbourShare = 0.7f, kLeastPrior = 0.003f;
 constexpr float kOutsideCells = 1e-3f;  // the share of a link that follows that prior alone
 constexpr float kEdge = 0.25f;  // cycles that should be left free at either end of the lines
 

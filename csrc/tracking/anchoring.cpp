@@ -9,16 +9,21 @@ namespace {
 constexpr std::int64_t kUsualDelay = 5;
 constexpr double kMostPeriods = 1.6;
 // Interpolation may add this share to the forecast's error.
-constexpr double kInterpolationShare = 0.03;
+constexpr double kInterpolationShare = 0.015;
+// It may add more for a user of so many coefficients, whose anchors take long to read.
+constexpr double kShareIfLarge = 0.08;
+constexpr Index kLarge = 4096;
 constexpr float kLeastKnown = 0.01f;  // of a link's power, for choosing the anchors
 // A forecast holds for so many periods, and then fades over so many. Neither is under kLeastFade
 // slots.
 constexpr double kHeldPeriods = 3, kFadePeriods = 8, kLeastFade = 16;
 constexpr double kFaded = 1e-6;  // counts as zero
-// What soundings say about the error counts in proportion to the horizon, up to this factor, and
-// leaves at least this share of the model's error.
+// If soundings miss by more than the model's error, the excess counts in proportion to the horizon,
+// up to this factor. If by less, at least this share of the model's error is left.
 constexpr double kMostGrowth = 2;
-constexpr float kLeastLeft = 0.5f;
+constexpr float kLeastLeft = 0.3f;
+// A link below both of these shares is not worth the slots' time.
+constexpr float kFaintBesideNoise = 0.1f, kFaintBesideStrongest = 1e-3f;
 // A doubted sounding is held for so many periods, with this share of its power as error.
 constexpr std::int64_t kDoubtedPeriods = 8;
 constexpr float kDoubtedError = 0.01f;
@@ -85,6 +90,8 @@ int UserTrack::anchors_needed(Workspace& work) const noexcept {
   const auto per_line =
       static_cast<float>(std::numbers::pi / 2 / kLinesPerCycle *
                          static_cast<double>(span_length()) / static_cast<double>(period_));
+  const bool is_large = geometry_.tones * geometry_.columns * N >= kLarge;
+  const double allowed = (is_large ? kShareIfLarge : kInterpolationShare) * error;
   constexpr int kCentres = 2 * kLinesPerCycle;  // from -1 to 1 cycle
   constexpr int kFarthest = kReach + kCentres / 2;
   float amplitude[2 * kFarthest + 1], loss[2 * kFarthest + 1];  // by the distance from the centre
@@ -106,7 +113,7 @@ int UserTrack::anchors_needed(Workspace& work) const noexcept {
           *best < by_centre[kCentres / 2] ? static_cast<int>(best - by_centre) - kCentres / 2 : 0;
       lost += *best;
     }
-    if (anchors == kMostAnchors || lost < kInterpolationShare * error) return anchors;
+    if (anchors == kMostAnchors || lost < allowed) return anchors;
   }
 }
 
@@ -118,6 +125,10 @@ void UserTrack::anchor(std::int64_t slot, Workspace& work, Snapshot& out) noexce
   out.own_from = first + (first > latest_);
   out.error.clear();
   std::copy_n(links_.power(), geometry_.links, out.power[0]);
+  const float strongest = *std::max_element(links_.power(), links_.power() + geometry_.links);
+  const float faint =
+      std::min(kFaintBesideNoise * links_.noise(), kFaintBesideStrongest * strongest);
+  out.place_vectors(geometry_, [&](Index b) { return links_.power()[b] >= faint; });
   const std::span slots(out.slots.data(), out.anchors);
   Index heard = 0;  // subbands
   for (Index f = 0; f < geometry_.problem.subbands; f = parts_[f].end)
@@ -142,13 +153,16 @@ void UserTrack::anchor(std::int64_t slot, Workspace& work, Snapshot& out) noexce
         work.sums[2 * a][b] = static_cast<float>(turn.real());
         work.sums[2 * a + 1][b] = static_cast<float>(turn.imag());
         const float modelled = work.forecast_error[a][b], power = links_.power()[b];
-        const float error = std::clamp(modelled + growth * excess_[0][b], kLeastLeft * modelled,
-                                       std::max(modelled, power));
+        const float excess = excess_[0][b], usual = std::max(missed_[0][b] - excess, kTiny);
+        const float share = excess > 0 ? growth : std::min(modelled / usual, 1.0f);
+        const float error =
+            std::clamp(modelled + share * excess, kLeastLeft * modelled, std::max(modelled, power));
         out.error[a][b] += std::lerp(power, error, left * left) * static_cast<float>(part.end - f) /
                            static_cast<float>(heard);
       }
     }
     for (Index column = 0; column < geometry_.columns; ++column) {
+      if (out.place_of[column % geometry_.vectors] == Snapshot::kNowhere) continue;
       if (is_heard) forecast_column(part, column, out.anchors, work, work.anchors.data());
       for (int a = 0; a < out.anchors; ++a) {
         const Z turn{geometry_.spread(work.sums[2 * a], column),
@@ -164,6 +178,7 @@ void UserTrack::anchor(std::int64_t slot, Workspace& work, Snapshot& out) noexce
 void UserTrack::hold(const Arrival& arrival, Workspace& work, Snapshot& out) const noexcept {
   out.anchors = 2;
   out.unit = arrival.peak;
+  out.place_vectors(geometry_, [](Index) { return true; });
   place_anchors(out.own_from = arrival.slot,
                 kDoubtedPeriods * std::min(period_, std::int64_t{1} << 40), out);
   unpack(arrival, out.unit, work);

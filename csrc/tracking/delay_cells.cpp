@@ -8,7 +8,7 @@ constexpr Index kLeastTones = 16;  // of a part that has cells
 // fifth of all blocks, which is what a user in a street hears.
 constexpr Index kBytesPerCoefficient = 64;
 // A block comes to life at this power over the noise, and then counts for so much more.
-constexpr float kLiveLevel = 1.8f, kIncumbency = 1.5f;
+constexpr float kLiveLevel = 1.8f, kIncumbency = 3;
 // It must also hold this share of what the user's forecasts miss in all, or it can gain too little.
 constexpr float kWorthOfError = 0.007f;
 constexpr int kProfileMemory = 8;  // soundings

@@ -10,7 +10,7 @@ constexpr Index kSampledRows = 24;  // tones x rx, on which a covariance is meas
 // The running covariance holds as many windows as give a link this many samples, within bounds.
 constexpr double kWantedSamples = 512, kLeastWindows = 4, kMostWindows = 32;
 // With fewer samples than this, a step goes only that share of the way.
-constexpr double kTrustedSamples = 32;
+constexpr double kTrustedSamples = 80;
 // Noise cannot be told from a channel that changes too fast. It gets at most this share of the
 // strongest link, so that such a channel shows as error.
 constexpr float kMostNoise = 0.25f;

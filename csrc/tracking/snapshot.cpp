@@ -24,7 +24,9 @@ void Snapshot::set(const Geometry& g, const Part& part, Index column, const Z* v
   for (Index f = part.first; f < part.end; ++f) {
     part_of[f] = static_cast<std::int32_t>(part.first);
     for (Index t = 0; t < g.problem.tones; ++t, ++values) {
-      W* to = words + f * stride(g) + (t * g.columns + column) * anchors;
+      W* to = words + f * stride(g) +
+              ((t * g.problem.rx + column / g.vectors) * places + place_of[column % g.vectors]) *
+                  anchors;
       fetch({to + kFetchedAhead * stride(g), anchors * Index{sizeof(W)}});
       for (int a = 0; a < anchors; a += 2) {
         const Z one = scaled(values[a * values_stride], up),
@@ -55,10 +57,17 @@ void Interpolation::set(Index column, const Snapshot* snapshot, std::int64_t slo
     pieces_[later * std::ssize(columns_) + column] =
         snapshot ? Piece{reinterpret_cast<std::intptr_t>(snapshot->words) -
                              reinterpret_cast<std::intptr_t>(this) + later * stride,
-                         stride / kMostAnchors * snapshot->anchors}
+                         stride / kMostAnchors / geometry_.vectors * snapshot->anchors *
+                             snapshot->places}
                  : Piece{};
   std::fill_n(error, geometry_.links, 0.0);
   if (!snapshot) return;
+  own.words = snapshot->words;
+  own.gains = snapshot->gains;
+  own.part_of = snapshot->part_of.back() > 0 ? snapshot->part_of.data() : nullptr;
+  own.place_of = snapshot->place_of.data();
+  own.anchors = snapshot->anchors;
+  own.places = snapshot->places;
 
   const std::int64_t nearest = std::clamp(slot, snapshot->first(), snapshot->last());
   const double beyond = static_cast<double>(slot - nearest) /
@@ -95,38 +104,55 @@ void Interpolation::set(Index column, const Snapshot* snapshot, std::int64_t slo
 
 template <int Pairs>
 COBEAM_INLINE void Interpolation::read_user(const Column& user, Index subband, AntennaRun wanted,
-                                            float* out, Prefetch& ahead) const noexcept {
+                                            float* out, Prefetch& upcoming) const noexcept {
   const Problem& problem = geometry_.problem;
-  const Index antennas = problem.antennas(), vectors = geometry_.vectors, rx = problem.rx;
+  const Index antennas = problem.antennas(), vectors = geometry_.vectors;
+  const Index rx = problem.rx, tones = problem.tones, row = 2 * Pairs * user.places;
+  const Index to_next_tone = 2 * std::ssize(columns_) * rx * antennas;
   const Index first = wanted.first / N, end = divide_up(wanted.first + wanted.count, N);
-  const W* row = user.snapshot->words + subband * Snapshot::stride(geometry_);
-  const V* const gains = user.snapshot->gains + user.snapshot->part_of[subband] * geometry_.columns;
+  const W* words = user.words + subband * Snapshot::stride(geometry_);
+  const V* gains = user.gains + (user.part_of ? user.part_of[subband] * geometry_.columns : 0);
+  const int* const place_of = user.place_of;
+  const float user_gain = user.gain;
   W weights[Pairs];
   for (int p = 0; p < Pairs; ++p) weights[p] = user.weights[p] - W{};
-  for (Index t = 0; t < problem.tones; ++t, out += 2 * (std::ssize(columns_) - 1) * rx * antennas)
-    for (Index r = 0; r < rx; ++r, row += 2 * Pairs * vectors, out += 2 * antennas)
-      for (Index v = first; v < end; ++v) {
+  Prefetch ahead = upcoming;  // in registers
+
+  for (Index r = 0; r < rx; ++r, words += row, gains += vectors, out += 2 * antennas)
+    for (Index v = first; v < end; ++v) {
+      const Index left = antennas - v * N;
+      const auto write = [&](float* to, V lower, V upper) COBEAM_INLINE_LAMBDA {
+        ahead.step<(N + 7) / 8>();
+        if (left >= N) [[likely]] {
+          store(to, lower);
+          store(to + N, upper);
+        } else {
+          const std::uint32_t bits = (1u << 2 * left) - 1;
+          store_some(to, lower, bits);
+          if (bits >> N) store_some(to + N, upper, bits >> N);
+        }
+      };
+      float* to = out + 2 * v * N;
+      if (place_of[v] == Snapshot::kNowhere) {
+        for (Index t = 0; t < tones; ++t, to += to_next_tone) write(to, V{}, V{});
+        continue;
+      }
+      const V gain = gains[v] * user_gain;
+      const W* from = words + 2 * Pairs * place_of[v];
+      for (Index t = 0; t < tones; ++t, to += to_next_tone, from += rx * row) {
         W re{}, im{};
         COBEAM_UNROLL
         for (int p = 0; p < Pairs; ++p) {
-          re += multiply_pairs(row[2 * (v * Pairs + p)], weights[p]);
-          im += multiply_pairs(row[2 * (v * Pairs + p) + 1], weights[p]);
+          re += multiply_pairs(from[2 * p], weights[p]);
+          im += multiply_pairs(from[2 * p + 1], weights[p]);
         }
-        ahead.step<(N + 7) / 8>();
         V halves[2];
         interleave<Packing<float, N, 1>>(
-            scaled({__builtin_convertvector(re, V), __builtin_convertvector(im, V)},
-                   gains[r * vectors + v] * user.gain),
-            halves);
-        if (const Index left = antennas - v * N; left >= N) [[likely]] {
-          store(out + 2 * v * N, halves[0]);
-          store(out + 2 * v * N + N, halves[1]);
-        } else {
-          const std::uint32_t bits = (1u << 2 * left) - 1;
-          store_some(out + 2 * v * N, halves[0], bits);
-          if (bits >> N) store_some(out + 2 * v * N + N, halves[1], bits >> N);
-        }
+            scaled({__builtin_convertvector(re, V), __builtin_convertvector(im, V)}, gain), halves);
+        write(to, halves[0], halves[1]);
       }
+    }
+  upcoming = ahead;
 }
 
 void Interpolation::read(Index subband, AntennaRun wanted, std::complex<float>* out,
@@ -138,9 +164,9 @@ void Interpolation::read(Index subband, AntennaRun wanted, std::complex<float>* 
     if (!user.snapshot)
       for (Index t = 0; t < geometry_.problem.tones; ++t)
         std::fill_n(out + t * std::ssize(columns_) * entries, entries, 0);
-    else if (user.snapshot->anchors == 2)
+    else if (user.anchors == 2)
       read_user<1>(user, subband, wanted, reals, ahead);
-    else if (user.snapshot->anchors == 4)
+    else if (user.anchors == 4)
       read_user<2>(user, subband, wanted, reals, ahead);
     else
       read_user<3>(user, subband, wanted, reals, ahead);

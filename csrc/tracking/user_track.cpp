@@ -15,8 +15,9 @@ constexpr double kPeriodChange = 2.5;
 // is also so many times the error that was expected.
 constexpr double kUnrelatedShare = 0.7, kUnrelatedFactor = 8;
 // A link is under interference if it misses its forecast by so many times the error that was
-// expected, and is that much louder.
-constexpr float kInterfered = 6;
+// expected, and is that much louder. Few coefficients scatter, so that rises by the second number
+// over theirs.
+constexpr float kInterfered = 6, kFewAllowance = 40;
 constexpr double kLoud = 2;  // times the power that was expected
 constexpr int kMostLoudInARow = 2;
 // Until the error is known, only a change of power by this factor is a surprise. Few coefficients
@@ -29,6 +30,7 @@ constexpr Index kErrorMemory = 8;  // soundings
 constexpr float kTellingFall = 1.5f, kTellingCoefficients = 64;
 // Once a user has settled, so many soundings pass between fits, and between readings of the drift.
 constexpr int kFitEvery = 2, kDriftEvery = 6, kHurriedFactor = 4;
+constexpr float kHastyPeriod = 10;                 // slots, for each antenna of the user
 constexpr int kSettled = 10, kLeastForDrift = 10;  // soundings
 
 struct Deinterleave {
@@ -102,6 +104,12 @@ void UserTrack::restart() noexcept {
 
 double UserTrack::noise() const noexcept {
   return given_noise_ >= 0 ? given_noise_ : is_known_ * links_.noise() * unit_ * unit_;
+}
+
+/// From 1 for a user whose soundings come so fast that learning must save time, down to 0.
+float UserTrack::haste() const noexcept {
+  return std::min(
+      kHastyPeriod * static_cast<float>(geometry_.problem.rx) / static_cast<float>(period_), 1.0f);
 }
 
 /// In the user's unit, or negative if it is to be estimated.
@@ -201,7 +209,9 @@ std::optional<UserTrack::Verdict> UserTrack::judge(const Part& part, Workspace& 
   const float *expected = work.sums[kExpected], *missed = work.sums[kMissed],
               *doubt = work.sums[kDoubt];
   const auto is_interfered = [&](Index b) {
-    return std::min(missed[b], sounded[b] - expected[b]) > kInterfered * doubt[b];
+    return std::min(missed[b], sounded[b] - expected[b]) >
+           (kInterfered + kFewAllowance / static_cast<float>(part.tones * geometry_.pairs(b))) *
+               doubt[b];
   };
   double all_sounded = 0, all_expected = 0, all_missed = 0, all_doubt = 0, interfered = 0,
          coefficients = 0;
@@ -293,7 +303,9 @@ void UserTrack::keep(Part& part, std::int64_t slot, bool has_forecast, Workspace
   }
   // Early errors are large, and a block that came to life later would have to wait for soundings.
   const float error =
-      soundings_ < kTaps ? 0 : std::accumulate(missed_[0], missed_[0] + geometry_.links, 0.0f);
+      soundings_ < kTaps
+          ? 0
+          : haste() * std::accumulate(missed_[0], missed_[0] + geometry_.links, 0.0f);
   cells_.keep(part, links_, has_forecast, error, work);
   links_.keep(part, work);
 }
@@ -359,7 +371,7 @@ bool UserTrack::refit(const Arrival& arrival, bool is_hurried, Workspace& work) 
   const Part& part = parts_[widest];
   // Parts that take turns would otherwise always put off the same one's fit.
   const bool is_settled = soundings_ > kSettled && part.tones == geometry_.tones;
-  const int every = is_settled ? kFitEvery : 1;
+  const int every = is_settled && haste() > 0.5 ? kFitEvery : 1;
   if (since_fit_ < every) return false;
   if (is_hurried && since_fit_ < kHurriedFactor * every) return true;
   since_fit_ = 0;

@@ -70,6 +70,7 @@ class UserTrack {
   void keep(Part& part, std::int64_t slot, bool has_forecast, Workspace& work) noexcept;
   std::int64_t span_length() const noexcept;
   int anchors_needed(Workspace& work) const noexcept;
+  float haste() const noexcept;
   float link_noise() const noexcept;
 
   const Geometry& geometry_;

@@ -28,7 +28,8 @@ constexpr double kUnnoticed = 0.003;
 // An iteration usually wins these shares of the waste, and of what the last iteration gained.
 constexpr double kWonOfWaste = 0.7, kWonAgain = 0.3;
 constexpr Index kAntennasPerLayer = 2;  // below which a network is crowded
-constexpr double kCapMargin = 1;        // bit/s/Hz
+// Where rates are in doubt, a layer bids less only this many bit/s/Hz beyond the cap, and not much.
+constexpr double kCapMargin = 2, kLeastDoubtfulBid = 0.25, kLeastBid = 1e-6;
 
 class Pricing final : public Method {
  public:
@@ -346,10 +347,11 @@ class Pricing final : public Method {
     return totals.sum * std::log2(level_[0] / scale_[0]) / static_cast<double>(layout_.subbands);
   }
 
-  /// With several tones, users get less than the tones promise: what is priced between them, and a
-  /// margin for how rough that is. A bid that is too low costs far more than one that is too high.
+  /// With a forecast or several tones, users may get less than is expected. So the rates count all
+  /// that is priced, and a margin for how rough that is. A bid that is too low costs far more than
+  /// one that is too high.
   std::span<const double> rates_to_cap() noexcept {
-    if (layout_.tones == 1) return sweep_.stream_rates();
+    if (!sweep_.error()) return sweep_.stream_rates();
     constexpr double kLargestProduct = 1e150;
     for (Index k = 0; k < layers_; ++k) {
       double bits = 0, product = 1;
@@ -365,7 +367,8 @@ class Pricing final : public Method {
 
   double rebid() noexcept {
     if (!rate_cap_.applies()) return 0;
-    const double move = rate_cap_.adjust(rates_to_cap(), sweep_.weights(), sweep_.renewed_share());
+    const double move = rate_cap_.adjust(rates_to_cap(), sweep_.weights(), sweep_.renewed_share(),
+                                         sweep_.error() ? kLeastDoubtfulBid : kLeastBid);
     sweep_.set_bids(rate_cap_.bids());
     return move;
   }

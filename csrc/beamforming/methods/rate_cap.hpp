@@ -22,8 +22,8 @@ class RateCap {
 
   /// Moves the bids by these rates, of which the share `renewed` answers to the last move. Returns
   /// the largest relative move.
-  double adjust(std::span<const double> rates, std::span<const double> weights,
-                double renewed) noexcept {
+  double adjust(std::span<const double> rates, std::span<const double> weights, double renewed,
+                double least_bid) noexcept {
     // If all are beyond the cap, the slowest sets the level, and the spare power becomes a margin.
     double level = kInfinity, largest = 0;
     for (std::size_t i = 0; i < bids_.size(); ++i)
@@ -32,7 +32,7 @@ class RateCap {
       const double excess =
           weights[i] > 0 ? std::clamp(rates[i] - level, -kMostBits, kMostBits) : -kInfinity;
       const double bid =
-          std::clamp(bids_[i] * std::exp2(-kPace * renewed * excess), kLeastBid, 1.0);
+          std::clamp(bids_[i] * std::exp2(-kPace * renewed * excess), least_bid, 1.0);
       largest = std::max(largest, std::abs(bid / bids_[i] - 1));
       bids_[i] = bid;
     }
@@ -42,7 +42,7 @@ class RateCap {
  private:
   // Halving a bid costs a layer from one bit, if noise limits it, to three, if interference does.
   static constexpr double kPace = 0.3;
-  static constexpr double kMostBits = 3, kLeastBid = 1e-6;
+  static constexpr double kMostBits = 3;
 
   double cap_;
   std::vector<double> bids_;

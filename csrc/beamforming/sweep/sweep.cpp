@@ -71,6 +71,7 @@ Sweep::Sweep(const Problem& network, const Options& options, Design design)
 
 void Sweep::clear() noexcept {
   holds_beams_ = false;
+  variation_.restart();
   oldest_ = 0;
   for (auto* values : {&best_.boost, &answer_.rates, &answer_.power})
     std::fill(values->begin(), values->end(), 0.0);

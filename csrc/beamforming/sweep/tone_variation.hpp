@@ -4,6 +4,8 @@
 // share of the power by which a link's tones deviate from their mean, so it is priced as an error.
 #pragma once
 
+#include <numeric>
+
 #include "beamforming/channel_reader.hpp"
 #include "kernels/complex.hpp"
 
@@ -13,78 +15,86 @@ class ToneVariation {
  public:
   explicit ToneVariation(const Problem& network)
       : network_(network),
-        groups_(std::ranges::max(network.group) + 1),
-        antennas_(groups_.size()),
-        links_(network.transmitters()),
+        by_antenna_(network.users * 2 * network.antennas()),
         error_(network.users * network.transmitters()) {
-    for (Index b = 0; b < network.transmitters(); ++b)
-      antennas_[network.group[b]] += network.antennas(b);
+    for (const std::vector<Index>& members : network.active_groups())
+      if (members.size() > 1 || network.antennas(members[0]) > 1)  // a lone antenna digs no nulls
+        groups_.push_back(runs_of(network, members));
   }
+
+  void restart() noexcept { forecasts_ = 0; }
 
   /// (users, transmitters), in the units of |h|^2, from a few subbands of the slot.
   const double* measure(const Slot& slot, ChannelReader& reader) noexcept {
-    std::ranges::fill(error_, 0.0);
-    const Index samples =
-        std::min(network_.subbands, kLeastSamples + network_.subbands / kSubbandsPerSample);
-    // Neighbours are 1 / T of a subband apart, and what lies between them falls as T^-4.
-    const auto tones = static_cast<double>(network_.tones);
-    const double weight = kShareOfTwoTones / (tones * tones * (tones - 1) *
-                                              static_cast<double>(samples * network_.rx));
+    if (slot.error && forecasts_++ % kForecastsPerMeasure != 0) return error_.data();
+    if (!slot.error) restart();
+    std::ranges::fill(by_antenna_, 0.0f);
+    const Index samples = 1 + network_.subbands / kSubbandsPerSample,
+                reals = 2 * network_.antennas();
     for (Index i = 0; i < samples; ++i)
       reader.read(slot, (2 * i + 1) * network_.subbands / (2 * samples), 1)
-          .reals([&](const auto* reals) {
-            for (Index row = 0; row < (network_.tones - 1) * network_.users * network_.rx; ++row) {
-              const auto* tone = as_complex(reals) + row * network_.antennas();
-              add_difference(tone, tone + network_.tone_entries(), weight,
-                             &error_[row / network_.rx % network_.users * network_.transmitters()]);
+          .reals([&](const auto* h) {
+            for (Index row = 0; row < (network_.tones - 1) * network_.users * network_.rx;
+                 ++row, h += reals) {
+              const Index user = row / network_.rx % network_.users;
+              for (const std::vector<AntennaRun>& runs : groups_)
+                add_difference(h, h + 2 * network_.tone_entries(), runs,
+                               1 / std::sqrt(network_.noise[user]), &by_antenna_[user * reals]);
             }
           });
-    for (double& error : error_) error = error < kInfinity ? error : 0;
+
+    // Neighbours are 1 / T of a subband apart, and what lies between them falls as T^-4.
+    const Index tones = network_.tones, transmitters = network_.transmitters();
+    const double share =
+        kShareOfTwoTones / static_cast<double>(tones * tones * (tones - 1) * samples * network_.rx);
+    for (Index k = 0; k < network_.users; ++k)
+      for (Index b = 0; b < transmitters; ++b) {
+        const float* first = &by_antenna_[k * reals + 2 * network_.first_antenna[b]];
+        const float mean = std::accumulate(first, first + 2 * network_.antennas(b), 0.0f) /
+                           static_cast<float>(network_.antennas(b));
+        error_[k * transmitters + b] = mean < kInfinity ? share * network_.noise[k] * mean : 0;
+      }
     return error_.data();
   }
 
  private:
   // Of the deviation of two tones from their mean. In ray-traced streets, 0.03 to 0.1 do alike.
   static constexpr double kShareOfTwoTones = 0.05;
-  static constexpr Index kLeastSamples = 1, kSubbandsPerSample = 24;
+  static constexpr Index kSubbandsPerSample = 40;
+  // Forecasts follow each other closely, and their own error is far larger than a change of this.
+  static constexpr std::uint32_t kForecastsPerMeasure = 8;
 
-  /// A sync group's phase means nothing to a receiver, so |a - b|^2 is taken at the best one.
+  /// Adds the squares of the parts of (a - b) * unit. A sync group's phase means nothing to a
+  /// receiver, so b is first turned to agree with a.
   template <class T>
-  void add_difference(const std::complex<T>* a, const std::complex<T>* b, double weight,
-                      double* error) noexcept {
-    const Index transmitters = network_.transmitters();
-    const Index* const first = network_.first_antenna.data();
-    std::ranges::fill(groups_, Complex{});
-    for (Index t = 0; t < transmitters; ++t) {
-      Link link{};
-      for (Index m = first[t]; m < first[t + 1]; ++m) {
-        link.power += squared(a[m]) + squared(b[m]);
-        link.product += times(a[m], std::conj(b[m]));
+  static void add_difference(const T* a, const T* b, std::span<const AntennaRun> runs, double unit,
+                             float* __restrict sums) noexcept {
+    const auto scale = static_cast<T>(unit);
+    Vector<T, 2> along{}, across{};
+    for (const AntennaRun run : runs)
+      for (Index i = 2 * run.first; i < 2 * (run.first + run.count); i += 2) {
+        const auto x = load<Vector<T, 2>>(a + i) * scale, y = load<Vector<T, 2>>(b + i) * scale;
+        along += x * y;
+        across += x * swap_lanes<1>(y);
       }
-      groups_[network_.group[t]] += link.product;
-      links_[t] = link;
-    }
-    for (Complex& turn : groups_)
-      turn /= std::sqrt(squared(turn)) + std::numeric_limits<double>::min();
-    for (Index t = 0; t < transmitters; ++t) {
-      if (antennas_[network_.group[t]] == 1) continue;  // a lone antenna digs no nulls
-      const double difference =
-          links_[t].power -
-          2 * times(links_[t].product, std::conj(groups_[network_.group[t]])).real();
-      error[t] += weight * std::max(difference, 0.0) / static_cast<double>(first[t + 1] - first[t]);
-    }
+    const Complex product(along[0] + along[1], across[1] - across[0]);
+    const Complex turn =
+        product * (unit / (std::sqrt(squared(product)) + std::numeric_limits<float>::min()));
+    const auto re = static_cast<T>(turn.real()), im = static_cast<T>(turn.imag());
+    for (const AntennaRun run : runs)
+      for (Index i = 2 * run.first; i < 2 * (run.first + run.count); i += 2) {
+        const T x = a[i] * scale - b[i] * re + b[i + 1] * im,
+                y = a[i + 1] * scale - b[i + 1] * re - b[i] * im;
+        sums[i] += static_cast<float>(x * x);
+        sums[i + 1] += static_cast<float>(y * y);
+      }
   }
 
-  struct Link {
-    double power;
-    Complex product;
-  };
-
   const Problem& network_;
-  std::vector<Complex> groups_;
-  std::vector<Index> antennas_;  // per group
-  std::vector<Link> links_;
+  std::vector<std::vector<AntennaRun>> groups_;
+  std::vector<float> by_antenna_;  // (users, antennas, re/im), over the noise
   std::vector<double> error_;
+  std::uint32_t forecasts_ = 0;
 };
 
 }  // namespace cobeam

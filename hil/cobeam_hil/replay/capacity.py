@@ -32,7 +32,7 @@ def capacity(trace: Trace, settings: Settings, method: str) -> dict[str, Any]:
 
     def seconds_on(threads: int) -> float:
         timed, times = replace(plain, slots=_SLOTS, iterations=1, threads=threads, pace=1e-9), []
-        run = Run(Entrants(trace, timed).method(method), trace, timed)
+        run = Run(Entrants(trace, timed).method(method, learns_apart=True), trace, timed)
         for batch in Playback(trace, timed, measures_error=False).batches([run]):
             records = batch.records[batch.records["status"] != UPLINK]
             times += (records["finished"] - records["woke"]).tolist()

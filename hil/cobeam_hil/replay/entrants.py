@@ -58,7 +58,10 @@ class Entrants:
             found += [self.method(method, predictor) for method in settings.methods]
         return found
 
-    def method(self, method: str | Plugin, predictor: Plugin | None = None) -> Entrant:
+    def method(
+        self, method: str | Plugin, predictor: Plugin | None = None, learns_apart: bool = False
+    ) -> Entrant:
+        """`learns_apart` gives its tracker the CPU core that it would have under a deadline."""
         settings, shape, own = self._settings, self._shape, None
         name = "scheduler" if settings.schedule and method == "pricing" else str(method)
         takes_tones = (
@@ -77,7 +80,9 @@ class Entrants:
                 **self._options_for(predictor or _HOLDING),
             )
         elif self._radio.is_forecast:
-            forecaster = new_tracker(self._net, shape, self._noise, limits.is_real_time)
+            forecaster = new_tracker(
+                self._net, shape, self._noise, learns_apart or limits.is_real_time
+            )
         elif not takes_tones:
             shape = shape._replace(tones=1)
         stage = partial(own_stage, method) if isinstance(method, Plugin) else method_stage

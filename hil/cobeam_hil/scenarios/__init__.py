@@ -41,12 +41,14 @@ def synthesize(
     speed: float | None = None,
     bandwidth: float | None = None,
     positions: ArrayLike | None = None,
+    blockage: bool = True,
 ) -> Trace:
     """A synthetic trace with its network.
 
     `slot` is in seconds. `speed` is in metres a second: 30 km/h in `street` by default, and 3 km/h
     elsewhere. `bandwidth` is in hertz, and only `street` has one. `positions` places the
     stations, with a row of x and y in metres for each. A third column gives their heights.
+    With ``blockage=False``, no cluster of `street` is ever blocked.
     """
     if scenario not in SCENARIOS:
         raise ValueError(f"scenario must be one of {', '.join(SCENARIOS)}, got {scenario!r}")
@@ -56,6 +58,8 @@ def synthesize(
         subbands, _ = sampling.carrier()
     elif bandwidth is not None:
         raise ValueError(f"bandwidth does not apply to {scenario}, whose subbands are independent")
+    if not blockage and scenario != "street":
+        raise ValueError(f"blockage does not apply to {scenario}, which has no paths")
     placed = None if positions is None else checked_positions(positions)
     if placed is not None and stations not in (None, len(placed)):
         raise ValueError(f"stations is {stations}, but positions has {len(placed)}")
@@ -71,7 +75,7 @@ def synthesize(
     checked_shape(size.subbands, size.users, size.stations)
     random = np.random.default_rng(count("seed", seed, least=0, most=2**63))
     if scenario == "street":
-        return street(random, size, sampling)
+        return street(random, size, sampling, blockage)
     speed = WALKING if speed is None else quantity("speed", speed)
     layout = place(random, size, speed)
     checked_shape(size.subbands, size.users, int(layout.network.antennas.sum()))

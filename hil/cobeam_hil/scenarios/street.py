@@ -1,4 +1,6 @@
-"""The cell-free layout with clustered paths, which vary across tones and in time."""
+"""The cell-free layout with clustered paths that come and go, and clutter near the users."""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -7,6 +9,8 @@ from cobeam_hil.scenarios.layouts import Size, cell_free_gain, cell_free_places,
 from cobeam_hil.traces.paths import (
     CARRIER_FREQUENCY,
     LIGHT_SPEED,
+    PRESENT,
+    Lives,
     Paths,
     PathTrace,
     Sampling,
@@ -27,9 +31,29 @@ _CLUSTER_SHADOWING_DB = 3.0
 # Radians rms: of clusters round the direct line, and of rays round their cluster.
 _DEPARTURE_SPREAD = np.radians([25, 8])
 _ARRIVAL_SPREAD = np.radians([70, 22])
+# Things within these metres of the user scatter this part of each link's power, in so many rays.
+_CLUTTER_DISTANCE, _CLUTTER_POWER, _CLUTTER_RAYS = (3.0, 30.0), 0.2, 12
+# Metres of the user's way. A cluster is blocked once in the first, and its shadow's edge is as wide
+# as the second. Clutter is renewed after four times its distance, and fades over once that.
+_BLOCKED_EVERY, _SHADOW_EDGE, _CLUTTER_CYCLE = (10.0, 40.0), (0.3, 1.0), 4
+_FOR_EVER = 1e12  # metres
 
 
-def street(random: np.random.Generator, size: Size, sampling: Sampling) -> Trace:
+class _Rays(NamedTuple):
+    """(users, stations, rays). The last three are those of `Lives`, in metres."""
+
+    phase: RealArray
+    departure: RealArray
+    arrival: RealArray
+    amplitude: RealArray
+    delay: RealArray
+    nearness: RealArray
+    cycle: RealArray
+    middle: RealArray
+    fade: RealArray
+
+
+def street(random: np.random.Generator, size: Size, sampling: Sampling, blockage: bool) -> Trace:
     if size.users * size.stations > _MOST_LINKS:
         raise ValueError(
             f"users x stations must be at most the limit of {_MOST_LINKS} for street, "
@@ -53,17 +77,57 @@ def street(random: np.random.Generator, size: Size, sampling: Sampling) -> Trace
     phase = np.where(scattered[..., None], phase, phase[..., :1])
     amplitude = np.sqrt(cell_free_gain(squared)[..., None] * power / _RAYS)
     amplitude = np.where(scattered, amplitude, amplitude / np.sqrt(_RAYS))
-    across = np.pi * np.arange(ANTENNAS)[:, None, None] * np.sin(departure)[:, :, None]
-    gain = amplitude[:, :, None, :, None] * np.exp(1j * (phase[:, :, None] + across))
+    delay = np.sqrt(squared)[..., None] / LIGHT_SPEED + excess
+    cycle, fade = (random.uniform(*span, power.shape) for span in (_BLOCKED_EVERY, _SHADOW_EDGE))
+    middle = cycle * random.uniform(-0.5, 0.5, power.shape)
+    if not blockage:
+        cycle, middle = np.full(power.shape, _FOR_EVER), np.zeros(power.shape)
+    amplitude *= np.sqrt((1 - _CLUTTER_POWER) / (_mean_power(cycle, fade) if blockage else 1))
+    of_clusters = amplitude, delay, np.zeros(power.shape), cycle, middle, fade
+    far = _Rays(
+        *(angle.reshape(*squared.shape, -1) for angle in (phase, departure, arrival)),
+        *(values.repeat(_RAYS, axis=-1) for values in of_clusters),
+    )
+    near = _clutter(random, far, cell_free_gain(squared))
+    every = _Rays(
+        *(np.concatenate(both, -1)[:, :, None, None] for both in zip(far, near, strict=True))
+    )
 
-    per_link = (size.users, size.stations, 1, 1, -1)
-    gain = gain.reshape(size.users, size.stations, 1, ANTENNAS, -1).astype(np.complex64)
-    delay = np.repeat(np.sqrt(squared)[..., None] / LIGHT_SPEED + excess, _RAYS).reshape(per_link)
-    doppler = (DRIVING * CARRIER_FREQUENCY / LIGHT_SPEED * np.cos(arrival)).reshape(per_link)
-    return PathTrace(
-        Paths(gain, from_first_arrival(delay, gain), doppler, DRIVING),
-        Provenance("street", "synthetic", simultaneous=True),
-        sampling,
+    across = np.pi * np.arange(ANTENNAS)[:, None] * np.sin(every.departure)
+    gain = (every.amplitude * np.exp(1j * (every.phase + across))).astype(np.complex64)
+    paths = Paths(
+        gain,
+        from_first_arrival(every.delay, gain),
+        DRIVING * CARRIER_FREQUENCY / LIGHT_SPEED * np.cos(every.arrival),
+        DRIVING,
+        nearness=every.nearness,
+        lives=Lives(every.cycle / DRIVING, every.middle / DRIVING, every.fade / DRIVING),
+    )
+    return PathTrace(paths, Provenance("street", "synthetic", simultaneous=True), sampling)
+
+
+def _mean_power(cycle: RealArray, fade: RealArray) -> RealArray:
+    """Of a path of gain 1 over its cycle. While it fades, its mean power is 3/8."""
+    return PRESENT - 2 * (1 - 3 / 8) * fade / cycle
+
+
+def _clutter(random: np.random.Generator, far: _Rays, link_gain: RealArray) -> _Rays:
+    """Each ray leaves the station like the first cluster, and makes a detour near the user."""
+    shape = (*link_gain.shape, _CLUTTER_RAYS)
+    distance = random.uniform(*_CLUTTER_DISTANCE, shape)
+    phase, arrival, detour = random.uniform(0, 2 * np.pi, (3, *shape))
+    cycle = _CLUTTER_CYCLE * distance
+    power = link_gain[..., None] * _CLUTTER_POWER / _CLUTTER_RAYS / _mean_power(cycle, distance)
+    return _Rays(
+        phase,
+        far.departure[..., :1] + random.normal(0, _DEPARTURE_SPREAD[1], shape),
+        arrival,
+        np.sqrt(power),
+        far.delay[..., :1] + distance * (1 - np.cos(detour)) / LIGHT_SPEED,
+        1 / distance,
+        cycle,
+        cycle * random.uniform(-0.5, 0.5, shape),
+        distance,
     )
 
 

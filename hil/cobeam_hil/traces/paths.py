@@ -30,11 +30,28 @@ SCORED_TONES = 6  # in a subband
 CARRIER_NOISE = 10**-11.5  # watts: 100 MHz at a noise figure of 9 dB
 LIGHT_SPEED, CARRIER_FREQUENCY = 299_792_458, 3.5e9
 OCCUPIED = 0.98  # of a bandwidth; the rest is its guard bands
-_MOST_KEPT_TURNS = 1 << 24  # of delays at tones; more are worked out anew for each read
+_MOST_KEPT_TURNS = 1 << 25  # of paths at tones; more are worked out anew for each read
+# Delays are renewed once an *epoch*, and follow to first order in between. From its middle a path
+# turns by at most so many radians at the band's edge, which keeps the error below -60 dB.
+_EPOCH_RADIANS, _LONGEST_EPOCH = 0.04, 0.04  # the second is in seconds
+PRESENT = 0.8  # the part of its cycle for which a path exists
+
+
+class Lives(NamedTuple):
+    """Paths that come and go. Each is back at its start once a cycle. The values are seconds."""
+
+    cycle: RealArray
+    middle: RealArray
+    """Of one of its lives, which is when it has its given delay and Doppler shift."""
+    fade: RealArray
+    """For how long it rises at the start of a life, and falls at the end."""
 
 
 class Paths(NamedTuple):
-    """h(t, f) is the sum over paths of gain * exp(2j pi (doppler * t - delay * f))."""
+    """h(t, f) is the sum over paths of gain * exp(2j pi (n(t) * (1 + f / carrier) - delay * f)).
+
+    n(t) is the wavelengths by which the path has shortened, which is doppler * t for a plane wave.
+    """
 
     gain: ComplexArray
     """(users, stations, rx, antennas, paths)."""
@@ -46,6 +63,12 @@ class Paths(NamedTuple):
     """Of the users, in metres a second, at which the Dopplers hold."""
     span: float = math.inf
     """Seconds for which the paths hold at that speed."""
+    nearness: RealArray | None = None
+    """In the shape of the delay: 1 over the metres to the path's last scatterer, or 0."""
+    lives: Lives | None = None
+    """Likewise."""
+    carrier: float = CARRIER_FREQUENCY
+    """Hertz."""
 
 
 def from_first_arrival(delay: RealArray, gain: ComplexArray) -> RealArray:
@@ -122,7 +145,8 @@ class PathTrace(Trace):
         if slots * slot * scale > paths.span:
             slots = max(round(paths.span / scale / slot), 1)
         note = (
-            f"paths with a frozen geometry, over {subbands * width / 1e6:.4g} MHz, "
+            f"paths {'that come and go' if paths.lives else 'that never change direction'}, "
+            f"over {subbands * width / 1e6:.4g} MHz, "
             f"users moving at {3.6 * speed:.3g} km/h"
         )
         super().__init__(
@@ -134,7 +158,7 @@ class PathTrace(Trace):
             slot,
         )
         self._width, self._step = width, slot * scale
-        self._chosen = Paths(paths.gain[:users], paths.delay[:users], paths.doppler[:users], speed)
+        self._users = users
         self._middles = self._at_tones(np.ones(subbands, np.int64))
         self._labels = Labels(
             stations=(antennas,) * stations,
@@ -161,56 +185,95 @@ class PathTrace(Trace):
         return self._middles.read(start, stop)
 
     @functools.cached_property
-    def _taps(self) -> "_Taps":
-        return _Taps(self._chosen)
+    def _motion(self) -> "_Motion":
+        return _Motion(self._paths, self._users)
 
     def _at_tones(self, counts: IntArray) -> Trace:
         frequencies = (tone_places(counts) - len(counts) / 2) * self._width
         shape = (len(frequencies), *self.shape[1:])
-
-        def turns() -> ComplexArray:
-            return _phasors(-self._taps.delay[..., None] * frequencies)
-
-        kept: list[ComplexArray] = []
+        relative = frequencies / self._paths.carrier
+        slopes = (2j * np.pi * relative).astype(np.complex64)
+        kept: dict[float, _Epoch] = {}
 
         def read(start: int, stop: int) -> ComplexArray:
-            is_small = self._taps.delay.size * len(frequencies) <= _MOST_KEPT_TURNS
-            by_tone = kept[0] if kept else turns()
-            if is_small and not kept:
-                kept.append(by_tone)
-            h = np.empty((stop - start, *shape), self.dtype)
+            motion, h = self._motion, np.empty((stop - start, *shape), self.dtype)
+            epochs = kept if motion.size * len(frequencies) <= _MOST_KEPT_TURNS else {}
             # A product per slot, so that its rounding does not depend on the range asked for.
             for row, slot in zip(h, range(start, stop), strict=True):
-                links = self._taps.at(slot * self._step) @ by_tone
-                by_station = links.reshape(*self._chosen.gain.shape[:4], -1)
+                time = slot * self._step
+                middle = motion.middle_of_epoch(time, np.abs(relative).max())
+                if (epoch := epochs.get(middle)) is None:
+                    epochs.clear()
+                    epoch = epochs[middle] = motion.epoch(middle, frequencies)
+                flat, drifting = np.split(motion.gains(time, epoch) @ epoch.turns, 2, axis=1)
+                by_station = (flat + drifting * slopes).reshape(*motion.antenna_axes, -1)
                 row[...] = by_station.transpose(4, 0, 2, 1, 3).reshape(shape)
             return h
 
         return ReaderTrace(read, len(self), shape, self.dtype, self.provenance)
 
 
-class _Taps:
-    """Neighbouring paths of one delay, as in a cluster, are summed before they meet the tones."""
+class _Epoch(NamedTuple):
+    origin: RealArray | float
+    """The time from which each path's present life counts."""
+    shortening: RealArray
+    turns: ComplexArray
+    """(links, paths, tones), in the epoch's middle."""
 
-    def __init__(self, paths: Paths) -> None:
-        total = paths.delay.shape[-1]
-        delay = paths.delay.reshape(-1, total)
-        changes = np.flatnonzero((delay[:, 1:] != delay[:, :-1]).any(axis=0)) + 1
-        rays = math.gcd(total, *changes.tolist())
-        self.delay = delay[:, ::rays]
-        """(links, taps)."""
-        links, taps = self.delay.shape
-        gain = paths.gain.reshape(links, -1, taps, rays).transpose(3, 1, 0, 2)
-        self._gain = np.ascontiguousarray(gain, np.complex64)  # (rays, antennas, links, taps)
-        self._doppler = np.moveaxis(paths.doppler.reshape(1, links, taps, rays), 3, 0).copy()
 
-    def at(self, time: float) -> ComplexArray:
-        """(links, antennas, taps)."""
-        turns = _phasors(self._doppler * time)
-        total = self._gain[0] * turns[0]
-        for gain, turn in zip(self._gain[1:], turns[1:], strict=True):
-            total += gain * turn
-        return np.ascontiguousarray(total.transpose(1, 0, 2))
+class _Motion:
+    """The paths of the first users, as (links, paths). A link is all that shares its delays."""
+
+    def __init__(self, paths: Paths, users: int) -> None:
+        def by_link(values: RealArray) -> RealArray:
+            return values[:users].reshape(-1, values.shape[-1])
+
+        self._delay, self._doppler = by_link(paths.delay), by_link(paths.doppler)
+        self._nearness = None if paths.nearness is None else by_link(paths.nearness)
+        self._lives = paths.lives and Lives(*map(by_link, paths.lives))
+        self._speed, self._carrier = paths.speed, paths.carrier
+        self._fastest = float(np.abs(paths.doppler).max())
+        gain = paths.gain[:users].astype(np.complex64)
+        self._gain = gain.reshape(len(self._delay), -1, gain.shape[-1])
+        self.size, self.antenna_axes = self._delay.size, gain.shape[:4]
+
+    def middle_of_epoch(self, time: float, edge: float) -> float:
+        """`edge` is the highest frequency, over the carrier's."""
+        radians_a_second = 2 * np.pi * self._fastest * edge
+        length = 1 / max(radians_a_second / (2 * _EPOCH_RADIANS), 1 / _LONGEST_EPOCH)
+        return round(time / length) * length
+
+    def epoch(self, middle: float, frequencies: RealArray) -> _Epoch:
+        origin: RealArray | float = 0.0
+        if lives := self._lives:
+            origin = lives.middle + np.rint((middle - lives.middle) / lives.cycle) * lives.cycle
+        shortening = self._shortening(middle - origin)
+        delay = self._delay - shortening / self._carrier
+        return _Epoch(origin, shortening, _phasors(-delay[..., None] * frequencies))
+
+    def gains(self, time: float, epoch: _Epoch) -> ComplexArray:
+        """(links, 2 x antennas, paths): the gains, and the same times how far each has drifted."""
+        age = time - epoch.origin
+        shortening = self._shortening(age)
+        turns = _phasors(shortening)
+        if lives := self._lives:
+            left = (PRESENT / 2 * lives.cycle - np.abs(age)) / lives.fade
+            turns *= np.sin(np.float32(np.pi / 2) * left.clip(0, 1).astype(np.float32)) ** 2
+        drift = (shortening - epoch.shortening).astype(np.float32)
+        both = np.stack([turns, turns * drift], axis=1)[:, :, None] * self._gain[:, None]
+        return both.reshape(len(both), -1, both.shape[-1])
+
+    def _shortening(self, age: RealArray | float) -> RealArray:
+        """In wavelengths. After m metres, a scatterer that was r away at the angle a to the user's
+        heading is sqrt(r^2 - 2 r m cos(a) + m^2) away.
+        """
+        straight = self._doppler * age
+        if self._nearness is None:
+            return straight
+        wavelength, travelled = LIGHT_SPEED / self._carrier, self._speed * age
+        closer = 2 * straight - self._nearness * travelled**2 / wavelength
+        curved: RealArray = closer / (1 + np.sqrt(1 - self._nearness * wavelength * closer))
+        return curved
 
 
 def _phasors(cycles: RealArray) -> ComplexArray:

@@ -135,4 +135,6 @@ def _sionna(container: Container, notes: list[str]) -> Paths:
     first = np.where(delay >= 0, delay, np.inf).min(axis=(2, 3, 4))
     if first.shape[1] > 1 and not first[np.isfinite(first)].any():
         notes.append("times of flight are missing, which flatters: pass normalize_delays=False")
-    return Paths(gain, delay, doppler, _number(container, "speed", float(fastest)))
+    return Paths(
+        gain, delay, doppler, _number(container, "speed", float(fastest)), carrier=frequency
+    )
