@@ -113,14 +113,21 @@ int UserTrack::anchors_needed(Workspace& work) const noexcept {
           *best < by_centre[kCentres / 2] ? static_cast<int>(best - by_centre) - kCentres / 2 : 0;
       lost += *best;
     }
-    if (anchors == kMostAnchors || lost < allowed) return anchors;
+    if (anchors < kMostAnchors && lost >= allowed) continue;
+    for (Index b = 0; b < geometry_.links; ++b) {
+      const float* const by_line = &loss[kFarthest - work.centres[geometry_.problem.group[b]]];
+      float sum = 0;
+      for (int line = -kReach; line <= kReach; ++line)
+        sum += links_.spectrum(b)[line][b % N] * by_line[line];
+      work.interpolation_error[0][b] = sum * known[b];
+    }
+    return anchors;
   }
 }
 
-void UserTrack::anchor(std::int64_t slot, Workspace& work, Snapshot& out) noexcept {
+void UserTrack::anchor(std::int64_t first, Workspace& work, Snapshot& out) noexcept {
   out.anchors = anchors_needed(work);
   out.unit = unit_;
-  const std::int64_t first = span_of(slot);
   place_anchors(first, span_length(), out);
   out.own_from = first + (first > latest_);
   out.error.clear();
@@ -155,8 +162,8 @@ void UserTrack::anchor(std::int64_t slot, Workspace& work, Snapshot& out) noexce
         const float modelled = work.forecast_error[a][b], power = links_.power()[b];
         const float excess = excess_[0][b], usual = std::max(missed_[0][b] - excess, kTiny);
         const float share = excess > 0 ? growth : std::min(modelled / usual, 1.0f);
-        const float error =
-            std::clamp(modelled + share * excess, kLeastLeft * modelled, std::max(modelled, power));
+        const float error = std::clamp(modelled + share * excess + work.interpolation_error[0][b],
+                                       kLeastLeft * modelled, std::max(modelled, power));
         out.error[a][b] += std::lerp(power, error, left * left) * static_cast<float>(part.end - f) /
                            static_cast<float>(heard);
       }

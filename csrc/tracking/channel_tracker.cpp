@@ -49,7 +49,7 @@ struct Entry {
   // Shared. The inbox is a ring, from `taken` to `posted`.
   std::vector<Letter> inbox;
   std::atomic<std::uint32_t> posted{0}, taken{0};
-  std::atomic<bool> is_claimed{false};
+  std::atomic<bool> is_claimed{false}, owes_fit{false};
   std::atomic<const Snapshot*> newest{nullptr};
   std::atomic<std::int64_t> wanted{kNoSlot};  // a slot that needs a snapshot
   std::atomic<std::int64_t> period{0};
@@ -83,7 +83,11 @@ class ChannelTracker final : public Tracker {
     const std::int64_t now = now_.load(std::memory_order_relaxed);
     if (own.posted - own.taken == own.inbox.size()) {
       // If no slot has come since, none can be late for this wait.
-      if (own.inbox[own.taken % own.inbox.size()].posted != now) return ++dropped_, false;
+      if (own.inbox[own.taken % own.inbox.size()].posted != now) {
+        own.times.note_dropped(sounding.slot);
+        ++dropped_;
+        return false;
+      }
       while (!serve(own, callers_)) std::this_thread::yield();
     }
     Letter& letter = own.inbox[own.posted % own.inbox.size()];
@@ -96,7 +100,7 @@ class ChannelTracker final : public Tracker {
     const bool is_new = !own.times.latest();
     own.times.note(arrival.slot, arrival.first, arrival.end, timing);
     letter.life = own.life, letter.is_leap = timing == SoundingTimes::kLeap, letter.posted = now;
-    ++own.posted;
+    ++waiting_, ++own.posted;
     // A first sounding is quickly learnt, and its user should not miss the next slot.
     if (!((is_new || !learner_) && serve(own, callers_))) learner_->wake();
     return true;
@@ -139,11 +143,13 @@ class ChannelTracker final : public Tracker {
       Entry& own = users_[number(user)];
       if (own.is_claimed.exchange(false)) {  // and so left half learnt
         own.taken = own.posted.load();
+        own.owes_fit = false;
         own.wanted = kNoSlot;
         forget(user);
       }
       serve(own, callers_);
     }
+    waiting_ = 0;
   }
 
  private:
@@ -217,10 +223,18 @@ class ChannelTracker final : public Tracker {
     return borrow(own);
   }
 
+  /// Soundings come first. Fits that they have put off are made up for when none is waiting.
   bool learn_for_all() {
     bool has_worked = false;
     for (Entry& own : users_)
       if (own.taken != own.posted || own.wanted != kNoSlot) has_worked |= serve(own, *learners_);
+    for (Entry& own : users_) {
+      if (waiting_ > 0) return has_worked;
+      if (!own.owes_fit || own.is_claimed.exchange(true)) continue;
+      const FlushDenormals flush;
+      if (own.owes_fit.exchange(false)) own.track.refit(false, *learners_);
+      own.is_claimed = false;
+    }
     return has_worked;
   }
 
@@ -243,20 +257,21 @@ class ChannelTracker final : public Tracker {
 
   /// Returns whether the user needs new anchors.
   bool learn(Entry& own, const Letter& letter, Workspace& work) {
+    fits_put_off_ += own.owes_fit.exchange(false);
     if (std::exchange(own.tracked_life, letter.life) != letter.life) own.track.restart();
     const auto verdict =
         letter.is_leap ? UserTrack::Verdict::kDoubted : own.track.take(letter.arrival, work);
     if (verdict == UserTrack::Verdict::kDoubted)
       publish(own, [&](Snapshot& out) { own.track.hold(letter.arrival, work, out); });
-    if (verdict != UserTrack::Verdict::kLearnt) return ++set_aside_, false;
-    const std::int64_t now = now_.load(std::memory_order_relaxed);
-    const bool has_waited = letter.posted != kNoSlot &&
-                            now - letter.posted > std::max<std::int64_t>(own.track.period() / 4, 1);
-    const bool is_hurried = is_short_of_time_ || (learner_ && has_waited);
-    fits_put_off_ += own.track.refit(letter.arrival, is_hurried, work);
+    if (verdict != UserTrack::Verdict::kLearnt) {
+      ++set_aside_;
+      return false;
+    }
+    own.owes_fit = own.track.refit(is_short_of_time_ || waiting_ > 1, work);
     own.period = own.track.has_period() ? own.track.period() : 0;
     own.noise = own.track.noise();
-    return ++learnt_, true;
+    ++learnt_;
+    return true;
   }
 
   /// Does all that waits for one user, unless another thread has claimed it.
@@ -264,7 +279,7 @@ class ChannelTracker final : public Tracker {
     if (own.is_claimed.exchange(true)) return false;
     const FlushDenormals flush;
     std::int64_t slot = kNoSlot;
-    for (; own.taken != own.posted; ++own.taken) {
+    for (; own.taken != own.posted; ++own.taken, --waiting_) {
       const Letter& letter = own.inbox[own.taken % own.inbox.size()];
       if (!learn(own, letter, work)) continue;
       // Slots will most likely go on from the last that was forecast.
@@ -276,7 +291,12 @@ class ChannelTracker final : public Tracker {
       const Snapshot* newest = own.newest;
       if (wanted < newest->own_from || wanted > newest->last()) slot = wanted;
     }
-    if (slot != kNoSlot) publish(own, [&](Snapshot& out) { own.track.anchor(slot, work, out); });
+    // With a learner no result repeats anyway, so a span may as well start where the slots are.
+    if (slot != kNoSlot)
+      publish(own, [&](Snapshot& out) {
+        own.track.anchor(learner_ ? slot - 1 : own.track.span_of(slot), work, out);
+        if (learner_) out.own_from = out.first();
+      });
     own.is_claimed = false;
     return true;
   }
@@ -288,6 +308,7 @@ class ChannelTracker final : public Tracker {
   std::optional<Workspace> learners_;
   bool is_short_of_time_ = false;
   std::atomic<std::int64_t> now_{kNoSlot};  // the slot of the last forecast
+  std::atomic<Index> waiting_{0};           // soundings in all inboxes
   std::atomic<std::int64_t> learnt_{0}, set_aside_{0}, dropped_{0}, fits_put_off_{0};
   std::unique_ptr<Worker> learner_;
 };

@@ -3,6 +3,7 @@
 
 #include <algorithm>
 #include <optional>
+#include <utility>
 #include <vector>
 
 #include "kernels/simd.hpp"
@@ -26,7 +27,7 @@ class SoundingTimes {
 
   void forget() noexcept {
     std::ranges::fill(latest_of_, kNever);
-    latest_ = leap_ = kNever;
+    latest_ = leap_ = dropped_ = kNever;
     rising_old_ = 0;
   }
 
@@ -39,12 +40,13 @@ class SoundingTimes {
       last_old_ = slot;
       return rising_old_ >= kTakeOver ? kAfresh : kOld;
     }
-    const double gap =
-        period > 0 ? static_cast<double>(slot - latest_) / static_cast<double>(period) : 0;
-    const bool follows_leap = leap_ != kNever && slot > leap_;
-    if (gap >= kLongestGap) return follows_leap ? kAfresh : kLeap;
-    const bool is_in_future = gap > kLongGap && now >= latest_ && slot - now > period;
-    return is_in_future && !follows_leap ? kLeap : kUsual;
+    const double gap = period > 0 ? static_cast<double>(slot - std::max(latest_, dropped_)) /
+                                        static_cast<double>(period)
+                                  : 0;
+    if (gap >= kLongestGap) return leap_ != kNever && slot > leap_ ? kAfresh : kLeap;
+    // Unless slots have come that far too, one long gap may be a wrong slot. Two are a new period.
+    const bool is_first_long = !std::exchange(was_long_, gap > kLongGap) && gap > kLongGap;
+    return is_first_long && now < slot - period ? kLeap : kUsual;
   }
 
   /// For a sounding that was taken in.
@@ -53,8 +55,12 @@ class SoundingTimes {
     if (timing == kLeap) return;
     for (Index f = first; f < end; ++f) latest_of_[f] = std::max(latest_of_[f], slot);
     latest_ = std::max(latest_, slot);
+    dropped_ = kNever;
     rising_old_ = 0;
   }
+
+  /// Its user has not been silent, whatever the gap that this leaves.
+  void note_dropped(std::int64_t slot) noexcept { dropped_ = slot; }
 
  private:
   static constexpr std::int64_t kNever = std::numeric_limits<std::int64_t>::min();
@@ -64,8 +70,9 @@ class SoundingTimes {
   static constexpr int kTakeOver = 3;
 
   std::vector<std::int64_t> latest_of_;  // per subband
-  std::int64_t latest_ = kNever, leap_ = kNever, last_old_ = 0;
+  std::int64_t latest_ = kNever, leap_ = kNever, dropped_ = kNever, last_old_ = 0;
   int rising_old_ = 0;
+  bool was_long_ = false;  // the last gap
 };
 
 }  // namespace cobeam::tracking

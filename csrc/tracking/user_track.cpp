@@ -359,14 +359,14 @@ UserTrack::Verdict UserTrack::take(const Arrival& arrival, Workspace& work) noex
     is_any_kept = true;
   }
   disbelieved_ = 0;
-  ++soundings_;
+  ++soundings_, ++since_fit_, ++since_drift_;
+  last_first_ = arrival.first, last_end_ = arrival.end;
   return Verdict::kLearnt;
 }
 
-bool UserTrack::refit(const Arrival& arrival, bool is_hurried, Workspace& work) noexcept {
-  ++since_fit_, ++since_drift_;
-  Index widest = arrival.first;
-  for (Index f = arrival.first; f < arrival.end; f = parts_[f].end)
+bool UserTrack::refit(bool is_hurried, Workspace& work) noexcept {
+  Index widest = last_first_;
+  for (Index f = last_first_; f < last_end_; f = parts_[f].end)
     if (parts_[f].tones > parts_[widest].tones) widest = f;
   const Part& part = parts_[widest];
   // Parts that take turns would otherwise always put off the same one's fit.
@@ -376,14 +376,14 @@ bool UserTrack::refit(const Arrival& arrival, bool is_hurried, Workspace& work) 
   if (is_hurried && since_fit_ < kHurriedFactor * every) return true;
   since_fit_ = 0;
   links_.fit(part, period_, work);
-  for (Index f = arrival.first; f < arrival.end; f = parts_[f].end)
+  for (Index f = last_first_; f < last_end_; f = parts_[f].end)
     cells_.fit(parts_[f], period_, links_, work);
   const bool reads_drift = part.history.count >= kLeastForDrift &&
                            since_drift_ >= kDriftEvery * (is_hurried ? kHurriedFactor : 1);
   if (reads_drift) since_drift_ = 0;
   if (part.history.count > 1 &&
       part.history.is_on_grid(std::min(part.history.count, kTaps), period_))
-    for (Index f = arrival.first; f < arrival.end; f = parts_[f].end)
+    for (Index f = last_first_; f < last_end_; f = parts_[f].end)
       aliases_.resolve(parts_[f], period_, reads_drift && f == widest, links_, cells_, work);
   return false;
 }

@@ -42,12 +42,13 @@ class UserTrack {
   double noise() const noexcept;
 
   Verdict take(const Arrival& arrival, Workspace& work) noexcept;
-  /// Follows `take`. Returns whether a fit that was due has been put off, in a hurry.
-  bool refit(const Arrival& arrival, bool is_hurried, Workspace& work) noexcept;
+  /// Fits the spectra to the last sounding that was learnt, if that is due. Returns true if it has
+  /// put that off, in a hurry.
+  bool refit(bool is_hurried, Workspace& work) noexcept;
 
   /// The first anchor of the snapshot that serves this slot. A user that is known has one for any.
   std::int64_t span_of(std::int64_t slot) const noexcept;
-  void anchor(std::int64_t slot, Workspace& work, Snapshot& out) noexcept;
+  void anchor(std::int64_t first, Workspace& work, Snapshot& out) noexcept;
   /// A snapshot that holds a sounding, and nothing else.
   void hold(const Arrival& arrival, Workspace& work, Snapshot& out) const noexcept;
 
@@ -83,8 +84,9 @@ class UserTrack {
   bool is_known_ = false, has_period_ = false;
   double unit_ = 1;  // of the channel, in which all else is kept
   std::int64_t period_ = kFirstPeriod, latest_ = 0;
-  Index soundings_ = 0;  // since the spectra started
-  int disbelieved_ = 0;  // soundings in a row
+  Index soundings_ = 0;                  // since the spectra started
+  int disbelieved_ = 0;                  // soundings in a row
+  Index last_first_ = 0, last_end_ = 0;  // the subbands of the last sounding
   int since_fit_ = 0, since_drift_ = 0;
   // Running means per link: by how much more than the model's error soundings have missed their
   // forecasts, and by how much in all.

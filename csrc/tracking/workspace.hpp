@@ -40,6 +40,7 @@ struct Workspace {
         gain(g, kMostAnchors),
         shrinkage(g, kMostAnchors),
         forecast_error(g, kMostAnchors),
+        interpolation_error(g, 1),
         sums(g, 2 * kTaps * kTaps),
         corrections(most_blocks(g) * kMostAnchors * g.most_pairs, Pages::kSmall),
         guesses(most_blocks(g) * 2 * g.most_pairs, Pages::kSmall),
@@ -64,7 +65,8 @@ struct Workspace {
   // The links' filters, and then what the whole forecast makes of them, by anchor.
   LinkRows taps;  // (anchors, ages, re/im)
   LinkRows error, gain, shrinkage, forecast_error;
-  LinkRows sums;
+  LinkRows interpolation_error;
+  LinkRows sums;  // for any use within one step
 
   // By block.
   Buffer<Z> corrections;  // (anchors, pairs): what its own filters add to its link's

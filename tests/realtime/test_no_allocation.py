@@ -82,6 +82,12 @@ def count():
         arrivals = [[Sounding(slot, h)] for slot, h in enumerate(3 * channels)]
         arrivals += [[Sounding(30 + f, channels[0][:4], None, f)] for f in range(9)]
         stepping += in_slots(counter, engine, Requests(0, arrivals), packer.largest_payload(shape))
+    # Wide enough for live delays and their drift, and for a learner.
+    shape = Shape(48, 5, 12, tones=2)
+    arrivals = [[Sounding(10 * n, gaussian(n // 12, *shape.channel))] for n in range(30)]
+    for real_time in (False, True):
+        engine = Engine(net, shape, EngineSettings(), new_tracker(net, shape, 0.01, real_time))
+        stepping += in_slots(counter, engine, Requests(280, arrivals))
     for scheduling in (None, Scheduling(layers=2)):
         stepping += count_in_service(counter, net, slots, scheduling)
     print(json.dumps([setting_up, stepping]))

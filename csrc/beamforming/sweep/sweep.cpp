@@ -49,7 +49,7 @@ Sweep::Sweep(const Problem& network, const Options& options, Design design)
       cell_weights_(layout_.pack_cells()),
       error_(problem_.users * problem_.transmitters()),
       error_on_tones_(error_.size()),
-      variation_(network_),
+      variation_(network_, options.max_rate < kInfinity),
       measured_(blocks_),
       costs_(std::ssize(groups_), blocks_, options.threads),
       queue_(options.threads),

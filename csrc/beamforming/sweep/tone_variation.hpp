@@ -13,8 +13,9 @@ namespace cobeam {
 
 class ToneVariation {
  public:
-  explicit ToneVariation(const Problem& network)
+  ToneVariation(const Problem& network, bool has_cap)
       : network_(network),
+        share_(has_cap ? kShareWithCap : kShare),
         by_antenna_(network.users * 2 * network.antennas()),
         error_(network.users * network.transmitters()) {
     for (const std::vector<Index>& members : network.active_groups())
@@ -46,7 +47,7 @@ class ToneVariation {
     // Neighbours are 1 / T of a subband apart, and what lies between them falls as T^-4.
     const Index tones = network_.tones, transmitters = network_.transmitters();
     const double share =
-        kShareOfTwoTones / static_cast<double>(tones * tones * (tones - 1) * samples * network_.rx);
+        share_ / static_cast<double>(tones * tones * (tones - 1) * samples * network_.rx);
     for (Index k = 0; k < network_.users; ++k)
       for (Index b = 0; b < transmitters; ++b) {
         const float* first = &by_antenna_[k * reals + 2 * network_.first_antenna[b]];
@@ -58,8 +59,10 @@ class ToneVariation {
   }
 
  private:
-  // Of the deviation of two tones from their mean. In ray-traced streets, 0.03 to 0.1 do alike.
-  static constexpr double kShareOfTwoTones = 0.05;
+  // Of the deviation of two tones from their mean. In ray-traced streets the second is about right,
+  // and a cap needs it, since it takes power from those who seem to have enough. Without a cap the
+  // first gains as much, and costs nothing where the link itself limits the rate.
+  static constexpr double kShare = 0.005, kShareWithCap = 0.05;
   static constexpr Index kSubbandsPerSample = 40;
   // Forecasts follow each other closely, and their own error is far larger than a change of this.
   static constexpr std::uint32_t kForecastsPerMeasure = 8;
@@ -91,6 +94,7 @@ class ToneVariation {
   }
 
   const Problem& network_;
+  const double share_;
   std::vector<std::vector<AntennaRun>> groups_;
   std::vector<float> by_antenna_;  // (users, antennas, re/im), over the noise
   std::vector<double> error_;

@@ -14,6 +14,7 @@ SECTIONS = {
     "quality": "quality.measure",
     "speed": "speed.against_numpy",
     "street": "street.delivered_rates",
+    "moving": "moving.gains",
     "on-air": "on_air.gains",
     "tracker": "tracker.time_and_memory",
     "scheduling": "scheduling.throughput",

@@ -46,12 +46,12 @@ def gains(plan: Plan) -> Iterator[Figure]:
         yield from _on_recording(folder, plan)
 
 
-def air_judge(plan: Plan) -> Any:
+def air_judge(plan: Plan, name: str = "air") -> Any:
     """The reference data's module, or None without it."""
-    if plan.data is None or not (plan.data / "judge/air.py").exists():
+    if plan.data is None or not (plan.data / f"judge/{name}.py").exists():
         return None
     with patch.object(sys, "path", [str(plan.data / "judge"), *sys.path]):
-        return importlib.import_module("air")
+        return importlib.import_module(name)
 
 
 def _on_rays(air: Any, folder: Path, plan: Plan) -> Iterator[Figure]:

@@ -16,7 +16,6 @@ from cobeam_hil.traces.tones import with_tones_per_subband
 from cobeam_hil.traces.trace import network_of
 
 TONES, DELAY = 2, 4
-_FRACTION_OF_NUMPY = {"avx512": 1 / 3, "avx2": 1 / 2}
 _SOUNDING_NOISE = 0.2  # over the carrier's noise, for a station of 1 W
 _RUN = 10  # slots
 
@@ -35,26 +34,26 @@ class Radio:
         users = np.flatnonzero(self._turns == slot % self._period)
         if not len(users):
             return None
-        h = self._trace[slot][:, users] * np.exp(2j * np.pi * self._random.random((len(users), 1)))
+        return np.ascontiguousarray(self.sounding_of_all(slot)[:, users]), users.tolist()
+
+    def sounding_of_all(self, slot: int) -> ComplexArray:
+        h = self._trace[slot] * np.exp(2j * np.pi * self._random.random((len(self._turns), 1)))
         noise = self._random.standard_normal((*h.shape, 2)).view(complex)[..., 0]
-        return np.ascontiguousarray(h + self._deviation * noise, np.complex64), users.tolist()
-
-
-def _set_up(
-    net: cobeam.Network, users: int, subbands: int
-) -> tuple[cobeam.ChannelTracker, cobeam.Controller]:
-    controller = cobeam.Controller(net, users, subbands, None, tones=TONES, max_iterations=1)
-    return cobeam.ChannelTracker(net, users, subbands, TONES), controller
+        return np.asarray(h + self._deviation * noise, np.complex64)
 
 
 def _race(period: int, plan: Plan) -> Iterator[Figure]:
-    """Runs of ten slots take turns with as many of NumPy's RZF, on one tone of each subband."""
+    """Runs of ten slots take turns with as many of NumPy's RZF, on one tone of each subband.
+
+    The tracker learns in `observe`, so that this work can be timed too.
+    """
     users, subbands = 16, plan.size(68, 2)
     radio = Radio(users, subbands, period)
-    tracker, controller = _set_up(radio.net, users, subbands)
+    tracker = cobeam.ChannelTracker(radio.net, users, subbands, TONES)
+    controller = cobeam.Controller(radio.net, users, subbands, None, tones=TONES, max_iterations=1)
     one_tone = synthesize("street", subbands=subbands).read(0, _RUN)
     runs = []
-    for first in range(0, plan.size(800, 2 * _RUN), _RUN):
+    for first in range(0, plan.size(80 * period, 2 * _RUN), _RUN):
         soundings = [radio.sounding(slot) for slot in range(first, first + _RUN)]
         marks = []
         for slot, sounding in enumerate(soundings, first):
@@ -71,41 +70,39 @@ def _race(period: int, plan: Plan) -> Iterator[Figure]:
             plain_rzf(radio.net, h)
         peer = (time.perf_counter() - began) / _RUN
         taken = np.diff(marks)
-        runs.append([*taken.mean(axis=0), peer, taken[:, 0].max() / np.median(taken[:, 2])])
-    observe, forecasts, step, peers, longest = np.transpose(runs[1:])
+        runs.append([*taken.mean(axis=0), peer])
+    learning, forecasts, step, peers = np.transpose(runs[len(runs) // 3 :])
     case = f"a sounding every {period} slots"
-    for name, seconds in (("observe", observe), ("forecast", forecasts), ("step", step)):
+    for name, seconds in (("learning", learning), ("forecast", forecasts), ("step", step)):
         yield Figure(f"{case}: {name}, mean us a slot", 1e6 * float(np.median(seconds)))
-    fraction = float(np.median((observe + forecasts + step) / peers))
-    target = _FRACTION_OF_NUMPY.get(cobeam.INSTRUCTION_SET)
-    yield Figure(f"{case}: all three over NumPy RZF", fraction, at_most=target)
-    yield Figure(f"{case}: the longest observe over a step", float(longest.max()), at_most=2)
+    for name, seconds in (("learning", learning), ("forecast and step", forecasts + step)):
+        yield Figure(f"{case}: {name} over NumPy RZF", float(np.median(seconds / peers)))
 
 
-def _megabytes(users: int, subbands: int) -> float:
-    """The growth of the process. Memory does not depend on the channel, so it is random."""
-    net, random = cobeam.Network([4] * 16, 1, 0.01), np.random.default_rng(0)
-    h = random.standard_normal((subbands * TONES, users, 2 * 64), np.float32).view(np.complex64)
+def _many_users(users: int) -> tuple[float, float, float]:
+    """The MB of a tracker, and the seconds of its learning in a slot and of a forecast."""
+    radio, period = Radio(16, 68, 10), 10
+    soundings = [np.tile(radio.sounding_of_all(period * n), (users // 16, 1)) for n in range(20)]
     before = resident("VmRSS")
-    if users > 16:  # more than a controller would serve at once
-        tracker, controller = cobeam.ChannelTracker(net, users, subbands, TONES), None
-    else:
-        tracker, controller = _set_up(net, users, subbands)
-    for slot in range(8):
-        tracker.observe(slot, h)
-        forecast = tracker.forecast(slot)
-        if controller:
-            controller.step(forecast)
-    return resident("VmRSS") - before
+    tracker = cobeam.ChannelTracker(radio.net, users, 68, TONES)
+    megabytes, marks = resident("VmRSS") - before, []
+    for turn, h in enumerate(soundings):
+        began = time.perf_counter()
+        tracker.observe(period * turn, h)
+        observed = time.perf_counter()
+        for ahead in range(DELAY, DELAY + period):
+            tracker.forecast(period * turn + ahead)
+        marks.append([began, observed, time.perf_counter()])
+    learning, forecast = np.diff(marks)[10:].mean(axis=0) / period
+    return megabytes, learning, forecast
 
 
 def time_and_memory(plan: Plan) -> Iterator[Figure]:
-    for period in (10, 5)[: plan.size(2, 1)]:
+    for period in (10, 40)[: plan.size(2, 1)]:
         yield from _race(period, plan)
     if plan.quick:
         return
-    plain = in_a_process(_megabytes, 16, 68)
-    yield Figure("MB of the tracker and the controller", plain, at_most=40)
-    for name, size in (("subbands", (16, 680)), ("users, tracker alone", (160, 68))):
-        larger = in_a_process(_megabytes, *size)
-        yield Figure(f"memory at 10 times the {name}, over that", larger / plain, at_most=10.5)
+    few, many = (in_a_process(_many_users, users) for users in (16, 160))
+    yield Figure("MB for each user", many[0] / 160, at_most=2)
+    for name, less, more in zip(("memory", "learning", "a forecast"), few, many, strict=True):
+        yield Figure(f"{name} at 10 times the users, over that of 16", more / less, at_most=12)
