@@ -110,16 +110,20 @@ constexpr double kUsualWidth = 1.44e6 / 3.5e9, kScaleStep = 1.2;
 constexpr float kLeastDoubt = 0.18f, kScatterShare = 0.3f;
 constexpr Index kMostPairs = 4;         // of antennas, whose drift is measured
 constexpr Index kLeastDriftTones = 48;  // on fewer, the drift is lost in its scatter
+constexpr double kTaperSpans =
+    1.5;  // of the history, over which the taper in time is half a cosine
 constexpr std::size_t kMostPaths = 384;
 constexpr float kHalfSure = 0.1f;  // a path of this variance counts half as evidence
 // Each reading moves the evidence by this share, and each step from the usual ratio costs so much.
-constexpr float kEvidencePace = 0.6f, kUnusualCost = 0.02f;
+constexpr float kEvidencePace = 0.6f, kUnusualCost = 0.04f;
+// A smaller scale also shrinks the scatter, so the one that agrees best is too small by about this.
+constexpr float kUndilution = 1.15f;
 // The drift is trusted if it agrees with the lines this well, and better than with no drift by a
 // margin. That margin rises with the agreement of no drift, which is high if the user is slow.
 constexpr float kLeastAgreement = 0.2f, kMarginSlope = 0.4f, kNoMarginAt = 0.65f;
 // The prior on the lines: its steps, what a line takes from its neighbours, and its least value.
 constexpr int kPriorSteps = 12;
-constexpr float kNeighbourShare = 0.7f, kLeastPrior = 0.003f;
+constexpr float kNeighbourShare = 0.4f, kLeastPrior = 0.003f;
 constexpr float kOutsideCells = 1e-3f;  // the share of a link that follows that prior alone
 constexpr float kEdge = 0.25f;  // cycles that should be left free at either end of the lines
 
@@ -151,7 +155,8 @@ class DriftMeter {
     lags.clear(true);
     for (int age = 0; age < count_; ++age) {
       const double lag = static_cast<double>(history.slots[age] - history.slots[0]) / period;
-      const double time = lag + span / 2, taper = std::cos(std::numbers::pi * time / (span + 2));
+      const double time = lag + span / 2,
+                   taper = std::cos(std::numbers::pi * time / (kTaperSpans * span));
       lags.add(lag);
       taper_[age] = static_cast<float>(taper);
       time_[age] = static_cast<float>(time);
@@ -272,7 +277,7 @@ bool Aliases::follow_drift(Index group, const Part& part, LinkModels& links, Del
       for (int l = 1; l < N; ++l) lane = power[l] > power[lane] ? l : lane;
       const Drift& drift = work.drifts[block->storage];
       paths.push_back(
-          {principal(i), drift.shift[i][lane], drift.variance[i][lane], std::sqrt(power[lane])});
+          {principal(i), drift.shift[i][lane], drift.variance[i][lane], std::cbrt(power[lane])});
     }
   if (paths.size() > kMostPaths) {
     std::ranges::nth_element(paths, paths.begin() + kMostPaths, std::greater{}, &Path::weight);
@@ -293,9 +298,10 @@ bool Aliases::follow_drift(Index group, const Part& part, LinkModels& links, Del
         std::lerp(evidence.at_scale[i],
                   static_cast<float>(std::abs(agreement(paths, scale_at(i), true))), pace);
   for (int i = 0; i < kScales; ++i) best = merit(i) > merit(best) ? i : best;
-  const float scale = scale_at(best);
-  evidence.with_none = std::lerp(
-      evidence.with_none, static_cast<float>(std::abs(agreement(paths, scale, false))), pace);
+  const float scale = scale_at(best) * kUndilution;
+  evidence.with_none =
+      std::lerp(evidence.with_none,
+                static_cast<float>(std::abs(agreement(paths, scale_at(best), false))), pace);
   evidence.is_trusted =
       merit(best) > evidence.with_none + kMarginSlope * (evidence.with_none - kNoMarginAt) &&
       merit(best) > kLeastAgreement;

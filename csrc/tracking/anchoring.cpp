@@ -6,7 +6,7 @@ namespace {
 
 // A snapshot spans a period and the usual delay of a sounding, in slots. Anchors cannot follow a
 // fast channel for more than so many periods, unless there is one in every slot.
-constexpr std::int64_t kUsualDelay = 5;
+constexpr std::int64_t kUsualDelay = 4;
 constexpr double kMostPeriods = 1.6;
 // Interpolation may add this share to the forecast's error.
 constexpr double kInterpolationShare = 0.015;
