@@ -124,6 +124,7 @@ constexpr float kLeastAgreement = 0.2f, kMarginSlope = 0.4f, kNoMarginAt = 0.65f
 // The prior on the lines: its steps, what a line takes from its neighbours, and its least value.
 constexpr int kPriorSteps = 12;
 constexpr float kNeighbourShare = 0.4f, kLeastPrior = 0.003f;
+constexpr float kBeyondGap = 0.01f;     // its first value on lines that the gap rules out
 constexpr float kOutsideCells = 1e-3f;  // the share of a link that follows that prior alone
 constexpr float kEdge = 0.25f;  // cycles that should be left free at either end of the lines
 
@@ -328,18 +329,32 @@ bool Aliases::follow_drift(Index group, const Part& part, LinkModels& links, Del
   };
   const auto zero =
       static_cast<float>(std::ranges::min({offset, offset - 1, offset + 1}, {}, out_of_reach));
+  const auto likelihood_of = [&](const Path& path, int alias) {
+    return likelihood(scale * path.shift - zero - cycles(alias), variance_of(path.variance));
+  };
 
   // How the user's paths are spread over the lines, by expectation maximisation.
+  // That starts from the gap, which stays where the drift says little.
+  const Shares by_gap = shares_by_gap(geometry_, group, links);
+  const auto gap_share = [&](int line) { return std::abs(line) <= kReach ? by_gap[line] : 0; };
+  const auto support = [&](int moved) {
+    float sum = 0;
+    for (const Path& path : paths)
+      for (int alias = lowest_alias(path.line); alias <= kReach; alias += kLinesPerCycle)
+        sum += path.weight * gap_share(alias - moved) * likelihood_of(path, alias);
+    return sum;
+  };
+  const int moved = std::ranges::max({0, -kLinesPerCycle, kLinesPerCycle}, {}, support);
   Shares prior;
-  std::ranges::fill(prior.values, 1.0f);
+  for (int line = -kReach; line <= kReach; ++line)
+    prior[line] = gap_share(line - moved) + kBeyondGap;
   for (int step = 0; step < kPriorSteps; ++step) {
     Shares seen{};
     for (const Path& path : paths) {
       const int lowest = lowest_alias(path.line);
       float chances[3], all = 0;
       for (int alias = lowest, i = 0; alias <= kReach; alias += kLinesPerCycle, ++i)
-        all += chances[i] = prior[alias] * likelihood(scale * path.shift - zero - cycles(alias),
-                                                      variance_of(path.variance));
+        all += chances[i] = prior[alias] * likelihood_of(path, alias);
       for (int alias = lowest, i = 0; alias <= kReach; alias += kLinesPerCycle, ++i)
         seen[alias] += path.weight * (chances[i] / all);
     }

@@ -7,6 +7,9 @@ constexpr Index kLeastTones = 16;  // of a part that has cells
 // Live blocks may take this many bytes for each coefficient of a user's channel. That is about a
 // fifth of all blocks, which is what a user in a street hears.
 constexpr Index kBytesPerCoefficient = 64;
+// In a small network it hears more than that: at least this share of the delays of so many links.
+constexpr double kLeastLive = 0.4;
+constexpr Index kHeardLinks = 4;
 // A block comes to life at this power over the noise, and then counts for so much more.
 constexpr float kLiveLevel = 1.8f, kIncumbency = 3;
 // It must also hold this share of what the user's forecasts miss in all, or it can gain too little.
@@ -51,8 +54,10 @@ Index most_blocks(const Geometry& g) noexcept {
   if (g.tones < kLeastTones) return 0;
   const Index bytes = sizeof(Block) + kHistory * g.most_pairs * sizeof(W);
   const Index coefficients = g.tones * g.problem.rx * g.problem.antennas();
-  return std::clamp<Index>(kBytesPerCoefficient * coefficients / bytes, 1,
-                           g.links * divide_up(delays_for(g.tones), N));
+  const Index places = divide_up(delays_for(g.tones), N);
+  const auto least = static_cast<Index>(
+      std::ceil(kLeastLive * static_cast<double>(std::min(g.links, kHeardLinks) * places)));
+  return std::clamp(kBytesPerCoefficient * coefficients / bytes, least, g.links * places);
 }
 
 DelayCells::DelayCells(const Geometry& geometry)

@@ -65,7 +65,7 @@ class SoundingTimes {
  private:
   static constexpr std::int64_t kNever = std::numeric_limits<std::int64_t>::min();
   // Periods of silence after which a sounding from the future is a leap, and any sounding.
-  static constexpr double kLongGap = 2.5, kLongestGap = 16;
+  static constexpr double kLongGap = 3.5, kLongestGap = 16;
   // So many old soundings, each later than the last, show that the latest had the wrong slot.
   static constexpr int kTakeOver = 3;
 

@@ -76,6 +76,9 @@ def test_metrics_health_refusals_and_a_flood(tmp_path):
             before["cobeam_rejected_total", reason]
             for reason in ("truncated", "oversized", "version")
         ] == [2, 1, 1]
+        assert (
+            before["cobeam_soundings_dropped_total",] == before["cobeam_fits_put_off_total",] == 0
+        )
         assert before["cobeam_users",] == 4 and before["cobeam_slot_seconds_count",] >= 1
 
         flood = 30_000  # 18 MB, whose answers nobody reads

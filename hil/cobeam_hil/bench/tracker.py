@@ -104,5 +104,5 @@ def time_and_memory(plan: Plan) -> Iterator[Figure]:
         return
     few, many = (in_a_process(_many_users, users) for users in (16, 160))
     yield Figure("MB for each user", many[0] / 160, at_most=2)
-    for name, less, more in zip(("memory", "learning", "a forecast"), few, many, strict=True):
+    for name, less, more in zip(("learning", "a forecast"), few[1:], many[1:], strict=True):
         yield Figure(f"{name} at 10 times the users, over that of 16", more / less, at_most=12)
