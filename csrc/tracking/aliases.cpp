@@ -1,92 +1,12 @@
 #include "tracking/aliases.hpp"
 
+#include "tracking/drift_meter.hpp"
+#include "tracking/spectral_gap.hpp"
+
 namespace cobeam::tracking {
 namespace {
 
-constexpr double kTurn = 2 * std::numbers::pi;
-using Shares = PerLine<float>;
-
-// The gap in the spectrum.
-
-// A link's spectrum counts half at this SNR, and fully well above it.
-constexpr float kTellingSnr = 3;
-// A place is half empty at this share of the mean density. Emptiness falls with that power of it.
-constexpr float kHalfEmpty = 0.07f, kEmptinessPower = 1.25f;
-// A gap of this many lines is half as likely as a very wide one to be the cut.
-constexpr float kTellingGap = 5.6f;
-// The chance of no cut, beside that of a wide gap. The shifts then spread by so many cycles rms.
-constexpr float kNoGap = 0.04f, kSpreadWithoutGap = 0.23f;
 constexpr float kLeastShare = 1e-7f;  // so that soundings off the grid can still raise it
-
-/// The lowest of the lines that are aliases of one within half a cycle of zero.
-constexpr int lowest_alias(int line) noexcept {
-  return line > -kHalfCycle ? line - kLinesPerCycle : line;
-}
-
-/// A value for each line of one cycle, which any alias finds.
-template <class T>
-struct Circle {
-  T values[kLinesPerCycle] = {};
-  T& operator[](int line) noexcept { return values[line & (kLinesPerCycle - 1)]; }
-};
-
-/// A speed bounds the Doppler shifts. If they span less than a cycle, a gap *cuts* the highest from
-/// the lowest. Any wide gap may be that cut, so a spectrum with two gaps is left in doubt.
-Shares shares_by_gap(const Geometry& geometry, Index group, const LinkModels& links) noexcept {
-  Circle<V> by_link, by_power;
-  float heard = kTiny;
-  for (Index first = 0; first < geometry.links; first += N) {
-    const V total = load<V>(links.power() + first) + kTiny;
-    const V doubt = at_most(kTellingSnr * links.noise() / total, splat<V>(1e6));
-    const auto is_member = geometry.members(group, first) & (total > 2 * kTiny);
-    const V weight = is_member ? 1 / (1 + doubt * doubt) : V{};
-    heard += sum_of(weight);
-    for (int line = -kHalfCycle; line < kHalfCycle; ++line) {
-      const V folded = links.spectrum(first).folded(line);
-      by_link[line] += folded * (weight / total);
-      by_power[line] += is_member ? folded : V{};
-    }
-  }
-  static const auto phasors = [] {
-    std::array<Complex, kLinesPerCycle> all;
-    for (int line = 0; line < kLinesPerCycle; ++line)
-      all[line] = std::polar(1.0, kTurn * line / kLinesPerCycle);
-    return all;
-  }();
-  Complex mean;
-  Circle<float> emptiness;  // of the place just below each line
-  for (int line = 0; line < kLinesPerCycle; ++line) {
-    mean += double{sum_of(by_power[line])} * phasors[line];
-    const auto density = sum_of(by_link[line - 1] + by_link[line]) / heard * kHalfCycle;
-    emptiness[line] = 1 / (1 + std::pow(density / kHalfEmpty, kEmptinessPower));
-  }
-  const int centre =
-      principal(static_cast<int>(std::lround(std::arg(mean) / kTurn * kLinesPerCycle)));
-
-  Shares shares{};
-  float all = kNoGap;
-  for (int lowest = centre - kLinesPerCycle + 1; lowest <= centre; ++lowest) {
-    float width = 1;  // of the gap that this place lies in
-    for (const int way : {-1, 1}) {
-      float still = 1;
-      for (int i = 1; i < kLinesPerCycle && width < kLinesPerCycle - 2 && still > kNoGap; ++i)
-        width += still = std::min(still, emptiness[lowest + way * i]);
-    }
-    const float narrowness = kTellingGap / width;
-    const float chance = emptiness[lowest] / width / (1 + narrowness * narrowness * narrowness);
-    all += chance;
-    for (int line = lowest; line < lowest + kLinesPerCycle; ++line) shares[line] += chance;
-  }
-  // Without a gap, a line's nearest alias to the centre is likelier than the next by a logistic.
-  for (int line = std::max(centre - kLinesPerCycle, -kReach);
-       line <= std::min(centre + kLinesPerCycle, kReach); ++line) {
-    const float distance = static_cast<float>(std::abs(line - centre)) / kLinesPerCycle;
-    shares[line] +=
-        kNoGap / (1 + std::exp((distance - 0.5f) / (kSpreadWithoutGap * kSpreadWithoutGap)));
-  }
-  for (float& share : shares.values) share /= all;
-  return shares;
-}
 
 /// Divides each folded line in proportion to chance(alias), in the lanes that are `changed`.
 template <class Chance>
@@ -102,16 +22,10 @@ COBEAM_INLINE void unfold(Spectrum& spectrum, W changed, Chance chance) noexcept
   }
 }
 
-// The drift of the delays.
-
-// The usual ratio: subbands of 1.44 MHz at 3.5 GHz. Those that are tried lie this factor apart.
-constexpr double kUsualWidth = 1.44e6 / 3.5e9, kScaleStep = 1.2;
-// Cycles per period: the least doubt of a shift, and the share of its scatter that adds to it.
-constexpr float kLeastDoubt = 0.18f, kScatterShare = 0.3f;
-constexpr Index kMostPairs = 4;         // of antennas, whose drift is measured
+// The ratios of a subband's width to the carrier's frequency that are tried lie this factor apart.
+constexpr double kScaleStep = 1.2;
+constexpr float kLeastDoubt = 0.18f;    // of a shift, in cycles per period
 constexpr Index kLeastDriftTones = 48;  // on fewer, the drift is lost in its scatter
-constexpr double kTaperSpans =
-    1.5;  // of the history, over which the taper in time is half a cosine
 constexpr std::size_t kMostPaths = 384;
 constexpr float kHalfSure = 0.1f;  // a path of this variance counts half as evidence
 // Each reading moves the evidence by this share, and each step from the usual ratio costs so much.
@@ -127,112 +41,6 @@ constexpr float kNeighbourShare = 0.4f, kLeastPrior = 0.003f;
 constexpr float kBeyondGap = 0.01f;     // its first value on lines that the gap rules out
 constexpr float kOutsideCells = 1e-3f;  // the share of a link that follows that prior alone
 constexpr float kEdge = 0.25f;  // cycles that should be left free at either end of the lines
-
-template <int Shift>
-struct Shifted {
-  static constexpr int at(int lane) { return lane + Shift; }
-};
-
-/// The cells `Shift` delays later than those of x[1], which lies between x[0] and x[2].
-template <int Shift>
-COBEAM_INLINE Z later(const W (&x)[3]) noexcept {
-  if constexpr (Shift > 0)
-    return unpacked(shuffle<Shifted<Shift>>(x[1], x[2]));
-  else
-    return unpacked(shuffle<Shifted<N + Shift>>(x[0], x[1]));
-}
-
-/// A path's Doppler shift is proportional to frequency, so its phase has a term in time x frequency
-/// that does not alias. With X the transform over both, and n and f marking a factor of time or
-/// frequency in it, that term is the imaginary part of X_nf / X - X_n X_f / X^2. Its scatter says
-/// how far to trust it. Sums and differences of neighbouring delays stand for a taper, and for f.
-class DriftMeter {
- public:
-  DriftMeter(const Geometry& geometry, const Part& part, std::int64_t period, Lags& lags) noexcept
-      : geometry_(geometry), part_(part), lags_(lags), count_(part.history.count) {
-    const History& history = part.history;
-    const double span = static_cast<double>(history.slots[0] - history.slots[count_ - 1]) / period;
-    double weight = 0, moment = 0;
-    lags.clear(true);
-    for (int age = 0; age < count_; ++age) {
-      const double lag = static_cast<double>(history.slots[age] - history.slots[0]) / period;
-      const double time = lag + span / 2,
-                   taper = std::cos(std::numbers::pi * time / (kTaperSpans * span));
-      lags.add(lag);
-      taper_[age] = static_cast<float>(taper);
-      time_[age] = static_cast<float>(time);
-      weight += taper;
-      moment += taper * time * time;
-    }
-    double even = 0, odd = 0;
-    const Complex step = std::polar(1.0, kTurn / static_cast<double>(delays_for(part.tones)));
-    Complex turn = std::pow(step, -static_cast<double>(part.tones / 2));
-    for (Index f = -part.tones / 2; f < part.tones - part.tones / 2;
-         ++f, turn = times(turn, step)) {
-      even += turn.real();
-      odd += static_cast<double>(f) * 2 * turn.real() * turn.imag();
-    }
-    unit_ = static_cast<float>(kTurn * kUsualWidth / geometry.problem.tones * moment / weight *
-                               odd / even);
-  }
-
-  /// `near` are the block before, the block itself and the block after; a neighbour may be null.
-  void measure(const DelayCells& cells, const Block* const (&near)[3], Drift& out) const noexcept {
-    const Block& block = *near[1];
-    const Index pairs = geometry_.pairs(block.link), stride = divide_up(pairs, kMostPairs);
-    const V scale =
-        inverse_root((block.spectrum.total() + kTiny) * static_cast<float>(count_ * count_));
-    V strength[kLinesPerCycle] = {}, mixed[kLinesPerCycle] = {}, scatter[kLinesPerCycle] = {};
-    float largest = std::numeric_limits<float>::max();
-    for (int l = 0; l < N; ++l) largest = std::min(largest, scale[l]);
-    for (Index pair = 0; pair < pairs; pair += stride) {
-      Z series[8][kHistory];  // X, X_n, X_f and X_nf, each also times -j
-      for (int age = 0; age < count_; ++age) {
-        W x[3];
-        for (int i = 0; i < 3; ++i)
-          x[i] =
-              near[i] && age < near[i]->count ? cells.soundings(*near[i], part_, age)[pair] : W{};
-        const V taper = splat<V>(taper_[age] * largest);
-        const Z sum = scaled(later<1>(x) + later<-1>(x), taper);
-        const Z difference = scaled(later<2>(x) - later<-2>(x), taper);
-        const V time = splat<V>(time_[age]);
-        for (int i = 0;
-             const Z& z : {sum, scaled(sum, time), difference, scaled(difference, time)}) {
-          series[i++][age] = z;
-          series[i++][age] = {z.im, -z.re};
-        }
-      }
-      Spectrum parts[8];
-      for (int i = 0; i < 8; ++i) lags_.on_lines(V{}, series[i], parts[i]);
-      for (int i = 0; i < kLinesPerCycle; ++i) {
-        const auto transform = [&](int n) {
-          return Z{parts[2 * n][principal(i)], parts[2 * n + 1][principal(i)]};
-        };
-        const Z square = transform(0) * transform(0);
-        const Z term = transform(1) * transform(2) - transform(0) * transform(3);
-        strength[i] += squared(square);
-        mixed[i] += dot(term, square);
-        scatter[i] += squared(term);
-      }
-    }
-    const auto pooled = [](V x) {  // with the delays on either side
-      return x + shuffle<Shifted<1>>(x, V{}) + shuffle<Shifted<N - 1>>(V{}, x);
-    };
-    for (int i = 0; i < kLinesPerCycle; ++i) {
-      const V per_strength = 1 / (pooled(strength[i]) + kTiny);
-      const V shift = out.shift[i] = pooled(mixed[i]) * per_strength / unit_;
-      const V spread = pooled(scatter[i]) * per_strength / (unit_ * unit_) - shift * shift;
-      out.variance[i] = kScatterShare * at_most(at_least(spread, V{}), splat<V>(1e4));
-    }
-  }
-
- private:
-  const Geometry& geometry_;
-  const Part& part_;
-  const Lags& lags_;
-  const int count_;
-  float taper_[kHistory], time_[kHistory], unit_;
-};
 
 /// Student's density with four degrees of freedom, but for its factor.
 template <class T>

@@ -13,6 +13,9 @@ constexpr double kInterpolationShare = 0.015;
 // It may add more for a user of so many coefficients, whose anchors take long to read.
 constexpr double kShareIfLarge = 0.08;
 constexpr Index kLarge = 4096;
+// Anchors lie at the ends of the span too, which misses by about this factor more than the best
+// would.
+constexpr float kEndsPenalty = 3;
 constexpr float kLeastKnown = 0.01f;  // of a link's power, for choosing the anchors
 // A forecast holds for so many periods, and then fades over so many. Neither is under kLeastFade
 // slots.
@@ -119,7 +122,7 @@ int UserTrack::anchors_needed(Workspace& work) const noexcept {
       float sum = 0;
       for (int line = -kReach; line <= kReach; ++line)
         sum += links_.spectrum(b)[line][b % N] * by_line[line];
-      work.interpolation_error[0][b] = sum * known[b];
+      work.interpolation_error[0][b] = kEndsPenalty * sum * known[b];
     }
     return anchors;
   }

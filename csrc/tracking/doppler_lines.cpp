@@ -1,7 +1,5 @@
 #include "tracking/doppler_lines.hpp"
 
-#include <numbers>
-
 namespace cobeam::tracking {
 namespace {
 
@@ -128,7 +126,7 @@ void quadratic_forms(const Spacing& spacing, const Matrix& hermitian, Spectrum& 
 void Lags::add(double periods) noexcept {
   const int lag = count_++;
   if (std::exchange(periods_[lag], periods) == periods) return;
-  const Complex step = std::polar(1.0, 2 * std::numbers::pi * periods / kLinesPerCycle);
+  const Complex step = std::polar(1.0, kTurn * periods / kLinesPerCycle);
   Complex phasor = 1;
   for (int line = 0; line <= kReach; ++line, phasor = times(phasor, step)) {
     cosine_[line][lag] = static_cast<float>(phasor.real());

@@ -6,11 +6,14 @@
 // where d is in sounding periods and nu in cycles per period. Soundings add white noise.
 #pragma once
 
+#include <numbers>
+
 #include "tracking/history.hpp"
 #include "tracking/lanes.hpp"
 
 namespace cobeam::tracking {
 
+inline constexpr double kTurn = 2 * std::numbers::pi;
 inline constexpr int kLinesPerCycle = 32, kHalfCycle = kLinesPerCycle / 2;
 /// Lines run from -kReach to kReach, which is three cycles. The strongest path sets the zero, and
 /// may lie at either edge of the true spectrum.
@@ -42,6 +45,11 @@ using Spectrum = PerLine<V>;
 /// A line's alias from -kHalfCycle to kHalfCycle - 1.
 constexpr int principal(int line) noexcept {
   return ((line + kHalfCycle) & (kLinesPerCycle - 1)) - kHalfCycle;
+}
+
+/// The lowest of the lines that are aliases of one within half a cycle of zero.
+constexpr int lowest_alias(int line) noexcept {
+  return line > -kHalfCycle ? line - kLinesPerCycle : line;
 }
 
 /// The phasors of the lines from 0 on, at some lags. Regular soundings ask for the same lags again

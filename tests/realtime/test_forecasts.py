@@ -22,7 +22,7 @@ def is_honest(true, stated):
 )
 def test_the_drift_of_delays_resolves_aliases(core, km_h, width, noise):
     """At 60 km/h the shifts span two cycles a period, and a wrong alias would miss by 0 dB."""
-    world = Scatterers(km_h, width=width)
+    world = Scatterers(km_h, users=10, width=width)
     true, stated = world.errors(world.tracker(REGULAR, noise), 280)
     assert (true < -7).all() and is_honest(true, stated)
 

@@ -59,10 +59,10 @@ class ToneVariation {
   }
 
  private:
-  // Of the deviation of two tones from their mean. In ray-traced streets the second is about right,
-  // and a cap needs it, since it takes power from those who seem to have enough. Without a cap the
-  // first gains as much, and costs nothing where the link itself limits the rate.
-  static constexpr double kShare = 0.005, kShareWithCap = 0.05;
+  // Of the deviation of two tones from their mean. A cap needs more, since it takes power from
+  // those who seem to have enough. Far more would hold power back where the link itself limits the
+  // rate.
+  static constexpr double kShare = 0.005, kShareWithCap = 0.025;
   static constexpr Index kSubbandsPerSample = 40;
   // Forecasts follow each other closely, and their own error is far larger than a change of this.
   static constexpr std::uint32_t kForecastsPerMeasure = 8;

@@ -72,7 +72,8 @@ class Source:
             if path and self.scenario not in (None, str(path)):
                 warnings.warn(f"--scenario has no effect: {path} is named too", stacklevel=2)
             self._refuse("a scenario", "key", "axes", "offsets", "rx", "origin")
-            given = asdict(self._sampling()) | {"stations": self.stations, "seed": self.seed}
+            given: dict[str, Any] = asdict(self._sampling())
+            given |= {"stations": self.stations, "seed": self.seed}
             given["positions"] = (
                 parse_positions(typed) if isinstance(typed := self.positions, str | Path) else typed
             )
