@@ -18,7 +18,7 @@ enum Part { kAmplitude, kLeakage, kSignal, kInterference, kParts };
 enum Total { kPower, kPenalty, kBound, kProof, kMarginCost, kHighestLoad, kTotals };
 
 /// The beams of one serving set on one subband. Matrices have a column per user of the set.
-struct Block {
+struct StationBlock {
   Index subband;
   std::vector<Index> users, station, antenna;  // the last two per row of v
   std::vector<Complex> h, adjoint_h;           // (all users, antennas) and back
@@ -86,7 +86,7 @@ class Cell final : public PowerNode {
   double sum(Total total) const noexcept { return sums_[kParts * cones_ + total]; }
 
   void add_block(const ServingSet& set, Index f, Channel h) {
-    Block& block = blocks_.emplace_back();
+    StationBlock& block = blocks_.emplace_back();
     block.subband = f;
     block.users = set.users;
     for (const Index b : set.transmitters)
@@ -125,7 +125,7 @@ class Cell final : public PowerNode {
   void announce_gains() {
     const auto own_gains = [&](auto weight) {
       message.assign(cones_, 0);
-      for (const Block& block : blocks_)
+      for (const StationBlock& block : blocks_)
         for (const Index k : block.users)
           for (Index m = 0, n = std::ssize(block.station); m < n; ++m)
             message[block.subband * users_ + k] +=
@@ -148,14 +148,14 @@ class Cell final : public PowerNode {
       findings_.strain[i % users_] = 1;
     }
     if (findings_.verdict != PowerFindings::kOpen) return;
-    for (Block& block : blocks_)
+    for (StationBlock& block : blocks_)
       for (Index j = 0, width = std::ssize(block.users); j < width; ++j)
         block.k[block.users[j] * width + j] = std::sqrt(target(block.users[j]));
     factorise();
   }
 
   void factorise() {
-    for (Block& block : blocks_) {
+    for (StationBlock& block : blocks_) {
       const Index n = std::ssize(block.station);
       const double* rho = &rho_[block.subband * users_];
       for (Index m = 0; m < n; ++m) {
@@ -175,7 +175,7 @@ class Cell final : public PowerNode {
   void update_beams() {
     message.assign(kSignal * cones_, 0);
     std::fill(norm_.begin(), norm_.end(), 0.0);
-    for (Block& block : blocks_) {
+    for (StationBlock& block : blocks_) {
       const Index n = std::ssize(block.station), width = std::ssize(block.users);
       for (Index m = 0; m < n; ++m) {
         const double sigma = sigma_[block.station[m]], pull = sigma / (goal_.power_cost + sigma);
@@ -211,7 +211,7 @@ class Cell final : public PowerNode {
       shrinkage_[b] = norm_[b] > 0 ? norm_[b] / before : 0;
       pressure_[b] = sigma_[b] * (before - norm_[b]);
     }
-    for (Block& block : blocks_)
+    for (StationBlock& block : blocks_)
       for (Index m = 0, width = std::ssize(block.users); m < std::ssize(block.station); ++m)
         for (Index i = m * width; i < (m + 1) * width; ++i)
           block.y[i] -= block.w[i] = block.y[i] * shrinkage_[block.station[m]];
@@ -221,7 +221,7 @@ class Cell final : public PowerNode {
   void appraise() {
     message.resize(kParts * cones_ + kTotals);
     std::fill(squared_pull_.begin(), squared_pull_.end(), 0.0);
-    for (Block& block : blocks_) {
+    for (StationBlock& block : blocks_) {
       const Index n = std::ssize(block.station), width = std::ssize(block.users);
       multiply(block.h.data(), block.w.data(), users_, n, width, heard_.data());
       for (Index k = 0, cone = block.subband * users_; k < users_; ++k, ++cone)
@@ -264,7 +264,7 @@ class Cell final : public PowerNode {
       excess_[i] = target(i) > 0 ? target(i) * (1 - sum(kAmplitude, i) / point.amplitude) : 0;
       sums_[kAmplitude * cones_ + i] = point.amplitude;
     }
-    for (Block& block : blocks_)
+    for (StationBlock& block : blocks_)
       for (Index k = 0, width = std::ssize(block.users); k < users_; ++k)
         for (Index j = 0, i = k * width, cone = block.subband * users_ + k; j < width; ++j, ++i)
           block.u[i] -= block.k[i] =
@@ -275,7 +275,7 @@ class Cell final : public PowerNode {
   void keep_multipliers() {
     multipliers_.resize(blocks_.size());
     support_ = 0;
-    for (const Block& block : blocks_) {
+    for (const StationBlock& block : blocks_) {
       std::vector<Complex>& kept = multipliers_[&block - blocks_.data()] = block.u;
       for (Index k = 0, width = std::ssize(block.users); k < users_; ++k) {
         for (Index j = 0; j < width; ++j)
@@ -299,7 +299,7 @@ class Cell final : public PowerNode {
     double& least = findings_.history.back();
     if (gain * sum(kHighestLoad) <= 1 - 1e-12 && cost < least) {
       least = cost;
-      for (const Block& block : blocks_)
+      for (const StationBlock& block : blocks_)
         for (Index m = 0, width = std::ssize(block.users); m < std::ssize(block.antenna); ++m)
           for (Index j = 0; j < width; ++j)
             best_[(block.subband * problem_.antennas() + block.antenna[m]) * users_ +
@@ -338,7 +338,7 @@ class Cell final : public PowerNode {
     if (!(matters(rho_change_) | matters(sigma_change_))) return;
     for (Index i = 0; i < cones_; ++i) rho_[i] *= rho_change_[i];
     for (Index b = 0; b < stations_; ++b) sigma_[b] *= sigma_change_[b];
-    for (Block& block : blocks_) {
+    for (StationBlock& block : blocks_) {
       const Index width = std::ssize(block.users);
       for (Index i = 0; i < std::ssize(block.u); ++i)
         block.u[i] /= rho_change_[block.subband * users_ + i / width];
@@ -352,7 +352,7 @@ class Cell final : public PowerNode {
   const PowerGoal goal_;
   const Index number_, users_, cones_, stations_;
   const std::vector<double> cost_;
-  std::vector<Block> blocks_;
+  std::vector<StationBlock> blocks_;
   std::vector<double> rho_, excess_;  // per cone; rho * excess is its price of interference
   std::vector<double> kept_;          // per cone: what the projection leaves of its leakage
   std::vector<double> rho_change_;    // per cone: the factor by which `adapt` moves rho

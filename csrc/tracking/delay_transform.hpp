@@ -1,8 +1,7 @@
 // From n tones to about twice as many delays, L, and back, with an antenna in each lane:
 //   x(d) = sum_f h(f) exp(2j pi (f - n/2) d / L) / sqrt(n),
 // which leaves the power of white noise as it is. No lane is ever shuffled, so this is about twice
-// as quick as FFTW's
-// best plan for 64 transforms of 256 points.
+// as quick as FFTW's best plan for 64 transforms of 256 points.
 #pragma once
 
 #include <bit>
