@@ -56,15 +56,17 @@ def test_sionnas_paths_sum_to_their_channel(tmp_path, form):
         assert_allclose(with_tones_per_subband(trace, tones)[7], expected, atol=1e-5)
 
 
-def test_a_table_of_rays_at_another_speed_and_for_fewer_users(tmp_path):
+@pytest.mark.parametrize("stated", [{}, {"frequency": 2.6e9}])
+def test_a_table_of_rays_at_another_speed_and_for_fewer_users(tmp_path, stated):
     a, tau = A[:, :1, :, :, :4], np.repeat(TAU[..., :2], 2, axis=-1)  # two rays to a delay
     gain = np.stack([a.real, a.imag], axis=-1)[:, 0]
-    path = saved(tmp_path, gain=gain, delay=tau, doppler=DOPPLER[..., :4], span=0.1)
+    path = saved(tmp_path, gain=gain, delay=tau, doppler=DOPPLER[..., :4], span=0.1, **stated)
     trace = Source(path=path, users=2, bandwidth="100MHz", speed="60km/h").open()
     assert (len(trace), trace.shape, labels_of(trace).radio) == (100, (68, 2, 8), REALISTIC)
     tau, doppler = tau[:, None, :, None], 2 * DOPPLER[:, None, :, None, :4]
-    expected = summed(1e-6 * a, tau, doppler, 0.02, evenly(68 * 6, 68 * 1.44e6))
-    assert_allclose(every_tone(trace)[40], expected[:, :2, 0], atol=3e-9)
+    carrier = stated.get("frequency", np.inf)
+    expected = summed(1e-6 * a, tau, doppler, 0.02, evenly(68 * 6, 68 * 1.44e6), carrier)
+    assert_allclose(every_tone(trace)[40], expected[:, :2, 0], atol=3e-9 if stated else 1e-11)
 
 
 def test_what_a_file_of_paths_leaves_out_is_said(tmp_path):

@@ -68,7 +68,7 @@ class Paths(NamedTuple):
     lives: Lives | None = None
     """Likewise."""
     carrier: float = CARRIER_FREQUENCY
-    """Hertz."""
+    """Hertz. If it is infinite, no delay drifts."""
 
 
 def from_first_arrival(delay: RealArray, gain: ComplexArray) -> RealArray:

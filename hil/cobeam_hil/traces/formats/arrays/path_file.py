@@ -40,7 +40,10 @@ def read(request: Request, container: Container) -> Trace:
         paths = paths._replace(
             delay=from_first_arrival(paths.delay, paths.gain),
             span=_number(container, "span", math.inf),
+            carrier=_number(container, "frequency", math.inf),
         )
+        if paths.carrier == math.inf:
+            notes.append("its delays do not drift, since it has no array frequency")
         _, stations, rx, antennas, _ = paths.gain.shape
         checked_shape(1, 1, stations * antennas, rx)
     provenance = Provenance(request.path.name, "synthetic", simultaneous=True, notes=tuple(notes))
@@ -135,6 +138,4 @@ def _sionna(container: Container, notes: list[str]) -> Paths:
     first = np.where(delay >= 0, delay, np.inf).min(axis=(2, 3, 4))
     if first.shape[1] > 1 and not first[np.isfinite(first)].any():
         notes.append("times of flight are missing, which flatters: pass normalize_delays=False")
-    return Paths(
-        gain, delay, doppler, _number(container, "speed", float(fastest)), carrier=frequency
-    )
+    return Paths(gain, delay, doppler, _number(container, "speed", float(fastest)))
