@@ -39,9 +39,10 @@ struct Slot {
   std::span<const std::uint8_t> left_out = {};
   /// Otherwise the rates of subbands that keep their beams are estimates, which saves time.
   bool wants_rates = true;
-  // Only a method that `takes_forecasts` is given these two.
+  // Only a method that `takes_forecasts` is given these three.
   const ChannelSource* source = nullptr;  // gives the channel in place of `h`
   const double* error = nullptr;  // (users, transmitters): the variance of each entry's error
+  const double* phase_error = nullptr;  // per transmitter: radians rms, beyond the network's own
   std::optional<Handover> handover = {};
 
   bool leaves_out(Index user) const noexcept { return !left_out.empty() && left_out[user]; }
@@ -81,7 +82,7 @@ class Method {
  public:
   virtual ~Method() = default;
 
-  /// Whether it reads a channel from a source, and allows for a forecast's error.
+  /// Whether it reads a channel from a source, and allows for a forecast's error and for phase errors.
   virtual bool takes_forecasts() const noexcept { return false; }
 
   /// Forgets earlier slots. `starts` numbers a starting point for each subband, or is empty.

@@ -4,7 +4,7 @@
 #include <algorithm>
 
 #include "kernels/interleaved.hpp"
-#include "model/problem.hpp"
+#include "model/phase_errors.hpp"
 #include "runtime/buffer.hpp"
 
 namespace cobeam {
@@ -15,17 +15,20 @@ class ReceivedAmplitudes {
   /// Rows of amplitudes are padded with zeros to a multiple of this.
   static constexpr Index kPadding = 4;
 
-  explicit ReceivedAmplitudes(const Problem& network)
-      : rows_(network.users * network.rx),
+  /// Both must outlive it.
+  explicit ReceivedAmplitudes(const Problem& network, const PhaseErrors* errors = nullptr)
+      : network_(network),
+        errors_(errors),
+        members_(network.active_groups()),
+        rows_(network.users * network.rx),
         antennas_(network.antennas()),
         columns_(network.users * network.streams),
         stride_(round_up(columns_, kPadding)),
-        single_(rows_ * stride_, Pages::kSmall),
-        double_(rows_ * stride_, Pages::kSmall),
+        single_(2 * rows_ * stride_, Pages::kSmall),
+        double_(2 * rows_ * stride_, Pages::kSmall),
         wide_channel_(network.tone_entries(), Pages::kSmall),
         wide_precoder_(network.precoder_entries(), Pages::kSmall) {
-    for (const auto& members : network.active_groups())
-      groups_.push_back(runs_of(network, members));
+    for (const auto& members : members_) groups_.push_back(runs_of(network, members));
     const auto [least, most] = std::minmax_element(network.noise.begin(), network.noise.end());
     single_has_the_range_ = *least > 1 / kNoiseRange && *most < kNoiseRange;
   }
@@ -36,7 +39,7 @@ class ReceivedAmplitudes {
   }
 
   /// For one tone, calls visit with each group's (users x rx, users x streams) amplitudes, which
-  /// it may change. T can be float only if `suits_single`.
+  /// it may change. What a transmitter sends out of phase counts as another group. T can be float only if `suits_single`.
   template <class T, class Visit>
   void for_each_group(Channel h, Channel precoder, std::array<Upcoming, 3> upcoming,
                       Visit visit) noexcept {
@@ -47,12 +50,24 @@ class ReceivedAmplitudes {
       y.data = single_.data();
     else
       y.data = double_.data();
-    for (const auto& runs : groups_) {
-      for (const AntennaRun& run : runs)
-        multiply_interleaved<T>({a + run.first, antennas_}, {b + run.first * columns_, columns_}, y,
-                                {rows_, run.count, columns_}, &run != &runs.front(),
-                                std::exchange(upcoming, {}));
-      visit(y);
+    const auto multiply = [&](AntennaRun run, bool adds) {
+      multiply_interleaved<T>({a + run.first, antennas_}, {b + run.first * columns_, columns_}, y,
+                              {rows_, run.count, columns_}, adds, std::exchange(upcoming, {}));
+    };
+    for (std::size_t g = 0; g < groups_.size(); ++g) {
+      if (!errors_ || !errors_->is_any_among(members_[g])) {
+        for (const AntennaRun& run : groups_[g]) multiply(run, &run != &groups_[g].front());
+        visit(y);
+        continue;
+      }
+      const Index entries = rows_ * stride_;
+      std::fill_n(y.data + entries, entries, 0);
+      for (const Index member : members_[g]) {
+        multiply({network_.first_antenna[member], network_.antennas(member)}, false);
+        errors_->split(member, y.data, y.data + entries, entries);
+        visit(y);
+      }
+      visit({y.data + entries, stride_});
     }
   }
 
@@ -69,6 +84,9 @@ class ReceivedAmplitudes {
     return reinterpret_cast<const std::complex<T>*>(widened.data());
   }
 
+  const Problem& network_;
+  const PhaseErrors* const errors_;
+  const std::vector<std::vector<Index>> members_;  // of each group
   const Index rows_, antennas_, columns_, stride_;
   std::vector<std::vector<AntennaRun>> groups_;
   bool single_has_the_range_;

@@ -61,7 +61,9 @@ void bind_tracker(py::module_& module) {
 
   py::class_<BoundForecast>(module, "Forecast", py::module_local())
       .def("form_channel", &form_channel)
-      .def("error", [](const BoundForecast& self) { return copy_of(self.forecast().error); });
+      .def("error", [](const BoundForecast& self) { return copy_of(self.forecast().error); })
+      .def("phase_error",
+           [](const BoundForecast& self) { return copy_of(self.forecast().phase_error); });
 }
 
 }  // namespace cobeam::bindings

@@ -142,6 +142,7 @@ PrecodingReport Driver::step(const PrecodingRequest& request) noexcept {
             .wants_rates = request.wants_rates,
             .source = request.channel.source,
             .error = counted_error(request.channel.error),
+            .phase_error = method_->takes_forecasts() ? request.channel.phase_error : nullptr,
             .handover = request.handover};
   Status status = serve(slot, request.weights, deadline);
   if (status == Status::kConverged && !has_enough_ && may_continue(deadline) &&

@@ -56,7 +56,7 @@ Nanoseconds SlotEngine::lap() {
 
 /// A precoder of one tone gets the middle one of each subband.
 KnownChannel SlotEngine::forecast_channel() noexcept {
-  if (stages_.precoder->reads_sources()) return {{}, forecast_.get(), forecast_->error.data()};
+  if (stages_.precoder->reads_sources()) return {{}, forecast_.get(), forecast_->error.data(), forecast_->phase_error_or_null()};
   const Index tones = stages_.forecaster->problem().tones, entries = problem_.tone_entries();
   const AntennaRun all{0, problem_.antennas()};
   if (tones == problem_.tones) forecast_->read(0, problem_.subbands, all, formed_.data(), {});

@@ -39,6 +39,11 @@ class Forecast : public ChannelSource {
   virtual void release() noexcept {}
 
   std::vector<double> error;  // (columns, transmitters): the variance of each entry's error
+  std::vector<double> phase_error;  // per transmitter, in radians rms; empty for none
+
+  const double* phase_error_or_null() const noexcept {
+    return phase_error.empty() ? nullptr : phase_error.data();
+  }
 };
 
 class Forecaster : public Stage {
@@ -143,6 +148,7 @@ struct KnownChannel {
   Channel h;
   const ChannelSource* source = nullptr;
   const double* error = nullptr;  // as a forecast's, if it is one
+  const double* phase_error = nullptr;  // likewise
 };
 
 struct PrecodingRequest {

@@ -70,6 +70,24 @@ void cholesky(Square<V> a, Index n) noexcept {
   }
 }
 
+/// Replaces x by a^-1 x, for a matrix so small that it may stay in registers. It uses the lower
+/// triangle up, and takes no pivot as less than `least_pivot`.
+template <class V>
+COBEAM_INLINE void solve_small(Square<V> a, Index n, Split<V>* x, double least_pivot) noexcept {
+  for (Index p = 0; p < n; ++p) {
+    const V reciprocal = a[p][p].re = 1 / at_least(a[p][p].re, splat<V>(least_pivot));
+    for (Index i = p + 1; i < n; ++i) {
+      const Split<V> factor = scaled(a[i][p], -reciprocal);
+      x[i] = multiply_add(x[i], factor, x[p]);
+      for (Index j = p + 1; j <= i; ++j) a[i][j] = multiply_add(a[i][j], factor, conjugate(a[j][p]));
+    }
+  }
+  for (Index p = n - 1; p >= 0; --p) {
+    for (Index i = p + 1; i < n; ++i) x[p] = x[p] - conjugate(a[i][p]) * x[i];
+    x[p] = scaled(x[p], a[p][p].re);
+  }
+}
+
 /// Replaces the result of `cholesky` by the whole inverse of the matrix that was factorised.
 /// `upper` is scratch whose part below the diagonal must be zero, and stays so.
 template <class V>

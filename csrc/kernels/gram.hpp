@@ -165,6 +165,30 @@ void folded_gram(ByPanel<WithSum<V>> g, Index panels, Index antennas, ByPanel<V>
   }
 }
 
+/// out[row] = G d^H for one panel d, which holds re - im in place of each sum. With G = a + jb and
+/// d = x + jy, the real part is a x + b y, and the imaginary part (a + b) (x - y) - a x + b y.
+template <class P, class V = typename P::V>
+[[gnu::noinline]] void cross_gram(ByPanel<WithSum<V>> g, Index panels, Index antennas,
+                                  WithSum<V>* d, Split<V>* out, Prefetch& upcoming) noexcept {
+  constexpr int kRows = detail::kGramRows<P, 1>, kRe = 0, kIm = 1, kSum = 2;
+  Prefetch ahead = upcoming;
+  for (Index row = 0; row < panels * P::kUsers; row += kRows, out += kRows) {
+    const auto* const rows = P::entry_of(g[row / P::kUsers]->re, row % P::kUsers);
+    V sums[kRows][1] = {};
+    const auto for_each_sum = [&](auto visit) COBEAM_INLINE_LAMBDA {
+      COBEAM_UNROLL
+      for (int r = 0; r < kRows; ++r) visit(sums[r][0], out[r]);
+    };
+    detail::add_plane_product<P, kRe, kRe>(rows, {d, 0}, antennas, sums, ahead);
+    for_each_sum([](V& sum, Split<V>& to) { to.im = sum; });
+    detail::add_plane_product<P, kIm, kIm>(rows, {d, 0}, antennas, sums, ahead);
+    for_each_sum([](V& sum, Split<V>& to) { to.re = sum, sum -= 2 * to.im; });
+    detail::add_plane_product<P, kSum, kSum>(rows, {d, 0}, antennas, sums, ahead);
+    for_each_sum([](V& sum, Split<V>& to) { to.im = sum; });
+  }
+  upcoming = ahead;
+}
+
 /// One panel of the diagonal of a matrix, where entry(r) is row r of that panel's own square.
 template <class P, class Entry>
 COBEAM_INLINE typename P::V diagonal_of(Entry entry) noexcept {

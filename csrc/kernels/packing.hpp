@@ -100,6 +100,11 @@ struct WithSum {
   V re, im, sum;
 };
 
+template <class V>
+COBEAM_INLINE Split<V> parts_of(const WithSum<V>& z) noexcept {
+  return {z.re, z.im};
+}
+
 struct PanelRange {
   Index first, end;
 

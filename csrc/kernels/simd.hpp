@@ -12,6 +12,7 @@
 #define COBEAM_INLINE [[gnu::always_inline]] inline
 #define COBEAM_INLINE_LAMBDA __attribute__((always_inline))
 #define COBEAM_UNROLL _Pragma("GCC unroll 16")
+#define COBEAM_UNROLL_FOUR _Pragma("GCC unroll 4")
 
 // Overridable, so that any host can run the lane logic of a wider instruction set.
 #ifndef COBEAM_VECTOR_BYTES
@@ -186,6 +187,12 @@ COBEAM_INLINE Split<V> operator*(Split<V> a, Split<V> b) noexcept {
 template <class V>
 COBEAM_INLINE Split<V> multiply_add(Split<V> sum, Split<V> a, Split<V> b) noexcept {
   return {sum.re + a.re * b.re - a.im * b.im, sum.im + a.re * b.im + a.im * b.re};
+}
+
+/// sum - a b
+template <class V>
+COBEAM_INLINE Split<V> multiply_subtract(Split<V> sum, Split<V> a, Split<V> b) noexcept {
+  return {sum.re - a.re * b.re + a.im * b.im, sum.im - a.re * b.im - a.im * b.re};
 }
 
 template <class V>

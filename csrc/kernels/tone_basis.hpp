@@ -14,6 +14,13 @@ inline double deviation_scale(Index d, Index tones) noexcept {
   return std::sqrt(static_cast<double>(d) / static_cast<double>((d + 1) * tones));
 }
 
+/// What row d contributes to a tone.
+inline double row_in_tone(Index d, Index tone, Index tones) noexcept {
+  if (d == 0) return 1;
+  const double own = static_cast<double>(tones) * deviation_scale(d, tones);
+  return d == tone ? own : d > tone ? -own / static_cast<double>(d) : 0;
+}
+
 /// The sum of a conj(b) over the antennas, divided by its magnitude; 1 where that is not defined.
 template <class V>
 COBEAM_INLINE Split<V> phase_between(const WithSum<V>* a, const WithSum<V>* b,

@@ -51,18 +51,20 @@ COBEAM_INLINE void transpose(V (&rows)[Rows]) noexcept {
   }
 }
 
-/// Lane l of the result is the sum of the lanes of rows[l]. The rows are used up.
-template <class V, int Block = kLanes<V> / 2>
-COBEAM_INLINE V sum_each(V (&rows)[kLanes<V>]) noexcept {
+/// Entry r of the result is the sum of the entries of rows[r], where an entry is lanes / Rows
+/// neighbouring lanes. The rows are used up.
+template <class V, int Rows, int Block = kLanes<V> / 2>
+COBEAM_INLINE V sum_each(V (&rows)[Rows]) noexcept {
   using namespace detail;
-  if constexpr (Block == 0) {
+  constexpr int kHalf = Block * Rows / kLanes<V>;
+  if constexpr (kHalf == 0) {
     return rows[0];
   } else {
     COBEAM_UNROLL
-    for (int r = 0; r < Block; ++r)
-      rows[r] = shuffle<Blocks<kLanes<V>, Block, 0>>(rows[r], rows[r + Block]) +
-                shuffle<Blocks<kLanes<V>, Block, 1>>(rows[r], rows[r + Block]);
-    return sum_each<V, Block / 2>(rows);
+    for (int r = 0; r < kHalf; ++r)
+      rows[r] = shuffle<Blocks<kLanes<V>, Block, 0>>(rows[r], rows[r + kHalf]) +
+                shuffle<Blocks<kLanes<V>, Block, 1>>(rows[r], rows[r + kHalf]);
+    return sum_each<V, Rows, Block / 2>(rows);
   }
 }
 

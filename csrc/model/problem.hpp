@@ -50,6 +50,7 @@ struct Problem {
   std::vector<std::uint8_t> serving;  // (users, transmitters)
   Index rx = 1, streams = 1;          // of each user
   Index tones = 1;                    // of each subband, which share its beams
+  std::vector<double> phase_error = {};  // radians rms per transmitter, or empty for none
 
   Index tone_entries() const noexcept { return users * rx * antennas(); }
   Index channel_entries() const noexcept { return tones * tone_entries(); }  // of one subband

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "kernels/rates.hpp"
-#include "model/problem.hpp"
+#include "model/phase_errors.hpp"
 
 namespace cobeam {
 
@@ -18,8 +18,10 @@ class SinrEvaluator {
 
  private:
   const Problem& problem_;
+  const PhaseErrors errors_;
+  const std::vector<std::vector<Index>> members_;  // of each group
   std::vector<std::vector<AntennaRun>> groups_;
-  std::vector<Complex> received_, streams_, signal_, interference_;
+  std::vector<Complex> received_, in_phase_, streams_, signal_, interference_;
   Modes modes_;
 };
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cobeam import _core
-from cobeam.arrays import ComplexArray, RealArray, as_array, native_complex, non_negative
+from cobeam.arrays import ComplexArray, RealArray, as_array, native_complex, non_negative, one_or_each
 from cobeam.network import Network
 from cobeam.problem import Shape
 
@@ -21,11 +21,15 @@ class Forecast:
         h: the expected channel, shaped like any other.
         error: ``(users, transmitters)``, the variance of each coefficient's error, in the units of
             ``|h|^2``.
+        phase_error: radians rms by which each transmitter may be out of phase with `h`, beyond the
+            network's own `phase_error`; one number serves for all.
     """
 
-    def __init__(self, h: ArrayLike, error: ArrayLike) -> None:
+    def __init__(self, h: ArrayLike, error: ArrayLike, phase_error: ArrayLike = 0.0) -> None:
         self._h = native_complex(as_array("h", h))
         self._error = np.ascontiguousarray(non_negative("error", error))
+        transmitters = self._error.shape[-1] if self._error.ndim else 1
+        self._phase_error = one_or_each("phase_error", phase_error, transmitters, "transmitters")
 
     @property
     def h(self) -> ComplexArray:
@@ -37,8 +41,13 @@ class Forecast:
         """``(users, transmitters)``: the variance of each coefficient's error."""
         return self._error
 
+    @property
+    def phase_error(self) -> RealArray:
+        """``(transmitters,)``: radians rms. A tracker's is 0 until it has been calibrated."""
+        return self._phase_error
+
     def __reduce__(self) -> tuple[Any, ...]:
-        return Forecast, (self.h, self.error)
+        return Forecast, (self.h, self.error, self.phase_error)
 
 
 class Layout(NamedTuple):
@@ -58,6 +67,7 @@ class TrackedForecast(Forecast):
 
     given_error: RealArray | None = None
     """The array that `error` has given out, which its holder may have changed."""
+    given_phase_error: RealArray | None = None
 
     def __init__(self, anchors: _core.Forecast, layout: Layout) -> None:
         self.anchors: _core.Forecast | None = anchors
@@ -68,7 +78,8 @@ class TrackedForecast(Forecast):
         if (anchors := self.anchors) is not None:
             h = np.empty(self.layout.channel, np.complex64)
             anchors.form_channel(h)
-            self._h, self._error, self.anchors = h, self.error, None
+            self._h, self._error, self._phase_error = h, self.error, self.phase_error
+            self.anchors = None
         return self._h
 
     @property
@@ -76,6 +87,14 @@ class TrackedForecast(Forecast):
         if self.given_error is None and (anchors := self.anchors) is not None:
             self.given_error = self._error = anchors.error().reshape(-1, self.layout.transmitters)
         return self._error
+
+    @property
+    def phase_error(self) -> RealArray:
+        if self.given_phase_error is None and (anchors := self.anchors) is not None:
+            known = anchors.phase_error()
+            self._phase_error = known if known.size else np.zeros(self.layout.transmitters)
+            self.given_phase_error = self._phase_error
+        return self._phase_error
 
 
 def checked_error(forecast: Forecast, net: Network, users: int) -> RealArray:

@@ -1,5 +1,6 @@
 """The transmitters, how they cooperate, and whom they serve."""
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from cobeam.arrays import BoolArray, IntArray, RealArray, as_array, one_or_each, require
 
 MAX_ANTENNAS = 4096
+_LARGEST_PRICED = 64  # antennas of a transmitter whose phase error beams can allow for
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -23,6 +25,8 @@ class Network:
             or a group label per transmitter. Amplitudes add within a group, powers across groups.
         serving: ``None`` for all transmitters, the transmitter of each user, or a boolean
             ``(users, transmitters)`` mask.
+        phase_error: radians rms by which each transmitter's downlink is out of phase with its
+            channel; one number serves for all. ``pricing``, the scheduler and all rates count it.
     """
 
     antennas: IntArray
@@ -30,6 +34,7 @@ class Network:
     noise: RealArray
     cooperation: str | tuple[int | str, ...]
     serving: IntArray | BoolArray | None
+    phase_error: RealArray
 
     def __init__(
         self,
@@ -38,6 +43,7 @@ class Network:
         noise: ArrayLike,
         cooperation: str | ArrayLike = "coherent",
         serving: ArrayLike | None = None,
+        phase_error: ArrayLike = 0.0,
     ) -> None:
         counts = _antennas(antennas)
         fields = {
@@ -46,12 +52,19 @@ class Network:
             "noise": _noise(noise),
             "cooperation": _cooperation(cooperation, len(counts)),
             "serving": None if serving is None else _serving(serving, len(counts)),
+            "phase_error": one_or_each("phase_error", phase_error, len(counts), "transmitters"),
         }
         self.__setstate__(fields)
         if self.serving is not None and self.noise.ndim and len(self.serving) != len(self.noise):
             raise ValueError(
                 f"noise and serving must describe the same users, got {len(self.noise)} "
                 f"and {len(self.serving)}"
+            )
+        if self.antennas.max() > _LARGEST_PRICED and is_out_of_phase(self):
+            warnings.warn(
+                f"beams allow for phase_error only among transmitters of up to {_LARGEST_PRICED} "
+                f"antennas, and one has {self.antennas.max()}; rates still count it",
+                stacklevel=2,
             )
 
     @property
@@ -66,6 +79,7 @@ class Network:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Takes checked fields and makes their arrays read-only, also in a copy or a pickle."""
+        state = {"phase_error": np.zeros(len(state["antennas"]))} | state  # older pickles lack it
         for name, value in state.items():
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
@@ -112,8 +126,22 @@ def combines_coherently(net: Network, users: int) -> bool:
     return bool((serving_mask(net, users).astype(int) @ members).max() > 1)
 
 
+def is_out_of_phase(net: Network) -> bool:
+    """Whether a transmitter has a phase error, and shares its sync group with another."""
+    return bool(net.phase_error.any() and (np.bincount(net.groups)[net.groups] > 1) @ net.phase_error)
+
+
+def warn_if_out_of_phase(net: Network, solver: str) -> None:
+    """For a solver whose guarantees hold only in perfect phase. Warns its caller."""
+    if is_out_of_phase(net):
+        warnings.warn(
+            f"{solver} ignores phase_error, and its results hold only for stations in perfect phase",
+            stacklevel=3,
+        )
+
+
 def _key(net: Network) -> tuple[object, ...]:
-    arrays = (net.antennas, net.power, net.noise, net.groups, net.serving)
+    arrays = (net.antennas, net.power, net.noise, net.groups, net.serving, net.phase_error)
     return tuple(a if a is None else (a.shape, a.tobytes()) for a in arrays)
 
 

@@ -116,7 +116,7 @@ def shape_of(channel: tuple[int, ...], streams: int | None = None, tones: int = 
     return checked_shape(subbands, channel[1], channel[-1], rx, streams, tones)
 
 
-def describe(net: Network, shape: Shape) -> _core.Problem:
+def describe(net: Network, shape: Shape, *, with_phase_error: bool = False) -> _core.Problem:
     return _core.Problem(
         shape.subbands,
         net.antennas.tolist(),
@@ -127,6 +127,7 @@ def describe(net: Network, shape: Shape) -> _core.Problem:
         shape.rx or 1,
         shape.streams,
         shape.tones,
+        net.phase_error.tolist() if with_phase_error else [],
     )
 
 

@@ -18,7 +18,8 @@ def rates(
 
     `h` may have several rows for each subband of the precoder: its tones, side by side. If `tones`
     is given, their number must be that. The precoder is scored as it is, whatever the
-    network's budgets and serving mask.
+    network's budgets and serving mask. With a `phase_error`, signal and interference are their
+    mean powers over that error.
     """
     channel, beams, shape = checked_pair(net, h, precoder)
     if tones is not None and count("tones", tones) != shape.tones:
@@ -27,7 +28,7 @@ def rates(
             f"got {len(channel)}"
         )
     unlimited = dataclasses.replace(net, power=np.ones(len(net.antennas)), serving=None)
-    return mean_rates(describe(unlimited, shape), channel, beams)
+    return mean_rates(describe(unlimited, shape, with_phase_error=True), channel, beams)
 
 
 def mean_rates(

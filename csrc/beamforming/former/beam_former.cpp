@@ -21,7 +21,7 @@ using DoublePacking = Packing<double, kDoubleLanes, 1>;
 template <int Subbands>
 class PackFormer final : public BeamFormer {
   struct Absent {
-    Absent(const Problem&, const CellLayout&, Index) {}
+    Absent(const Problem&, const std::vector<Group>&, const CellLayout&, Index) {}
   };
   using Single =
       std::conditional_t<Subbands == 0, Absent,
@@ -34,8 +34,8 @@ class PackFormer final : public BeamFormer {
         layout_(layout),
         tables_(make_set_tables(problem, groups, layout)),
         gain_(problem.transmitters()),
-        single_(problem, layout, most_bins()),
-        double_(problem, layout, most_bins()) {}
+        single_(problem, groups, layout, most_bins()),
+        double_(problem, groups, layout, most_bins()) {}
 
   void prepare(const GroupTurn& turn) noexcept override {
     turn_ = &turn;
@@ -63,6 +63,11 @@ class PackFormer final : public BeamFormer {
     for (Index s = 0; s < sets; ++s) {
       Task task{*turn_, (*sets_)[s], laps, pack.subband, live, pack.h, pack.beams, {}, {}, {}};
       plan_fetching(pack, s, task);
+      const ServingSet& set = task.tables.set;
+      if (turn_->phase_errors && turn_->phase_errors->is_any_among(set.transmitters)) {
+        task.is_out_of_phase = StationWhitening<DoublePacking>::suits(problem_, set);
+        formed.scored &= task.is_out_of_phase;
+      }
       unsigned hard = all;
       if constexpr (Subbands > 0) {
         if (in_single_range_ && !pack.all_hard[s]) {

@@ -6,6 +6,7 @@
 #include "beamforming/former/cell_layout.hpp"
 #include "beamforming/method.hpp"
 #include "kernels/prefetch.hpp"
+#include "model/phase_errors.hpp"
 
 namespace cobeam {
 
@@ -45,6 +46,7 @@ struct GroupTurn {
   // (users, transmitters), with noise and budgets as 1. The first is priced, and may be null. The
   // second is the part of it that the tones themselves suffer, and their rates count.
   const double *error, *error_on_tones;
+  const PhaseErrors* phase_errors;  // null for none; the rule must be one that `water_fills`
 };
 
 /// One pack of subbands. Each array starts at the first of them.

@@ -10,6 +10,14 @@
 
 namespace cobeam {
 
+/// The beams are G^H X over the first `rows`. Without an X, G holds the beams themselves.
+template <class V>
+struct BeamFactors {
+  ByPanel<WithSum<V>> g;
+  ByPanel<Mixture<V>> x = {};
+  Index rows = 0;
+};
+
 template <class P>
 class BeamWriter {
   using T = typename P::Real;
@@ -44,20 +52,23 @@ class BeamWriter {
   /// Per bin, the power that it sends on each subband, if `write` was asked for that.
   const V* subband_power() const noexcept { return subband_power_.data(); }
 
-  /// beams = gain * G^H X over the first `rows`, on the set's antennas and users; out =
+  /// beams = gain * what the factors give, on the set's antennas and users; out =
   /// out_amplitude * beams unless it is null. Adds the power of the lanes that count to load[], or
   /// returns false if that is too much to store.
-  bool write(ByPanel<WithSum<V>> g, ByPanel<Mixture<V>> x, Index rows, const SetTables& tables,
+  bool write(const BeamFactors<V>& factors, const SetTables& tables,
              Index live, Precoder beams, T* out, double* load, decltype(V{} < V{}) counts,
              bool by_subband, Upcoming upcoming) noexcept {
     const auto [first, end] = tables.panels<U>();
     const Index bins = std::ssize(tables.transmitter_of_bin);
     const Index paired = first + (end - first) / P::kTilePanels * P::kTilePanels;
     Prefetch ahead(upcoming);
+    const auto [g, x, rows] = factors;
     const Target target{tables, round_up(rows, kUsersAtOnce<P>), live, beams, out};
-    for (Index panel = first; panel < paired; panel += P::kTilePanels)
+    for (Index panel = first; x.data && panel < paired; panel += P::kTilePanels)
       write_panels<P::kTilePanels>(g, x, panel, target, ahead);
-    if (paired < end) write_panels<1>(g, x, paired, target, ahead);
+    if (x.data && paired < end) write_panels<1>(g, x, paired, target, ahead);
+    for (Index panel = first; !x.data && panel < end; ++panel)
+      write_panels<1, false>(g, x, panel, target, ahead);
 
     for (Index bin = 0; by_subband && P::kSubbands > 1 && bin < bins; ++bin)
       subband_power_[bin] = P::sum_over_users(energy_[bin]);
@@ -65,13 +76,13 @@ class BeamWriter {
     bool storable = true;
     Index summed = 0;
     for (; bins - summed > N / 4; summed += N) {
-      V rows[N];
+      V each[N];
       COBEAM_UNROLL
       for (int l = 0; l < N; ++l) {
-        rows[l] = counts ? energy_[summed + l] : V{};
+        each[l] = counts ? energy_[summed + l] : V{};
         energy_[summed + l] = V{};
       }
-      power_[summed / N] = sum_each(rows);
+      power_[summed / N] = sum_each(each);
       storable &= all_lanes(power_[summed / N] < most);
     }
     // So few bins are quicker one at a time.
@@ -101,7 +112,7 @@ class BeamWriter {
     T* out;
   };
 
-  template <int Panels>
+  template <int Panels, bool Multiplies = true>
   [[gnu::noinline]] void write_panels(ByPanel<WithSum<V>> g, ByPanel<Mixture<V>> x, Index panel,
                                       const Target& target, Prefetch& upcoming) noexcept {
     constexpr int kAntennas = kTileVectors / Panels;
@@ -113,7 +124,12 @@ class BeamWriter {
     Prefetch ahead = upcoming;
     for (Index first = 0; first < antennas; first += kAntennas) {
       Split<V> tile[kAntennas][Panels];
-      beam_tile<P, Panels>(g, x, target.rows, first, panel, ahead, tile);
+      if constexpr (Multiplies) {
+        beam_tile<P, Panels>(g, x, target.rows, first, panel, ahead, tile);
+      } else {
+        COBEAM_UNROLL
+        for (int a = 0; a < kAntennas; ++a) tile[a][0] = parts_of(g[panel][first + a]);
+      }
       if (in_fours) [[likely]] {
         write_four<Panels>(tile, first, panel, target);
         if constexpr (kAntennas == 8)

@@ -7,16 +7,17 @@
 // N is found as E M E, where E = diag(I + R G G^H R)^-1/2 gives M^-1 a unit diagonal.
 //
 // With several tones a user has several rows, and tone_mixer.hpp takes over after the inverse.
+// With phase errors, phase_beams.hpp does.
 #pragma once
 
 #include "beamforming/former/beam_writer.hpp"
 #include "beamforming/former/channel_intake.hpp"
 #include "beamforming/former/error_pricing.hpp"
+#include "beamforming/former/phase_beams.hpp"
 #include "beamforming/former/rounding_guard.hpp"
 #include "beamforming/former/tone_mixer.hpp"
 #include "kernels/gauss_jordan.hpp"
 #include "kernels/gram.hpp"
-#include "kernels/water_filling.hpp"
 
 namespace cobeam {
 
@@ -29,6 +30,7 @@ struct Task {
   Channel h;
   Precoder beams;
   Upcoming during_gram, during_inverse, during_product;  // memory to fetch meanwhile
+  bool is_out_of_phase = false;
 };
 
 template <class P>
@@ -46,7 +48,8 @@ class ServingSetSolver {
   static constexpr T kLoading = kSingle ? 0 : 16 * std::numeric_limits<T>::epsilon();
 
  public:
-  ServingSetSolver(const Problem& problem, const CellLayout& layout, Index most_bins)
+  ServingSetSolver(const Problem& problem, const std::vector<Group>& groups,
+ const CellLayout& layout, Index most_bins)
       : layout_(layout),
         users_(problem.users),
         tones_(problem.tones),
@@ -65,6 +68,8 @@ class ServingSetSolver {
         row_scale_(panels_),
         loading_(panels_),
         tone_mixer_(tones_, user_panels_, state_.data(), inverse()),
+        phase_beams_(problem, groups,
+                     {intake_.channel(), inverse(), mixture(), state_.data(), row_scale_.data()}),
         rounding_({state_.data(), static_cast<std::size_t>(panels_)}) {}
 
   /// Must precede the packs of a turn. `gain` is D^-1/2, per transmitter.
@@ -72,6 +77,7 @@ class ServingSetSolver {
     intake_.prepare(group, gain, turn.left_out);
     writer_.prepare(group, gain, kSingle ? turn.out_amplitude : nullptr);
     if (turn.error) errors_.prepare(group, turn, gain);
+    is_new_turn_ = true;
   }
 
   /// Reads the channel and works out the beams in the users' domain.
@@ -80,15 +86,23 @@ class ServingSetSolver {
     for (Index panel = 0; panel < user_panels_; ++panel) read_prices(task, panel);
     if (task.turn.error) price_errors(task.tables.set);
     intake_.read(task.h, task.live, task.tables.set);
+    if (task.is_out_of_phase)
+      phase_beams_.whiten(task.tables.set, *task.turn.phase_errors,
+                          std::exchange(is_new_turn_, false));
     task.laps.mark(&KernelTimes::intake);
     folded_gram<P>(intake_.channel(), panels_, task.tables.set.antennas, gram(), task.during_gram);
     task.laps.mark(&KernelTimes::gram);
     for (Index panel = 0; panel < panels_; ++panel) scale_to_unit_diagonal(task, panel);
     unfold_gram<P>(gram(), panels_, row_scale_.data(), loading_.data(), inverse());
-    invert_near_identity<P>(inverse(), live_rows_, {served.first * tones_, served.end * tones_},
-                            pivots_.data(), kLoading, task.during_inverse);
+    const PanelRange wanted = task.is_out_of_phase
+                                  ? PanelRange{0, panels_}
+                                  : PanelRange{served.first * tones_, served.end * tones_};
+    invert_near_identity<P>(inverse(), live_rows_, wanted, pivots_.data(), kLoading,
+                            task.during_inverse);
     task.laps.mark(&KernelTimes::inverse);
-    if (tones_ > 1) {
+    if (task.is_out_of_phase) {
+      plan_out_of_phase(task, served);
+    } else if (tones_ > 1) {
       plan_tones(task, served);
     } else {
       for (Index panel = 0; panel < panels_; ++panel) {
@@ -112,8 +126,11 @@ class ServingSetSolver {
     const Mask counts = kSingle ? rounding_.suits_single() : V{} == V{};
     V energy{};
     for (Index panel = 0; panel < panels_; panel += tones_) energy += state_[panel].energy;
-    if (!writer_.write(intake_.channel(), mixture(), all_lanes(energy == 0) ? 0 : live_rows_,
-                       task.tables, task.live, task.beams, out, load, counts,
+    const BeamFactors<V> factors =
+        task.is_out_of_phase
+            ? BeamFactors<V>{phase_beams_.beams()}
+            : BeamFactors<V>{intake_.channel(), mixture(), all_lanes(energy == 0) ? 0 : live_rows_};
+    if (!writer_.write(factors, task.tables, task.live, task.beams, out, load, counts,
                        task.turn.error != nullptr, task.during_product))
       return false;
     for (Index panel = 0; panel < user_panels_; ++panel) {
@@ -132,7 +149,7 @@ class ServingSetSolver {
       if (tones_ == 1) continue;
       const V on_each_tone = from_error(true);
       for (Index t = 0; t < tones_; ++t) {
-        const auto received = tone_mixer_.on_tone(panel, t);
+        const Received<V>& received = state_[panel * tones_ + t].on_tone;
         add(task.turn.delivered.on_tone(t), received.signal, received.interference + on_each_tone);
       }
     }
@@ -231,6 +248,11 @@ class ServingSetSolver {
     for (Index panel = 0; panel < user_panels_; ++panel) tone_mixer_.deliver(panel, served);
   }
 
+  [[gnu::noinline]] void plan_out_of_phase(const Task& task, PanelRange served) noexcept {
+    for (Index panel = 0; panel < panels_; ++panel) read_diagonal(panel);
+    phase_beams_.form(task.turn.rule, served, task.during_product);
+  }
+
   static void set_excess(RowState<V>& row, V excess) noexcept {
     const V unit_squared = row.unit * row.unit;
     row.excess = excess;
@@ -255,10 +277,7 @@ class ServingSetSolver {
     V amplitude, signal;
     if (rule.water_fills()) {
       const V yield = spread * user.own / (user.price * user.kept);  // signal per priced power
-      const V current = user.current, total = user.total;
-      signal = rule.kind == Rule::kWaterFill ? water_fill(current, total, user.weight * yield,
-                                                          yield * static_cast<T>(rule.seed))
-                                             : user.weight * yield * (current / total);
+      signal = user.signal_at(rule, yield);
       amplitude = square_root(signal / spread) * (user.root / user.own);
     } else {
       amplitude = 1 / square_root(squared_beam_norm(task, panel, silent));
@@ -349,7 +368,9 @@ class ServingSetSolver {
   Buffer<V> row_scale_;  // R E, per panel
   Buffer<V> loading_;    // what is added to the unit diagonal
   ToneMixer<P> tone_mixer_;
+  PhaseBeams<P> phase_beams_;
   RoundingGuard<P> rounding_;
+  bool is_new_turn_ = false;  // for `phase_beams_`
 };
 
 }  // namespace cobeam

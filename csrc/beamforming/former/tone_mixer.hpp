@@ -24,10 +24,6 @@ class ToneMixer {
   static constexpr int U = P::kUsers;
 
  public:
-  struct Received {
-    V signal, interference;
-  };
-
   /// `rows` and `inverse`, which holds I - M, are the solver's.
   ToneMixer(Index tones, Index user_panels, RowState<V>* rows, ByPanel<Split<V>> inverse)
       : tones_(tones),
@@ -37,8 +33,7 @@ class ToneMixer {
         block_(tones * tones, Pages::kSmall),
         coefficients_(panels_, Pages::kSmall),
         own_(panels_, Pages::kSmall),
-        amplitudes_(tones * U, Pages::kSmall),
-        received_(panels_, Pages::kSmall) {
+        amplitudes_(tones * U, Pages::kSmall) {
     for (Index d = 0; d < tones; ++d)
       deviation_scale_.push_back(static_cast<T>(deviation_scale(d, tones)));
   }
@@ -117,12 +112,12 @@ class ToneMixer {
     const Index first = panel * tones_;
     for (Index row = first; row < first + tones_; ++row) {
       rows_[row].interference = V{};
-      received_[row] = {V{}, V{}};
+      rows_[row].on_tone = {V{}, V{}};
     }
     for (Index sender = served.first; sender < served.end; ++sender) {
       for (Index t = 0; t < tones_; ++t)
         leak(sender, first + t, sender == panel, &amplitudes_[t * U]);
-      add_tone_powers<U>(amplitudes_.data(), first, &Received::interference);
+      add_tone_powers<U>(amplitudes_.data(), first, &Received<V>::interference);
     }
     if (!served.holds(panel)) return;
     const V signal = rows_[first].signal;
@@ -131,11 +126,7 @@ class ToneMixer {
     for (Index d = 1; d < tones_; ++d)
       amplitudes_[d] = {on_mean > 0 ? own_[first + d].re * on_mean : V{},
                         on_mean > 0 ? own_[first + d].im * on_mean : V{}};
-    add_tone_powers<1>(amplitudes_.data(), first, &Received::signal);
-  }
-
-  Received on_tone(Index panel, Index tone) const noexcept {
-    return received_[panel * tones_ + tone];
+    add_tone_powers<1>(amplitudes_.data(), first, &Received<V>::signal);
   }
 
  private:
@@ -169,13 +160,13 @@ class ToneMixer {
 
   /// Takes (rows, Beams) amplitudes back to the tones, and adds up their powers. They are used up.
   template <int Beams>
-  void add_tone_powers(Split<V>* amplitudes, Index first, V Received::* sum) noexcept {
+  void add_tone_powers(Split<V>* amplitudes, Index first, V Received<V>::* sum) noexcept {
     for (Index d = tones_ - 1; d > 1; --d) {
       const V gain = splat<V>(static_cast<T>(tones_) * deviation_scale_[d]);
       const V rest = gain / static_cast<T>(d);
       for (int r = 0; r < Beams; ++r) {
         const Split<V> mean = amplitudes[r], deviation = amplitudes[d * Beams + r];
-        received_[first + d].*sum += squared(mean + scaled(deviation, gain));
+        rows_[first + d].on_tone.*sum += squared(mean + scaled(deviation, gain));
         amplitudes[r] = mean - scaled(deviation, rest);
       }
     }
@@ -187,8 +178,8 @@ class ToneMixer {
       lower += squared(mean - deviation);
       upper += squared(mean + deviation);
     }
-    received_[first].*sum += lower;
-    received_[first + 1].*sum += upper;
+    rows_[first].on_tone.*sum += lower;
+    rows_[first + 1].on_tone.*sum += upper;
   }
 
   const Index tones_, panels_;
@@ -198,7 +189,6 @@ class ToneMixer {
   Buffer<Split<V>> block_, coefficients_;
   Buffer<Split<V>> own_;  // a beam's amplitude on its user's deviations, over that on the mean
   Buffer<Split<V>> amplitudes_;
-  Buffer<Received> received_;  // per user panel and tone
 };
 
 }  // namespace cobeam

@@ -27,7 +27,8 @@ Sweep::Sweep(const Problem& network, const Options& options, Design design)
       receivers_(network.rx == 1 ? nullptr
                                  : std::make_unique<Receivers>(network_, layout_.pack_subbands,
                                                                options.threads)),
-      scorer_(network_, layout_, receivers_.get(), options.threads),
+      phase_errors_(network),
+      scorer_(network_, phase_errors_, layout_, receivers_.get(), options.threads),
       store_(problem_, layout_, options.double_precision),
       best_{Amplitudes(problem_), std::vector<double>(blocks_, 1)},
       candidate_(best_),
@@ -96,6 +97,7 @@ void Sweep::take(const Slot& slot) noexcept {
   set_weights(slot.weights);
   for (const Layer layer : left_out_.indices()) left_out_[layer] = slot.leaves_out(user_of(layer));
   if (error()) set_error();
+  phase_errors_.add(slot.phase_error);
   if (slot.handover) note_newcomers();
 }
 

@@ -47,6 +47,7 @@ class Sweep {
   const double* error() const noexcept {
     return slot_.error || prices_variation() ? error_.data() : nullptr;
   }
+  const PhaseErrors& phase_errors() const noexcept { return phase_errors_; }
   /// Per layer: the rate of the last candidate, with no cap.
   std::span<const double> stream_rates() const noexcept { return stream_rates_; }
   bool leaves_out(Layer layer) const noexcept { return left_out_[layer]; }
@@ -154,6 +155,7 @@ class Sweep {
   std::vector<Buffer<Complex>> sent_;                 // per thread: one subband's precoder
   std::vector<ChannelReader> readers_;                // per thread
   std::unique_ptr<Receivers> receivers_;              // for users of several antennas
+  PhaseErrors phase_errors_;
   SweepScorer scorer_;
   PrecoderStore store_;
   Scaling best_, candidate_;

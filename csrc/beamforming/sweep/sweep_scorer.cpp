@@ -12,7 +12,7 @@ constexpr Index kPacksAtOnce = 12;  // between two looks at it
 
 }  // namespace
 
-SweepScorer::SweepScorer(const Problem& network, const CellLayout& layout, Receivers* receivers,
+SweepScorer::SweepScorer(const Problem& network, const PhaseErrors& errors, const CellLayout& layout, Receivers* receivers,
                          int threads)
     : network_(network),
       layout_(layout),
@@ -22,7 +22,7 @@ SweepScorer::SweepScorer(const Problem& network, const CellLayout& layout, Recei
       excess_(layout.pack_cells()),
       nats_(excess_.size()) {
   sources_.reserve(network.transmitters() + 1);
-  for (int thread = 0; thread < threads; ++thread) amplitudes_.emplace_back(network);
+  for (int thread = 0; thread < threads; ++thread) amplitudes_.emplace_back(network, &errors);
   for (const double noise : network.noise) user_scale_.push_back(1 / std::sqrt(noise));
 }
 

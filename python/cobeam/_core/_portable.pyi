@@ -33,6 +33,7 @@ class Problem:
         rx: int = 1,
         streams: int = 1,
         tones: int = 1,
+        phase_error: Sequence[float] = (),
     ) -> None: ...
     def select(
         self, h: ComplexArray, weights: RealArray, sparsity: Sparsity, due: int | None
@@ -83,11 +84,13 @@ class Driver:
         due: int | None,
         wants_rates: bool = True,
         error: RealArray | None = None,
+        phase_error: RealArray | None = None,
     ) -> Report: ...
 
 class Forecast:
     def form_channel(self, out: ComplexArray, /) -> None: ...
     def error(self) -> RealArray: ...
+    def phase_error(self) -> RealArray: ...  # empty for none
 
 class Tracker:
     # An empty `noise` is estimated.
@@ -146,6 +149,7 @@ class SlotStep(Generic[_Solution]):
         self,
         h: ComplexArray | Forecast,
         error: RealArray | None,
+        phase_error: RealArray | None,
         weights: RealArray | None,
         precoder: ComplexArray | None,
         began: int,

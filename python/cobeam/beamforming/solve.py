@@ -12,7 +12,7 @@ from cobeam.arrays import ComplexArray, RealArray, count, nanoseconds, quantity
 from cobeam.beamforming.methods import look_up, rate_cap, refuse_options, set_up, uses_middle_tone
 from cobeam.cluster.exchange import is_past
 from cobeam.forecast import Forecast, checked_error
-from cobeam.network import Network
+from cobeam.network import Network, is_out_of_phase
 from cobeam.problem import (
     MAX_ITERATIONS,
     Shape,
@@ -43,6 +43,7 @@ class _Allowances(NamedTuple):
     """What ``pricing`` counts beyond the channel."""
 
     error: RealArray | None
+    phase_error: RealArray | None
     rate_cap: dict[str, Any]
 
     @property
@@ -93,9 +94,9 @@ def solve(
     if uses_middle_tone(method, tones):
         channel, shape = whole.middle_tone(all_tones), whole._replace(tones=1)
     error = checked_error(h, net, shape.users) if isinstance(h, Forecast) else None
-    allowances = _Allowances(
-        error if defaults.takes_forecasts else None, rate_cap(method, max_rate)
-    )
+    allowances = _Allowances(None, None, rate_cap(method, max_rate))
+    if isinstance(h, Forecast) and defaults.takes_forecasts:
+        allowances = allowances._replace(error=error, phase_error=h.phase_error)
     user_weights = checked_weights(weights, shape.users)
     iterations = defaults.max_iterations if max_iterations is None else max_iterations
     iterations = count("max_iterations", iterations, most=MAX_ITERATIONS)
@@ -105,7 +106,6 @@ def solve(
         raise ValueError(f"starts must be 1 for {method}, which has one start, got {starts}")
     allowed = None if time_limit is None else nanoseconds("time_limit", time_limit)
 
-    problem = describe(net, shape)
     findings: dict[str, Any] = {}
     if defaults.python:
         best, findings = _in_python(
@@ -115,11 +115,12 @@ def solve(
         due = None if allowed is None else began + allowed
         if selection := defaults.selection:
             refuse_options(method, options, selection.options)
-            selected = selection.select(net, channel, shape, user_weights, due, options)
-            problem, method, options = describe(selected, shape), selection.then, {}
+            net = selection.select(net, channel, shape, user_weights, due, options)
+            method, options = selection.then, {}
         refuse_options(method, options)
+        problem = describe(net, shape, with_phase_error=look_up(method).takes_forecasts)
         run = partial(_compiled, problem, channel, allowances, shape, user_weights, tolerance, due)
-        plain = shape.tones == 1 and allowances.is_plain
+        plain = shape.tones == 1 and allowances.is_plain and not is_out_of_phase(net)
         if (polish := look_up(method).polish) and shape.rx not in (None, 1) and plain:
             best = run(method, (iterations + 1) // 2, starts)
             best = _polished(
@@ -130,8 +131,7 @@ def solve(
 
     rates = best.rates
     if allowances.is_plain:
-        scorer = problem if shape is whole else describe(net, whole)
-        rates = mean_rates(scorer, all_tones, best.precoder)
+        rates = mean_rates(describe(net, whole, with_phase_error=True), all_tones, best.precoder)
     return Solution(
         precoder=best.precoder[0] if flat else best.precoder,
         power=radiated_power(net, best.precoder),
@@ -217,7 +217,7 @@ def _compiled(
         if suggestion is not None:
             driver.suggest(suggestion)
         precoder = np.empty(shape.precoder, np.complex128)
-        report = driver.step(channel, weights, precoder, due, error=allowances.error)
+        report = driver.step(channel, weights, precoder, due, error=allowances.error, phase_error=allowances.phase_error)
         if STATUSES[report.status] is Status.FALLBACK:
             raise ValueError("h, power and noise must give an SNR that double precision can hold")
         status = STATUSES[report.status]

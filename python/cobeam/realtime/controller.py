@@ -111,7 +111,7 @@ class Controller:
         forks.call_in_child(self, Controller._note_fork)
 
     def _set_up(self, shape: Shape) -> None:
-        self._engine = Engine(self._net, shape, self._settings)
+        self._engine = Engine(self._net, shape, self._settings, reports_rates=True)
         self._shape, self._orphaned = shape, False
         self._channel_shape = shape.channel
         # The forecasts whose anchors the driver can read itself. Streams need an axis of `rx`.
@@ -163,7 +163,7 @@ class Controller:
                 return self._step_forecast(h, user_weights, out, began)
             channel, precoder = self._checked_arrays(h, out)
             self._is_ready = True
-            return self._slot.step(channel, None, user_weights, precoder, began)
+            return self._slot.step(channel, None, None, user_weights, precoder, began)
         finally:
             self._busy.release()
 
@@ -188,10 +188,10 @@ class Controller:
         ):
             self._rx_is_open = False
             precoder = None if out is None else _checked_out(out, None, self._shape.precoder)
-            return self._slot.step(anchors, forecast.given_error, weights, precoder, began)
+            return self._slot.step(anchors, forecast.given_error, forecast.given_phase_error, weights, precoder, began)
         error = checked_error(forecast, self._net, self._shape.users)
         channel, precoder = self._checked_arrays(forecast.h, out)
-        return self._slot.step(channel, error, weights, precoder, began)
+        return self._slot.step(channel, error, forecast.phase_error, weights, precoder, began)
 
     def _note_fork(self) -> None:
         """Threads and the planning loop stay with the parent, so the child must set up its own."""

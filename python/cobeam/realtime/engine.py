@@ -9,10 +9,10 @@ from cobeam import _core
 from cobeam.arrays import count, nanoseconds, quantity
 from cobeam.beamforming.methods import driver_arguments, look_up, rate_cap
 from cobeam.driver import Driver
-from cobeam.network import Network
+from cobeam.network import Network, is_out_of_phase
 from cobeam.problem import DEFAULT_SLOT, MAX_ITERATIONS, MAX_THREADS, Shape, checked_shape, describe
 from cobeam.realtime.link_adaptation import Scheduling
-from cobeam.realtime.middle_tone import MiddleToneDriver
+from cobeam.realtime.rescoring import RescoringDriver
 from cobeam.realtime.serving_classes import serving_classes
 
 # The margin adapts between these nanoseconds, but takes no more than this share of the deadline.
@@ -112,8 +112,9 @@ def method_stage(net: Network, shape: Shape, settings: EngineSettings) -> Precod
         )
         return Precoding(driver, shape, findings)
     options = driver_arguments(name, net, options) | cap
+    problem = describe(net, shape, with_phase_error=look_up(name).takes_forecasts)
     compiled = _core.Driver(
-        describe(net, shape), name, threads=settings.threads, clock=settings.clock, **options
+        problem, name, threads=settings.threads, clock=settings.clock, **options
     )
     compiled.set_limits(*settings.limits, stops_early=settings.tolerance is None)
     return Precoding(compiled, shape, findings)
@@ -127,6 +128,7 @@ class Engine:
             it. Without one, each slot is given its channel.
         encoder: the stage of a packer.
         precoding: makes the precoder stage, for a network that has a user for each of its layers.
+        reports_rates: its rates are shown, so they must count a phase error that the method ignores.
     """
 
     def __init__(
@@ -137,6 +139,7 @@ class Engine:
         forecaster: object = None,
         encoder: _core.Encoder | None = None,
         precoding: Callable[[Network, Shape, EngineSettings], Precoding] = method_stage,
+        reports_rates: bool = False,
     ) -> None:
         self.shape, self.settings = shape, settings
         self.tracker = forecaster if isinstance(forecaster, _core.Tracker) else None
@@ -150,11 +153,13 @@ class Engine:
             checked_shape(*layers)
             scheduling = _core.Scheduling(of_user, of_layer, float(layered.noise), links, window)
         self.precoding = stage = precoding(layered, layers, settings)
-        if forecaster is None and stage.shape != shape:
-            driver = MiddleToneDriver(stage.driver, describe(net, shape), shape)
+        problem = describe(net, shape, with_phase_error=True)
+        ignores_phase = is_out_of_phase(net) and not look_up(settings.method).takes_forecasts
+        if forecaster is None and (stage.shape != shape or (reports_rates and ignores_phase)):
+            driver = RescoringDriver(stage.driver, problem, shape)
             self.precoding = stage = stage._replace(driver=driver, shape=shape)
         self.compiled = _core.Engine(
-            describe(net, shape),
+            problem,
             describe(layered, stage.shape),
             shape.rx is not None,
             stage.driver,

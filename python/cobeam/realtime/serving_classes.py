@@ -4,6 +4,7 @@ A layer's serving transmitters are fixed. So users who share theirs form a class
 layers as could be filled at once.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -26,5 +27,5 @@ def serving_classes(net: Network, users: int, most_layers: int) -> ServingClasse
         raise ValueError("net must have a transmitter that has power and serves a user")
     of_layer = np.repeat(np.arange(len(classes)), layers)
     noise = float(noise_per_user(net, users).max())
-    layered = Network(net.antennas, net.power, noise, net.cooperation, classes[of_layer])
+    layered = replace(net, noise=np.array(noise), serving=classes[of_layer])
     return ServingClasses(layered, of_user.reshape(-1).tolist(), of_layer.tolist())

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from cobeam import _core
 from cobeam.arrays import BoolArray, ComplexArray, RealArray, choice, count, due_after, quantity
 from cobeam.errors import InfeasibleError
-from cobeam.network import Network
+from cobeam.network import Network, warn_if_out_of_phase
 from cobeam.solution import Solution, Status
 from cobeam.swipt.arguments import Given, checked
 from cobeam.swipt.harvester import Harvester
@@ -105,6 +105,7 @@ def solve(
         fronthaul_streams,
         harvester,
     )
+    warn_if_out_of_phase(net, "swipt.solve")
     choice("scheme", scheme, SCHEMES)
     inner = inner_solver(choice("method", method, METHODS))
     limits = (

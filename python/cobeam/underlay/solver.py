@@ -19,7 +19,7 @@ from cobeam.arrays import (
     quantity,
 )
 from cobeam.cluster.exchange import chosen_exchange, is_past, traffic
-from cobeam.network import Network, combines_coherently
+from cobeam.network import Network, warn_if_out_of_phase, combines_coherently
 from cobeam.problem import Shape, checked_channel, describe
 from cobeam.scoring import mean_rates, radiated_power
 from cobeam.solution import Solution, Status
@@ -89,6 +89,7 @@ def solve(
     """
     began = _core.now()
     channel, shape, flat = checked_channel(net, h, streams)
+    warn_if_out_of_phase(net, "underlay.solve")
     choice("method", method, _PATIENCE)
     problem = checked_problem(net, channel, shape, leakage, sparsity, fronthaul, split)
     linked, rounds = adjacency(graph, len(net.antennas)), count("rounds", rounds)

@@ -1,4 +1,7 @@
-"""Runs a method that knows nothing of tones on the middle one of each subband."""
+"""Runs a method that knows nothing of tones or phase errors on the middle tone of each subband.
+
+Its rates then count both.
+"""
 
 from typing import Any
 
@@ -24,7 +27,7 @@ class _RatesOnAllTones:
         return np.array, (self(),)
 
 
-class MiddleToneDriver:
+class RescoringDriver:
     def __init__(self, inner: Driver, problem: _core.Problem, shape: Shape) -> None:
         """`problem` and `shape` have all tones, and `inner` has one."""
         self._inner, self._problem, self._shape = inner, problem, shape
