@@ -20,6 +20,7 @@
 
 enum { COBEAM_REPORT = 1, COBEAM_PRECODER = 2, COBEAM_DESCRIPTION = 3, COBEAM_FRONTHAUL = 5 };
 enum { COBEAM_SOUNDING = 6, COBEAM_REQUEST = 7, COBEAM_GRANT = 8, COBEAM_ACKNOWLEDGEMENT = 9 };
+enum { COBEAM_CALIBRATION = 10 };
 enum { COBEAM_CELLS = 4, COBEAM_PAGE = 4096 };
 enum { COBEAM_REPORT_COUNT = 64, COBEAM_ANSWER_COUNT = 128, COBEAM_ANSWER_CELL = 192 };
 enum { COBEAM_TAKEN_COUNT = 256 };
@@ -153,7 +154,7 @@ static inline void cobeam_publish(cobeam_client* c) {
   __atomic_store_n(cobeam_counter(c, COBEAM_REPORT_COUNT), ++c->sent, __ATOMIC_RELEASE);
 }
 
-/* Sends the soundings and acknowledgements that have been gathered. A request does so too. */
+/* Sends the messages that have been gathered. A request does so too. */
 static inline void cobeam_flush(cobeam_client* c) {
   if (c->batch_end) cobeam_publish(c);
   c->batch_end = 0;
@@ -179,7 +180,7 @@ static inline cobeam_header* cobeam_add(cobeam_client* c, uint16_t kind, uint64_
   return header;
 }
 
-/* These three return 1, or 0 if there is no room yet; they never wait. Their slots must not wrap.
+/* These four return 1, or 0 if there is no room yet; they never wait. Their slots must not wrap.
  *
  * `h` is one user's (subbands * tones, rx, antennas). With `is_new`, the service first forgets
  * whoever had that number, and a null `h` then only lets that user leave. */
@@ -195,6 +196,19 @@ static inline int cobeam_sound(cobeam_client* c, uint64_t slot, uint16_t user, i
     memcpy(header + 2, h, bytes);
   else
     header->subbands = 0;
+  return 1;
+}
+
+/* `factors` are downlink over uplink as measured in `slot`: (subbands * tones, antennas) if it
+ * `has_tones`, and otherwise (antennas). From then on, soundings are plain uplink estimates. */
+static inline int cobeam_calibrate(cobeam_client* c, uint64_t slot, int has_tones,
+                                   const void* factors) {
+  const size_t bytes =
+      8u * c->report.antennas * (has_tones ? (size_t)c->report.subbands * c->tones : 1);
+  cobeam_header* header = cobeam_add(c, COBEAM_CALIBRATION, slot, bytes);
+  if (!header) return 0;
+  if (!has_tones) header->subbands = 0;
+  memcpy(header + 1, factors, bytes);
   return 1;
 }
 

@@ -32,6 +32,16 @@ inline Sounding checked_sounding(const Problem& problem, std::int64_t slot, cons
   return {slot, complex_view(h, (end - first) * entries), users, first, end};
 }
 
+using Factors = Array<std::complex<float>>;
+
+/// `factors` must outlive the result.
+inline Calibration checked_calibration(const Problem& problem, std::int64_t slot,
+                                       const Factors& factors) {
+  const bool has_tones = factors.ndim() == 2;
+  complex_view(factors, (has_tones ? problem.subbands * problem.tones : 1) * problem.antennas());
+  return {slot, reinterpret_cast<const unsigned char*>(factors.data()), has_tones};
+}
+
 /// `spare` is guarded by the GIL.
 struct SharedTracker {
   SharedTracker(const Problem& problem, const std::vector<double>& noise, bool real_time)

@@ -94,8 +94,9 @@ class PythonPrecoder final : public Precoding {
   std::vector<std::uint8_t> left_out_;
 };
 
-/// For an object with `observe(slot, h, users, first_subband)`, where `h` has the axis of `rx`, and
-/// with `forecast(slot)`, which gives a complex64 channel and its error.
+/// For an object with `observe(slot, h, users, first_subband)`, where `h` has the axis of `rx`,
+/// with `calibrate(slot, factors)`, and with `forecast(slot)`, which gives a complex64 channel and
+/// its errors.
 class PythonForecaster final : public Forecaster {
  public:
   PythonForecaster(py::object predictor, const Problem& problem)
@@ -114,6 +115,15 @@ class PythonForecaster final : public Forecaster {
         sounding.h, {rows, std::ssize(users), problem_.rx, problem_.antennas()}, predictor_);
     predictor_.attr("observe")(sounding.slot, h.attr("copy")(), users, sounding.first);
     return std::ssize(users);
+  }
+
+  Calibrated calibrate(const Calibration& calibration) override {
+    const py::gil_scoped_acquire acquire;
+    const Index rows = calibration.has_tones ? problem_.subbands * problem_.tones : 1;
+    const py::array factors =
+        array_over({calibration.factors, false}, {rows, problem_.antennas()}, predictor_);
+    predictor_.attr("calibrate")(calibration.slot, factors.attr("copy")());
+    return Calibrated::kTaken;
   }
 
   void forget(User user) override { soundings_[user] = {}; }
@@ -145,6 +155,7 @@ class PythonForecaster final : public Forecaster {
                std::optional<UserValues> gains) override {
       source_.forecast(slot);
       users_.assign(users.begin(), users.end());
+      phase_error = source_.phase_error_;
       const Index transmitters = source_.problem_.transmitters();
       for (Index i = 0; i < std::ssize(users); ++i) {
         const double gain = users[i] == kNobody ? 0 : gains ? (*gains)[users[i]] : 1;
@@ -182,13 +193,14 @@ class PythonForecaster final : public Forecaster {
     h_ = expected.attr("h").cast<Array<std::complex<float>>>();
     complex_view(h_, problem_.subbands * problem_.channel_entries());
     error_ = field<double>(expected, "error", problem_.users * problem_.transmitters());
+    phase_error_ = field<double>(expected, "phase_error", problem_.transmitters());
   }
 
   const py::object predictor_;
   PerUser<Soundings> soundings_;
   std::optional<std::int64_t> forecast_slot_;
   Array<std::complex<float>> h_;
-  std::vector<double> error_;
+  std::vector<double> error_, phase_error_;
 };
 
 }  // namespace cobeam::bindings

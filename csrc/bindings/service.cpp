@@ -139,6 +139,7 @@ void bind_counts(py::module_& module) {
                                     {"sessions", &Counts::sessions},
                                     {"interleaved", &Counts::interleaved},
                                     {"soundings", &Counts::soundings},
+                                    {"calibrations", &Counts::calibrations},
                                     {"acknowledgements", &Counts::acknowledgements},
                                     {"unsounded", &Counts::unsounded},
                                     {"last_turn", &Counts::last_turn}})

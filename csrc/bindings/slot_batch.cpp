@@ -1,4 +1,6 @@
 // Consecutive slots for an engine, prepared so that the slot clock can play them without the GIL.
+#include <map>
+
 #include "bindings/bound_engine.hpp"
 #include "runtime/paced_slots.h"
 
@@ -16,19 +18,21 @@ struct SlotRecord {
 class SlotBatch {
  public:
   using Arrival = std::tuple<std::int64_t, py::array, std::vector<User>, Index, Index>;
+  using Measured = std::pair<std::int64_t, Factors>;
   using Outcomes = std::pair<std::int64_t, Array<std::int8_t>>;
 
   /// The arguments are those of `SlotLoop.play`. A slot is due `allowed` after its start, unless
   /// that is absent, and is skipped if it cannot begin within `period`.
   SlotBatch(BoundEngine& engine, std::int64_t first_slot, std::optional<py::array> channels,
-            std::vector<std::vector<Arrival>> arrivals, std::vector<Outcomes> outcomes,
-            PerUserArray weights, PerUserArray queues, Index data_elements,
-            std::optional<std::vector<Nanoseconds>> allowed, std::vector<bool> lost,
-            Nanoseconds period, bool profiles, py::array precoders, Array<std::int64_t> records,
-            std::optional<Array<unsigned char>> payload)
+            std::vector<std::vector<Arrival>> arrivals, std::map<Index, Measured> calibrations,
+            std::vector<Outcomes> outcomes, PerUserArray weights, PerUserArray queues,
+            Index data_elements, std::optional<std::vector<Nanoseconds>> allowed,
+            std::vector<bool> lost, Nanoseconds period, bool profiles, py::array precoders,
+            Array<std::int64_t> records, std::optional<Array<unsigned char>> payload)
       : engine_(engine),
         kept_alive_(py::make_tuple(channels, weights, queues, precoders, records, payload)),
         arrivals_(std::move(arrivals)),
+        calibrations_(std::move(calibrations)),
         outcomes_(std::move(outcomes)),
         lost_(std::move(lost)),
         allowed_(std::move(allowed)),
@@ -57,6 +61,12 @@ class SlotBatch {
       throw py::value_error("expected no acknowledgements");
     for (const auto& [slot, decoded] : outcomes_)
       acknowledgements_.push_back({slot, feedback_in(decoded)});
+    calibration_of_row_.resize(count);
+    for (const auto& [row, measured] : calibrations_) {
+      if (!forecaster) throw py::value_error("expected no calibrations");
+      calibration_of_row_.at(row) =
+          checked_calibration(forecaster->problem(), measured.first, measured.second);
+    }
     for (const auto& of_slot : arrivals_) {
       soundings_.emplace_back();
       if (!forecaster && !of_slot.empty()) throw py::value_error("expected no soundings");
@@ -94,6 +104,7 @@ class SlotBatch {
     SlotRequest request = first_;
     request.demand.slot += row;
     request.soundings = soundings_[row];
+    request.calibration = calibration_of_row_[row];
     if (row == 0) request.acknowledgements = acknowledgements_;
     if (request.channel)
       request.channel->h = first_.channel->h.from(row * layers.subbands * layers.channel_entries());
@@ -117,6 +128,7 @@ class SlotBatch {
   BoundEngine& engine_;
   const py::tuple kept_alive_;
   const std::vector<std::vector<Arrival>> arrivals_;
+  const std::map<Index, Measured> calibrations_;  // by the row in which they arrive
   const std::vector<Outcomes> outcomes_;
   const std::vector<bool> lost_;
   const std::optional<std::vector<Nanoseconds>> allowed_;
@@ -126,6 +138,7 @@ class SlotBatch {
   cobeam_slots slots_;
   SlotRequest first_;
   std::vector<std::vector<Sounding>> soundings_;
+  std::vector<std::optional<Calibration>> calibration_of_row_;
   std::vector<Acknowledgement> acknowledgements_;  // of the first slot
   std::exception_ptr error_;
 };
@@ -135,7 +148,8 @@ class SlotBatch {
 void bind_slot_batch(py::module_& module) {
   py::class_<SlotBatch>(module, "SlotBatch", py::module_local())
       .def(py::init<BoundEngine&, std::int64_t, std::optional<py::array>,
-                    std::vector<std::vector<SlotBatch::Arrival>>, std::vector<SlotBatch::Outcomes>,
+                    std::vector<std::vector<SlotBatch::Arrival>>,
+                    std::map<Index, SlotBatch::Measured>, std::vector<SlotBatch::Outcomes>,
                     PerUserArray, PerUserArray, Index, std::optional<std::vector<Nanoseconds>>,
                     std::vector<bool>, Nanoseconds, bool, py::array, Array<std::int64_t>,
                     std::optional<Array<unsigned char>>>(),

@@ -37,6 +37,14 @@ void bind_tracker(py::module_& module) {
   py::class_<SharedTracker, std::shared_ptr<SharedTracker>>(module, "Tracker", py::module_local())
       .def(py::init<const Problem&, const std::vector<double>&, bool>())
       .def("observe", &observe)
+      .def("calibrate",
+           [](SharedTracker& self, std::int64_t slot, const Factors& factors) {
+             Tracker& tracker = *self.tracker;
+             return tracker.calibrate(checked_calibration(tracker.problem(), slot, factors)) ==
+                    Calibrated::kTaken;
+           })
+      .def("phase_error",
+           [](const SharedTracker& self) { return copy_of(self.tracker->phase_error()); })
       .def("forecast", &forecast)
       .def("forget",
            [](SharedTracker& self, Index user) {

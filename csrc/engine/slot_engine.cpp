@@ -56,7 +56,8 @@ Nanoseconds SlotEngine::lap() {
 
 /// A precoder of one tone gets the middle one of each subband.
 KnownChannel SlotEngine::forecast_channel() noexcept {
-  if (stages_.precoder->reads_sources()) return {{}, forecast_.get(), forecast_->error.data(), forecast_->phase_error_or_null()};
+  if (stages_.precoder->reads_sources())
+    return {{}, forecast_.get(), forecast_->error.data(), forecast_->phase_error_or_null()};
   const Index tones = stages_.forecaster->problem().tones, entries = problem_.tone_entries();
   const AntennaRun all{0, problem_.antennas()};
   if (tones == problem_.tones) forecast_->read(0, problem_.subbands, all, formed_.data(), {});
@@ -148,10 +149,11 @@ const SlotResult& SlotEngine::run(const SlotRequest& request) {
   due_ = request.due;
   lapped_ = request.began;
   precoded_.reset();
+  if (request.calibration) stages_.forecaster->calibrate(*request.calibration);
   for (const Sounding& sounding : request.soundings) stages_.forecaster->observe(sounding);
   for (const auto& [slot, feedback] : request.acknowledgements)
     stages_.links->acknowledge(slot, feedback);
-  if (!request.soundings.empty() || !request.acknowledgements.empty())
+  if (!request.soundings.empty() || !request.acknowledgements.empty() || request.calibration)
     result_.times.observe = lap();
   if (request.is_uplink || lapped_ >= request.expires) {
     result_.status = request.is_uplink ? Status::kUplink : Status::kSkipped;

@@ -21,6 +21,7 @@ struct SlotRequest {
   Demand demand;
   std::span<const Sounding> soundings = {};                // that arrive at its start
   std::span<const Acknowledgement> acknowledgements = {};  // likewise
+  std::optional<Calibration> calibration = {};             // likewise, and before the soundings
   std::optional<KnownChannel> channel = {};                // in place of the forecaster's
   Precoder out;  // has room for all the precoder's users; a grant's come first, without gaps
   std::optional<Payload> payload = {};    // for the encoder

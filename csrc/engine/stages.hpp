@@ -28,6 +28,18 @@ struct Sounding {
   Index first, end;
 };
 
+/// The downlink over the uplink in one slot.
+struct Calibration {
+  static constexpr float kRange = 1e6f;  // the largest magnitude, and 1 over the least
+
+  std::int64_t slot;
+  const unsigned char* factors;  // complex floats, which need not be aligned
+  bool has_tones;                // (subbands, tones, antennas), and otherwise (antennas)
+};
+
+/// Unless it is taken, nothing changes.
+enum class Calibrated { kTaken, kOutdated, kOutOfRange };
+
 /// The channel that is expected in one slot. Each of its *columns* holds a user, or zeros.
 class Forecast : public ChannelSource {
  public:
@@ -38,7 +50,7 @@ class Forecast : public ChannelSource {
   /// Says that its channel will not be read again before it is renewed.
   virtual void release() noexcept {}
 
-  std::vector<double> error;  // (columns, transmitters): the variance of each entry's error
+  std::vector<double> error;        // (columns, transmitters): the variance of each entry's error
   std::vector<double> phase_error;  // per transmitter, in radians rms; empty for none
 
   const double* phase_error_or_null() const noexcept {
@@ -56,6 +68,8 @@ class Forecaster : public Stage {
 
   /// Takes in a sounding, and returns how many of its users' were of use.
   virtual Index observe(const Sounding& sounding) = 0;
+  /// From then on, soundings are of the uplink.
+  virtual Calibrated calibrate(const Calibration& calibration) = 0;
   /// The sounding periods from a user's latest sounding to that slot, if it has had one.
   virtual std::optional<double> age(User user, std::int64_t slot) const noexcept = 0;
   /// At set-up.
@@ -147,7 +161,7 @@ enum class Status { kConverged, kCutShort, kLate, kFallback, kUplink = -2, kSkip
 struct KnownChannel {
   Channel h;
   const ChannelSource* source = nullptr;
-  const double* error = nullptr;  // as a forecast's, if it is one
+  const double* error = nullptr;        // as a forecast's, if it is one
   const double* phase_error = nullptr;  // likewise
 };
 

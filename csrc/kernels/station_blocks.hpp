@@ -23,8 +23,9 @@ class StationBlock {
   /// x <- x L^-H, for a batch that `cholesky` has factorised.
   COBEAM_INLINE void whiten(WithSum<V>* row) const noexcept {
     Split<V> x[kRoom];
+    const Index n = size();
     COBEAM_UNROLL_FOUR
-    for (Index j = 0; j < size(); ++j) {
+    for (Index j = 0; j < n; ++j) {
       Split<V> sum = parts_of(row[j]);
       COBEAM_UNROLL_FOUR
       for (Index t = 0; t < j; ++t) sum = multiply_subtract(sum, x[t], conjugate(at(j, t)));
@@ -36,11 +37,12 @@ class StationBlock {
   /// u <- L^-H u, likewise. It leaves the sums as they are.
   COBEAM_INLINE void unwhiten(WithSum<V>* column) const noexcept {
     Split<V> x[kRoom];
+    const Index n = size();
     COBEAM_UNROLL_FOUR
-    for (Index j = size() - 1; j >= 0; --j) {
+    for (Index j = n - 1; j >= 0; --j) {
       Split<V> sum = parts_of(column[j]);
       COBEAM_UNROLL_FOUR
-      for (Index t = size() - 1; t > j; --t) sum = multiply_subtract(sum, x[t], conjugate(at(t, j)));
+      for (Index t = n - 1; t > j; --t) sum = multiply_subtract(sum, x[t], conjugate(at(t, j)));
       x[j] = scaled(sum, at(j, j).re);
       column[j].re = x[j].re;
       column[j].im = x[j].im;
@@ -51,8 +53,9 @@ class StationBlock {
   template <class Entry>
   COBEAM_INLINE V half_form(Entry entry) const noexcept {
     Split<V> x[kRoom], total{};
+    const Index n = size();
     COBEAM_UNROLL_FOUR
-    for (Index i = 0; i < size(); ++i) {
+    for (Index i = 0; i < n; ++i) {
       x[i] = entry(i);
       Split<V> sum = scaled(x[i], at(i, i).re);
       COBEAM_UNROLL_FOUR

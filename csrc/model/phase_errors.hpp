@@ -3,7 +3,8 @@
 //
 // If transmitter b brings the amplitude a_b, and its phase is off by sigma_b radians rms, the mean
 // power from a sync group is
-//   |sum_b c_b a_b|^2 + sum_b (1 - c_b^2) |a_b|^2,   with the *coherence* c_b = exp(-sigma_b^2 / 2).
+//   |sum_b c_b a_b|^2 + sum_b (1 - c_b^2) |a_b|^2,   with the *coherence* c_b = exp(-sigma_b^2 /
+//   2).
 #pragma once
 
 #include <algorithm>
@@ -50,6 +51,11 @@ class PhaseErrors {
   /// 1 - c_b^2
   double scatter(Index b) const noexcept { return scatter_[b]; }
 
+  /// How well it can help to dig a deep null: 1 in phase, and near 0 from about 20 degrees on.
+  double nulling(Index b) const noexcept {
+    return scatter_[b] > 0 ? std::exp(-scatter_[b] / kNullsFilledIn) : 1;
+  }
+
   /// Adds the part of a transmitter's amplitudes that is in phase to its group's, and leaves the
   /// part whose power adds.
   template <class T>
@@ -64,6 +70,7 @@ class PhaseErrors {
  private:
   // This leaves a millionth of the power coherent, so that the kernels can divide by c_b.
   static constexpr double kMostVariance = 14;
+  static constexpr double kNullsFilledIn = 0.05;  // of the power
 
   std::vector<double> stated_;
   std::vector<std::uint8_t> has_partner_;

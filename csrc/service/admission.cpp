@@ -23,6 +23,9 @@ double needed_bytes(const Header& header, Index tones) noexcept {
       return 2 * kUnit + 2 * floats;
     case kAcknowledgement:
       return kUnit + header.users;
+    case kCalibration:
+      return kUnit +
+             8.0 * header.antennas * std::max(header.subbands * static_cast<double>(tones), 1.0);
     default:
       return kUnit;
   }
@@ -32,6 +35,9 @@ bool has_shape(const Admitted& message, const Description& service) noexcept {
   const Header& header = message.header;
   if (header.kind == kDescription) return true;
   if (header.kind == kAcknowledgement) return header.users <= service.layers;
+  if (header.kind == kCalibration)
+    return header.antennas == service.antennas &&
+           (header.subbands == 0 || header.subbands == service.subbands);
   if (header.rx != service.rx || header.antennas != service.antennas ||
       header.streams != service.streams)
     return false;
@@ -49,6 +55,10 @@ bool reject_shape(const Admitted& message, const Description& service,
   if (header.kind == kAcknowledgement)
     return counts.reject(kShape, "it acknowledges %d users, and the service has %td layers",
                          header.users, service.layers);
+  if (header.kind == kCalibration)
+    return counts.reject(
+        kShape, "its factors are for %d subbands and %d antennas, and the service has %td and %td",
+        header.subbands, header.antennas, service.subbands, service.antennas);
   const SoundingPrefix& sounding = message.sounding;
   if (header.kind == kSounding &&
       (sounding.user >= service.users || sounding.tones != service.tones))
@@ -90,7 +100,8 @@ bool admit(wire::Bytes& batch, const wire::Description& service, ServiceCounts& 
 
   const bool has_prefix = header.kind == kSounding && std::ssize(all) >= 2 * kUnit;
   message.sounding = has_prefix ? read<SoundingPrefix>(all, kUnit) : SoundingPrefix{};
-  const double needed = needed_bytes(header, message.sounding.tones);
+  const double needed =
+      needed_bytes(header, header.kind == kSounding ? message.sounding.tones : service.tones);
   const auto next = static_cast<std::size_t>(round_up(header.size, kUnit));
   const bool has_more = is_queued(header.kind) && header.more && next < all.size();
   for (const std::size_t size : {has_more ? header.size : all.size(), std::size_t{header.size}})

@@ -61,9 +61,9 @@ struct ServiceCounts {
   };
   static constexpr std::array kReasons{"truncated", "oversized",  "magic",    "version", "kind",
                                        "shape",     "non-finite", "encoding", "slot"};
-  enum Staleness { kSuperseded, kOrder, kExpired, kOverwritten, kSounding };
-  static constexpr std::array kStalenesses{"superseded", "order", "expired", "overwritten",
-                                           "sounding"};
+  enum Staleness { kSuperseded, kOrder, kExpired, kOverwritten, kSounding, kCalibration };
+  static constexpr std::array kStalenesses{"superseded",  "order",    "expired",
+                                           "overwritten", "sounding", "calibration"};
   /// The upper bounds of the histogram of the time to answer, in microseconds.
   static constexpr std::array kBuckets{25, 50, 100, 125, 250, 500, 1000, 2000, 5000, 20'000};
 
@@ -76,12 +76,12 @@ struct ServiceCounts {
   Count users;     // with a weight, in the last report or request
   Count left_out;  // users, summed over the slots
   Remark last_left_out;
-  Count session;                      // of the last message
-  Count sessions;                     // that have begun
-  Count interleaved;                  // messages of an earlier session that followed another's
-  Count soundings, acknowledgements;  // that were taken
-  Count unsounded;                    // requests at a time when no user had been sounded
-  Count last_turn;                    // of the slot loop, on the monotonic clock
+  Count session;      // of the last message
+  Count sessions;     // that have begun
+  Count interleaved;  // messages of an earlier session that followed another's
+  Count soundings, calibrations, acknowledgements;  // that were taken
+  Count unsounded;  // requests at a time when no user had been sounded
+  Count last_turn;  // of the slot loop, on the monotonic clock
 
   ServiceCounts() noexcept { last_turn.set(Clock{}.now()); }
 

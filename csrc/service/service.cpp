@@ -45,6 +45,7 @@ void Service::serve(std::span<const wire::Bytes> batches, Transport& link) {
 void Service::sort_in(const Admitted& message, Index number, Transport& link) {
   const wire::Header& header = message.header;
   if (header.kind == wire::kSounding) return sounded_->observe(message, counts_);
+  if (header.kind == wire::kCalibration) return sounded_->calibrate(message, counts_);
   if (header.kind == wire::kAcknowledgement) return sounded_->acknowledge(message, counts_);
   if (header.kind == wire::kDescription && settings_.same_clock) {
     counts_.reject(ServiceCounts::kKind, "shared memory begins with the description");

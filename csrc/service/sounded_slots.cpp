@@ -24,7 +24,8 @@ SoundedSlots::SoundedSlots(SlotEngine& engine)
 /// news. Either way, the engine starts afresh.
 void SoundedSlots::follow(const wire::Header& header) {
   const bool is_request = header.kind == wire::kRequest;
-  std::uint64_t& latest = is_request ? requested_ : sounded_;
+  std::uint64_t any = 0;  // a calibration may be of any age
+  std::uint64_t& latest = is_request ? requested_ : header.kind == wire::kSounding ? sounded_ : any;
   if (std::exchange(session_, header.session) != header.session ||
       falls_by_over(is_request ? kReorderedSlots : kRestartSlots, latest, header.slot)) {
     engine_.restart();
@@ -49,6 +50,20 @@ void SoundedSlots::observe(const Admitted& message, ServiceCounts& counts) {
                           first,
                           first + message.header.subbands};
   (forecaster_.observe(sounding) ? counts.soundings : counts.stale[ServiceCounts::kSounding]).add();
+}
+
+void SoundedSlots::calibrate(const Admitted& message, ServiceCounts& counts) {
+  follow(message.header);
+  const Calibrated outcome =
+      forecaster_.calibrate({static_cast<std::int64_t>(message.header.slot),
+                             message.bytes.data() + wire::kUnit, message.header.subbands > 0});
+  if (outcome == Calibrated::kOutOfRange)
+    counts.reject(ServiceCounts::kNonFinite,
+                  "its factors must be finite and not zero, with magnitudes from 1e-6 to 1e6");
+  else
+    (outcome == Calibrated::kTaken ? counts.calibrations
+                                   : counts.stale[ServiceCounts::kCalibration])
+        .add();
 }
 
 void SoundedSlots::acknowledge(const Admitted& message, ServiceCounts& counts) noexcept {

@@ -1,4 +1,4 @@
-// The part of the service that hands soundings, acknowledgements and requests to their engine.
+// The part of the service that hands requests to their engine, and all that it learns from.
 #pragma once
 
 #include "engine/slot_engine.hpp"
@@ -17,6 +17,7 @@ class SoundedSlots {
   Index columns() const noexcept { return engine_.stages().precoder->problem().users; }
 
   void observe(const Admitted& sounding, ServiceCounts& counts);
+  void calibrate(const Admitted& calibration, ServiceCounts& counts);
   void acknowledge(const Admitted& acknowledgement, ServiceCounts& counts) noexcept;
   /// Reads a request's numbers, which are valid until the next. False if they are rejected.
   bool take(const Admitted& request, Demand& demand, ServiceCounts& counts);

@@ -21,7 +21,8 @@ enum Kind : std::uint16_t {
   kSounding,
   kRequest,
   kGrant,
-  kAcknowledgement
+  kAcknowledgement,
+  kCalibration
 };
 
 inline constexpr std::uint32_t kMagic = 'C' | 'O' << 8 | 'B' << 16 | 'M' << 24;
@@ -70,7 +71,7 @@ constexpr Index floats_bytes(Index users) noexcept { return round_up(4 * users, 
 
 /// Whether messages of this kind travel in batches, which a radio may not write over unread.
 constexpr bool is_queued(std::uint16_t kind) noexcept {
-  return kind == kSounding || kind == kRequest || kind == kAcknowledgement;
+  return kind == kSounding || kind == kRequest || kind == kAcknowledgement || kind == kCalibration;
 }
 
 /// A message need not be aligned.

@@ -1,5 +1,7 @@
 #include "tracking/alignment.hpp"
 
+#include "tracking/phase_ramps.hpp"
+
 namespace cobeam::tracking {
 namespace {
 
@@ -7,30 +9,6 @@ constexpr int kNewtonSteps = 2;
 // A slope that is not there would blur the Doppler spectra, so it must raise the logarithm of the
 // likelihood by this much.
 constexpr double kSignificant = 4;
-
-/// Calls visit(tone, exp(-j ramp)), where ramp_in(lane) gives each lane's.
-template <class RampIn, class Visit>
-COBEAM_INLINE void for_each_phasor(const Part& part, RampIn ramp_in, Visit visit) noexcept {
-  const Index tones = part.tones / (part.end - part.first);
-  Z start, to_next_tone, to_next_subband;
-  const PhaseRamp* last = nullptr;
-  Complex turns[3];
-  for (int l = 0; l < N; ++l) {
-    if (const PhaseRamp* ramp = &ramp_in(l); std::exchange(last, ramp) != ramp) {
-      turns[0] = std::polar(1.0, ramp->slope * static_cast<double>(part.tones / 2) - ramp->phase);
-      turns[1] = std::polar(1.0, -ramp->slope - ramp->within);
-      turns[2] = std::polar(1.0, -ramp->slope * static_cast<double>(tones));
-    }
-    for (int i = 0; Z* z : {&start, &to_next_tone, &to_next_subband}) {
-      z->re[l] = static_cast<float>(turns[i].real());
-      z->im[l] = static_cast<float>(turns[i++].imag());
-    }
-  }
-  for (Index f = 0; f < part.tones; start = start * to_next_subband) {
-    Z phasor = scaled(start, (3 - squared(start)) / 2);  // so that rounding does not add up
-    for (Index t = 0; t < tones; ++t, phasor = phasor * to_next_tone) visit(f++, phasor);
-  }
-}
 
 void remove_ramps(const Geometry& geometry, const Part& part, Workspace& work) noexcept {
   for (Index column = 0; column < geometry.columns; ++column) {

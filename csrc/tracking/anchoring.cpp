@@ -148,6 +148,7 @@ void UserTrack::anchor(std::int64_t first, Workspace& work, Snapshot& out) noexc
     const Part& part = parts_[f];
     const bool is_heard = part.history.count > 0;
     if (is_heard) design(part, work.ahead, slots, work);
+    const bool has_offsets = clocks_.prepare_forecast(part, work);
     for (int a = 0; a < out.anchors && is_heard; ++a) {
       const std::int64_t age = slots[a] - part.history.slots[0];
       const auto left = static_cast<float>(fading(age, period_));
@@ -177,8 +178,9 @@ void UserTrack::anchor(std::int64_t first, Workspace& work, Snapshot& out) noexc
       for (int a = 0; a < out.anchors; ++a) {
         const Z turn{geometry_.spread(work.sums[2 * a], column),
                      geometry_.spread(work.sums[2 * a + 1], column)};
-        for (Z& z : std::span(&work.anchors[a * geometry_.tones], part.tones))
-          z = is_heard ? z * turn : Z{};
+        Z* const anchor = &work.anchors[a * geometry_.tones];
+        for (Z& z : std::span(anchor, part.tones)) z = is_heard ? z * turn : Z{};
+        if (has_offsets) work.clock_reader.turn_column(part, column, anchor, anchor);
       }
       out.set(geometry_, part, column, work.anchors.data(), geometry_.tones);
     }
@@ -193,6 +195,7 @@ void UserTrack::hold(const Arrival& arrival, Workspace& work, Snapshot& out) con
                 kDoubtedPeriods * std::min(period_, std::int64_t{1} << 40), out);
   unpack(arrival, out.unit, work);
   const Part part = part_of(arrival.first, arrival.end);
+  clocks_.take_out(part, arrival.slot, false, work);
   compare(part, false, work);
   for (Index b = 0; b < geometry_.links; ++b) {
     out.power[0][b] = out.error[1][b] = work.sums[kSounded][b];

@@ -6,6 +6,7 @@
 
 #include "runtime/denormals.hpp"
 #include "runtime/worker.hpp"
+#include "tracking/reciprocity.hpp"
 #include "tracking/sounding_times.hpp"
 #include "tracking/user_track.hpp"
 
@@ -29,8 +30,9 @@ struct Letter {
 
 /// One user.
 struct Entry {
-  Entry(const Geometry& geometry, double noise, W* memory, std::uint32_t letters)
-      : times(geometry.problem.subbands), track(geometry, noise), noise(track.noise()) {
+  Entry(const Geometry& geometry, SharedClocks& clocks, double noise, W* memory,
+        std::uint32_t letters)
+      : times(geometry.problem.subbands), track(geometry, clocks, noise), noise(track.noise()) {
     for (std::uint32_t i = 0; i < letters; ++i) inbox.emplace_back(geometry);
     for (Index i = 0; i < kSnapshots; ++i)
       snapshots.emplace_back(geometry, memory + i * Snapshot::size(geometry));
@@ -61,6 +63,8 @@ class ChannelTracker final : public Tracker {
   ChannelTracker(const Problem& problem, const std::vector<double>& noise, bool real_time)
       : Tracker(problem),
         geometry_(problem_),
+        clocks_(problem_),
+        reciprocity_(geometry_, clocks_),
         snapshot_memory_(problem.users * kSnapshots * Snapshot::size(geometry_),
                          Pages::kHugeWhereFull),
         callers_(geometry_) {
@@ -69,7 +73,7 @@ class ChannelTracker final : public Tracker {
     const bool has_learner = is_heavy && has_another_cpu();
     is_short_of_time_ = is_heavy && !has_learner;
     for (Index k = 0; k < problem.users; ++k)
-      users_.emplace_back(geometry_, noise.empty() ? -1 : noise[k],
+      users_.emplace_back(geometry_, clocks_, noise.empty() ? -1 : noise[k],
                           &snapshot_memory_[k * kSnapshots * Snapshot::size(geometry_)],
                           has_learner ? kMostWaiting : 1);
     if (!has_learner) return;
@@ -113,6 +117,13 @@ class ChannelTracker final : public Tracker {
     return used;
   }
 
+  Calibrated calibrate(const Calibration& calibration) override {
+    const FlushDenormals flush;
+    const auto has_period = [](const Entry& own) { return own.period > 0; };
+    return reciprocity_.calibrate(calibration, std::ranges::any_of(users_, has_period));
+  }
+  void restart() override { reciprocity_.restart(); }
+
   void forget(User user) override {
     Entry& own = users_[number(user)];
     own.times.forget();
@@ -133,12 +144,14 @@ class ChannelTracker final : public Tracker {
   }
 
   double noise(User user) const noexcept override { return users_[number(user)].noise; }
+  std::vector<double> phase_error() const override { return reciprocity_.latest_errors(); }
   LearningCounts counts() const noexcept override {
     return {learnt_, set_aside_, dropped_, fits_put_off_};
   }
 
   void note_fork() override {
     is_short_of_time_ |= learner_.release() != nullptr;
+    clocks_.release();
     for (const User user : everybody()) {
       Entry& own = users_[number(user)];
       if (own.is_claimed.exchange(false)) {  // and so left half learnt
@@ -158,8 +171,11 @@ class ChannelTracker final : public Tracker {
     AnchoredForecast(ChannelTracker& tracker, Index columns)
         : tracker_(tracker),
           interpolation_(tracker.geometry_, columns),
-          entries_(tracker.problem_.channel_entries() / tracker.problem_.users * columns) {
+          entries_(tracker.problem_.channel_entries() / tracker.problem_.users * columns),
+          rows_(columns * tracker.problem_.rx),
+          factors_(tracker.geometry_.vectors * tracker.geometry_.tones, Pages::kSmall) {
       error.resize(columns * tracker.geometry_.links);
+      phase_error.reserve(tracker.geometry_.links);
     }
 
     void renew(std::int64_t slot, std::span<const User> users,
@@ -174,13 +190,23 @@ class ChannelTracker final : public Tracker {
                            &error[column * tracker_.geometry_.links]);
         ++column;
       }
+      Reciprocity& reciprocity = tracker_.reciprocity_;
+      const Index links = tracker_.geometry_.links;
+      phase_error.resize(reciprocity.is_calibrated() ? links : 0);
+      if (phase_error.empty()) return;
+      reciprocity.forecast(slot, factors_.data(), phase_error.data());
+      for (Index row = 0; row < std::ssize(error); row += links)
+        for (Index b = 0; b < links; ++b) error[row + b] *= reciprocity.gain(b);
     }
     void release() noexcept override { interpolation_.release(); }
 
     void read(Index first, Index count, AntennaRun wanted, std::complex<float>* out,
               Upcoming upcoming) const noexcept override {
-      for (Index i = 0; i < count; ++i, out += entries_)
+      for (Index i = 0; i < count; ++i, out += entries_) {
         interpolation_.read(first + i, wanted, out, upcoming.part(i, count));
+        if (!phase_error.empty())
+          tracker_.reciprocity_.apply(factors_.data(), first + i, rows_, wanted, out);
+      }
     }
     Upcoming memory_of(Index first, Index count) const noexcept override {
       return interpolation_.memory_of(first, count);
@@ -190,6 +216,8 @@ class ChannelTracker final : public Tracker {
     ChannelTracker& tracker_;
     Interpolation interpolation_;
     const Index entries_;  // of one subband
+    const Index rows_;     // of one tone
+    Buffer<Z> factors_;    // from the uplink to the downlink, once it is calibrated
   };
 
   /// The newest snapshot with a reader added, or null. The claimant may have begun to write it
@@ -302,6 +330,8 @@ class ChannelTracker final : public Tracker {
   }
 
   const Geometry geometry_;
+  SharedClocks clocks_;
+  Reciprocity reciprocity_;
   Buffer<W> snapshot_memory_;
   std::deque<Entry> users_;
   Workspace callers_;

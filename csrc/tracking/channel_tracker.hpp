@@ -15,8 +15,9 @@ struct LearningCounts {
   std::int64_t fits_put_off = 0;  // likewise
 };
 
-/// Users share no state. One thread at a time may call it, but any may read its forecasts. It
-/// allocates only in `make_forecast`, and if more than two of a user's snapshots are being read.
+/// Users share only the stations' clocks. One thread at a time may call it, but any may read its
+/// forecasts. It allocates only in `make_forecast`, and if more than two of a user's snapshots are
+/// being read.
 class Tracker : public Forecaster {
  public:
   using Forecaster::Forecaster;
@@ -25,6 +26,8 @@ class Tracker : public Forecaster {
   /// than what is known of those subbands, or dropped.
   virtual bool observe_column(const Sounding& sounding, Index column) = 0;
   virtual double noise(User user) const noexcept = 0;
+  /// Per transmitter, the radians rms of the latest forecast. Any thread may call it.
+  virtual std::vector<double> phase_error() const = 0;
   virtual LearningCounts counts() const noexcept = 0;
   /// For a forked child, which has lost the learner. Its callers learn from then on.
   virtual void note_fork() = 0;

@@ -28,6 +28,19 @@ COBEAM_INLINE V dot(Z a, Z b) noexcept { return a.re * b.re + a.im * b.im; }
 /// Quicker than `sum_lanes`, which adds them one by one in double precision.
 COBEAM_INLINE float sum_of(V x) noexcept { return Packing<float, N, 1>::sum_over_users(x)[0]; }
 
+struct Deinterleave {
+  template <int Odd>
+  struct Half {
+    static constexpr int at(int lane) { return 2 * lane + Odd; }
+  };
+};
+
+/// From two vectors of interleaved complex numbers.
+COBEAM_INLINE Z deinterleaved(V first, V second) noexcept {
+  return {shuffle<Deinterleave::Half<0>>(first, second),
+          shuffle<Deinterleave::Half<1>>(first, second)};
+}
+
 // Stored soundings take a word each: 13 bits for either part, and 6 for an exponent that they
 // share. That keeps a value from 2^-38 to 2^24 to within -70 dB.
 constexpr int kLeastExponent = 127 - 38, kMantissaBits = 11;

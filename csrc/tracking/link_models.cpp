@@ -70,6 +70,13 @@ Index LinkModels::measure(const Part& part, int size, Workspace& work) noexcept 
   return count;
 }
 
+void LinkModels::newest(const Part& part, Z* out) const noexcept {
+  const int place = part.history.tap_place(0);
+  for (Index column = 0; column < geometry_.columns; ++column)
+    for (Index f = part.first_tone; f < part.first_tone + part.tones; ++f)
+      out[column * geometry_.tones + f] = unpacked(soundings(column, f)[place]);
+}
+
 void LinkModels::keep(const Part& part, Workspace& work) noexcept {
   const History& history = part.history;
   for (Index column = 0; column < geometry_.columns; ++column)

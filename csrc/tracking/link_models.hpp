@@ -24,6 +24,8 @@ class LinkModels {
   /// Stores `work.sounded` as the part's newest sounding, and counts its covariance with the
   /// others.
   void keep(const Part& part, Workspace& work) noexcept;
+  /// Writes that sounding, as the workspace has one.
+  void newest(const Part& part, Z* out) const noexcept;
   /// Fits the spectra of the links that this part has just heard.
   void fit(const Part& part, std::int64_t period, Workspace& work) noexcept;
 

@@ -33,13 +33,6 @@ constexpr int kFitEvery = 2, kDriftEvery = 6, kHurriedFactor = 4;
 constexpr float kHastyPeriod = 10;                 // slots, for each antenna of the user
 constexpr int kSettled = 10, kLeastForDrift = 10;  // soundings
 
-struct Deinterleave {
-  template <int Odd>
-  struct Half {
-    static constexpr int at(int lane) { return 2 * lane + Odd; }
-  };
-};
-
 /// The period that suits two or more soundings, given the one in use, or 0. The usual gap is the
 /// one in which half the time has passed, so that soundings in pairs have the period of the pairs.
 std::int64_t period_of(const History& history, std::int64_t known) noexcept {
@@ -78,10 +71,11 @@ bool Arrival::copy(const Geometry& g, Channel h, Index columns, Index column) no
   return peak > kLeastPeak && peak < kMostPeak;
 }
 
-UserTrack::UserTrack(const Geometry& geometry, double noise)
+UserTrack::UserTrack(const Geometry& geometry, SharedClocks& clocks, double noise)
     : geometry_(geometry),
       given_noise_(noise),
       links_(geometry),
+      clocks_(geometry, clocks),
       cells_(geometry),
       aliases_(geometry),
       parts_(geometry.problem.subbands),
@@ -100,6 +94,7 @@ void UserTrack::restart() noexcept {
   is_known_ = has_period_ = false;
   period_ = kFirstPeriod;
   disbelieved_ = 0;
+  clocks_.restart();
 }
 
 double UserTrack::noise() const noexcept {
@@ -123,10 +118,7 @@ void UserTrack::unpack(const Arrival& arrival, double unit, Workspace& work) con
   for (Index f = arrival.first * geometry_.problem.tones; f < arrival.end * geometry_.problem.tones;
        ++f)
     for (Index column = 0; column < geometry_.columns; ++column, from += 2)
-      work.sounded[column * geometry_.tones + f] =
-          scaled({shuffle<Deinterleave::Half<0>>(from[0], from[1]),
-                  shuffle<Deinterleave::Half<1>>(from[0], from[1])},
-                 scale);
+      work.sounded[column * geometry_.tones + f] = scaled(deinterleaved(from[0], from[1]), scale);
 }
 
 void UserTrack::split_at(Index subband) noexcept {
@@ -137,6 +129,7 @@ void UserTrack::split_at(Index subband) noexcept {
   cells_.drop(parts_[first] = part_of(first, subband, whole.history));
   cells_.drop(parts_[subband] = part_of(subband, whole.end, whole.history));
   std::copy_n(links_.missing(whole), geometry_.links, links_.missing(parts_[subband]));
+  clocks_.split(whole, parts_[subband]);
 }
 
 /// Parts that are sounded together again become one, which resolves more delays. Their phases have
@@ -285,6 +278,7 @@ void UserTrack::keep(Part& part, std::int64_t slot, bool has_forecast, Workspace
                          is_heard ? work.sounded[i].im : work.expected[i].im};
   }
 
+  clocks_.keep(part, work);
   part.history.push(slot);
   const std::int64_t period =
       part.history.count > 1 ? period_of(part.history, has_period_ ? period_ : 0) : period_;
@@ -321,6 +315,7 @@ UserTrack::Verdict UserTrack::take(const Arrival& arrival, Workspace& work) noex
     return soundings_ >= kTaps && disbelieved_++ < kMostLoudInARow ? Verdict::kSetAside : afresh();
   if (is_stray(arrival)) return Verdict::kSetAside;
   unpack(arrival, unit_, work);
+  clocks_.take_out(part_of(arrival.first, arrival.end), arrival.slot, true, work);
   split_at(arrival.first);
   split_at(arrival.end);
   merge_parts(arrival);
@@ -345,6 +340,10 @@ UserTrack::Verdict UserTrack::take(const Arrival& arrival, Workspace& work) noex
             least +
             (b < geometry_.links ? work.forecast_error[0][b] + std::max(excess_[0][b], 0.0f) : 0);
       align(geometry_, part, work.sums[kDoubt], work);
+      if (work.follows_clocks) {
+        clocks_.follow(part, arrival.slot, soundings_, links_, work);
+        align(geometry_, part, work.sums[kDoubt], work);
+      }
     }
     compare(part, has_forecast, work);
     const std::optional<Verdict> verdict = has_forecast ? judge(part, work) : Verdict::kLearnt;

@@ -5,6 +5,7 @@
 #include <optional>
 
 #include "tracking/aliases.hpp"
+#include "tracking/link_clocks.hpp"
 #include "tracking/snapshot.hpp"
 
 namespace cobeam::tracking {
@@ -34,7 +35,7 @@ class UserTrack {
   };
 
   /// A negative `noise` is to be estimated.
-  UserTrack(const Geometry& geometry, double noise);
+  UserTrack(const Geometry& geometry, SharedClocks& clocks, double noise);
 
   void restart() noexcept;
   bool has_period() const noexcept { return has_period_; }
@@ -77,6 +78,7 @@ class UserTrack {
   const Geometry& geometry_;
   const double given_noise_;
   LinkModels links_;
+  LinkClocks clocks_;
   DelayCells cells_;
   Aliases aliases_;
   std::vector<Part> parts_;  // at the first subband of each

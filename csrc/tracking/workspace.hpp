@@ -1,6 +1,7 @@
 // The scratch memory of one thread that learns. All users share it.
 #pragma once
 
+#include "tracking/clock_reader.hpp"
 #include "tracking/delay_transform.hpp"
 #include "tracking/doppler_lines.hpp"
 
@@ -8,12 +9,6 @@ namespace cobeam::tracking {
 
 /// The most blocks of delays that one user can have (delay_cells.hpp).
 Index most_blocks(const Geometry& geometry) noexcept;
-
-/// A sounding's phase on tone t of subband f is phase + (f * tones + t - middle) * slope +
-/// t * within, where f counts from the first subband of the part, whose middle tone is `middle`.
-struct PhaseRamp {
-  double phase = 0, slope = 0, within = 0;
-};
 
 /// What the drift of a block's delays says about each line's Doppler shift (aliases.hpp).
 struct Drift {
@@ -47,7 +42,13 @@ struct Workspace {
         drifts(most_blocks(g), Pages::kSmall),
         ramps(g.groups),
         pooled(g.groups),
-        centres(g.groups) {
+        centres(g.groups),
+        clocks(g.problem),
+        clock_reader(g),
+        previous(g.columns * g.tones, Pages::kSmall),
+        if_still(g.links),
+        unpacked_turns(g.links),
+        turns(g.links) {
     paths.reserve(most_blocks(g) * kLinesPerCycle);
     ranking.reserve(g.links * divide_up(delays_stride, N));
   }
@@ -79,6 +80,14 @@ struct Workspace {
   std::vector<PhaseRamp> ramps;
   std::vector<PerLine<float>> pooled;  // the spectrum of all its links
   std::vector<int> centres;            // the line that is turned to stand still
+
+  // For the sounding at hand, once the stations' clocks are followed.
+  bool follows_clocks = false;
+  StationClocks clocks;
+  ClockReader clock_reader;
+  Buffer<Z> previous;                       // (columns, tones): the sounding before it
+  std::vector<ClockReading> if_still;       // per link: as compared with that
+  std::vector<Turn> unpacked_turns, turns;  // per link: as it was unpacked, and in the end
 };
 
 }  // namespace cobeam::tracking

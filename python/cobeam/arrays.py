@@ -13,7 +13,7 @@ RealArray = NDArray[np.float64]
 IntArray = NDArray[np.int64]
 BoolArray = NDArray[np.bool_]
 
-_KINDS = {"biufc": "numbers", "biuf": "real numbers", "iuf": "real numbers"}
+_KINDS = {"biufc": "numbers", "biuf": "real numbers", "iuf": "real numbers", "iufc": "numbers"}
 
 
 def counted(number: Any, noun: str) -> str:

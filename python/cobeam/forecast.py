@@ -6,7 +6,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cobeam import _core
-from cobeam.arrays import ComplexArray, RealArray, as_array, native_complex, non_negative, one_or_each
+from cobeam.arrays import (
+    ComplexArray,
+    RealArray,
+    as_array,
+    native_complex,
+    non_negative,
+    one_or_each,
+)
 from cobeam.network import Network
 from cobeam.problem import Shape
 

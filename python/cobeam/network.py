@@ -128,7 +128,9 @@ def combines_coherently(net: Network, users: int) -> bool:
 
 def is_out_of_phase(net: Network) -> bool:
     """Whether a transmitter has a phase error, and shares its sync group with another."""
-    return bool(net.phase_error.any() and (np.bincount(net.groups)[net.groups] > 1) @ net.phase_error)
+    return bool(
+        net.phase_error.any() and (np.bincount(net.groups)[net.groups] > 1) @ net.phase_error
+    )
 
 
 def warn_if_out_of_phase(net: Network, solver: str) -> None:

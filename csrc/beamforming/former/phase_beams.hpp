@@ -29,9 +29,10 @@ class PhaseBeams {
   static constexpr int U = P::kUsers;
   static constexpr T kEpsilon = std::numeric_limits<T>::epsilon();
   static constexpr T kTiny = sizeof(T) == 4 ? 1e-30 : 1e-200;
-  // The condition that the rounding guard sees for each unit of a station's largest price, and of
-  // the power that a user gets out of phase, over its interference.
-  static constexpr T kConditionOfPrice = 2e-3, kConditionOfSignal = 0.05;
+  // The condition that the rounding guard sees for each unit of a station's largest price; of a
+  // beam's cost with its own user's price, over that without; and of the power that a user gets out
+  // of phase, over its interference.
+  static constexpr T kConditionOfPrice = 1e-6, kConditionOfCost = 0.01, kConditionOfSignal = 0.05;
 
  public:
   /// What it shares with the solver.
@@ -311,6 +312,8 @@ class PhaseBeams {
       scattered += out_of_phase[t] / static_cast<T>(tones);
     }
     const V cost = at_least(priced - prices_[first] * scattered, 4 * kEpsilon * priced);
+    rows->condition =
+        at_least(priced > 0 ? kConditionOfCost * priced / cost : V{}, rows->condition);
     const auto silent = (gain <= kTiny) | (rows->weight <= 0);
     rows->signal = silent ? V{} : rows->signal_at(rule, gain / cost);
     const V energy = silent ? V{} : rows->signal / gain, amplitude = square_root(energy);

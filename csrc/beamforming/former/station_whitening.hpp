@@ -58,7 +58,7 @@ class StationWhitening {
   template <int Size, class Price>
   [[gnu::noinline]] V whiten(ByPanel<WithSum<V>> g, Index panels, Price price) noexcept {
     // Rounding can leave a singular matrix indefinite, by more than the I that is added.
-    constexpr T kLoading = 1 + 16 * std::numeric_limits<T>::epsilon();
+    constexpr T kLoading = 1 + 4 * std::numeric_limits<T>::epsilon();
     V largest{};
     for (const Batch& batch : batches_) {
       const Square<V> blocks{&factors_[batch.place], batch.size};

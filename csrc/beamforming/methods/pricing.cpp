@@ -28,8 +28,13 @@ constexpr double kUnnoticed = 0.003;
 // An iteration usually wins these shares of the waste, and of what the last iteration gained.
 constexpr double kWonOfWaste = 0.7, kWonAgain = 0.3;
 constexpr Index kAntennasPerLayer = 2;  // below which a network is crowded
-// Where rates are in doubt, a layer bids less only this many bit/s/Hz beyond the cap, and not much.
-constexpr double kCapMargin = 2, kLeastDoubtfulBid = 0.25, kLeastBid = 1e-6;
+// Where rates are in doubt, a layer bids less only so many bit/s/Hz beyond the cap, and not much.
+// The doubt is greatest where rates rest on deep nulls.
+struct Caution {
+  double margin, least_bid;
+};
+constexpr Caution kWithNulls{2, 0.25}, kWithoutNulls{0.25, 0.03};
+constexpr double kLeastBid = 1e-6;
 
 class Pricing final : public Method {
  public:
@@ -350,7 +355,7 @@ class Pricing final : public Method {
   /// With a forecast or several tones, users may get less than is expected. So the rates count all
   /// that is priced, and a margin for how rough that is. A bid that is too low costs far more than
   /// one that is too high.
-  std::span<const double> rates_to_cap() noexcept {
+  std::span<const double> rates_to_cap(double margin) noexcept {
     if (!sweep_.error()) return sweep_.stream_rates();
     constexpr double kLargestProduct = 1e150;
     for (Index k = 0; k < layers_; ++k) {
@@ -360,15 +365,35 @@ class Pricing final : public Method {
         if (product > kLargestProduct) bits += std::log2(std::exchange(product, 1));
       }
       cautious_rates_[k] =
-          (bits + std::log2(product)) / static_cast<double>(layout_.subbands) - kCapMargin;
+          (bits + std::log2(product)) / static_cast<double>(layout_.subbands) - margin;
     }
     return cautious_rates_;
   }
 
+  /// From 1 if every group is in phase and has an antenna for each layer, down to 0.
+  double reliance_on_nulls() const noexcept {
+    double sum = 0, transmitters = 0;
+    for (const Group& group : sweep_.groups()) {
+      double own = 0;
+      Index antennas = 0;
+      for (const Index b : group.transmitters) {
+        own += sweep_.phase_errors().nulling(b);
+        antennas += network_.antennas(b);
+        ++transmitters;
+      }
+      if (antennas >= layers_) sum += own;
+    }
+    return sum / std::max(transmitters, 1.0);
+  }
+
   double rebid() noexcept {
     if (!rate_cap_.applies()) return 0;
-    const double move = rate_cap_.adjust(rates_to_cap(), sweep_.weights(), sweep_.renewed_share(),
-                                         sweep_.error() ? kLeastDoubtfulBid : kLeastBid);
+    const double nulls = sweep_.error() ? reliance_on_nulls() : 0;
+    const double margin = std::lerp(kWithoutNulls.margin, kWithNulls.margin, nulls);
+    const double least = std::lerp(kWithoutNulls.least_bid, kWithNulls.least_bid, nulls);
+    const double move =
+        rate_cap_.adjust(rates_to_cap(margin), sweep_.weights(), sweep_.renewed_share(),
+                         sweep_.error() ? least : kLeastBid);
     sweep_.set_bids(rate_cap_.bids());
     return move;
   }

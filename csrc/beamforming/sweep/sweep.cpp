@@ -96,8 +96,8 @@ void Sweep::take(const Slot& slot) noexcept {
   slot_ = slot;
   set_weights(slot.weights);
   for (const Layer layer : left_out_.indices()) left_out_[layer] = slot.leaves_out(user_of(layer));
-  if (error()) set_error();
   phase_errors_.add(slot.phase_error);
+  if (error()) set_error();
   if (slot.handover) note_newcomers();
 }
 
@@ -114,7 +114,7 @@ void Sweep::set_error() noexcept {
   constexpr double kLeastLeft = 1e-3;  // of the interference, since the correction is a mean
   const Index transmitters = problem_.transmitters();
   const double* const between =
-      prices_variation() ? variation_.measure(slot_, readers_[0]) : nullptr;
+      prices_variation() ? variation_.measure(slot_, readers_[0], phase_errors_) : nullptr;
   for (const Layer layer : left_out_.indices()) {
     const Index i = number(layer);
     const double unit = 1 / problem_.noise[i];

@@ -8,6 +8,7 @@
 
 #include "beamforming/channel_reader.hpp"
 #include "kernels/complex.hpp"
+#include "model/phase_errors.hpp"
 
 namespace cobeam {
 
@@ -26,7 +27,8 @@ class ToneVariation {
   void restart() noexcept { forecasts_ = 0; }
 
   /// (users, transmitters), in the units of |h|^2, from a few subbands of the slot.
-  const double* measure(const Slot& slot, ChannelReader& reader) noexcept {
+  const double* measure(const Slot& slot, ChannelReader& reader,
+                        const PhaseErrors& phases) noexcept {
     if (slot.error && forecasts_++ % kForecastsPerMeasure != 0) return error_.data();
     if (!slot.error) restart();
     std::ranges::fill(by_antenna_, 0.0f);
@@ -48,13 +50,15 @@ class ToneVariation {
     const Index tones = network_.tones, transmitters = network_.transmitters();
     const double share =
         share_ / static_cast<double>(tones * tones * (tones - 1) * samples * network_.rx);
-    for (Index k = 0; k < network_.users; ++k)
-      for (Index b = 0; b < transmitters; ++b) {
+    for (Index b = 0; b < transmitters; ++b) {
+      const double own_share = share * std::lerp(kLeftOutOfPhase, 1, phases.nulling(b));
+      for (Index k = 0; k < network_.users; ++k) {
         const float* first = &by_antenna_[k * reals + 2 * network_.first_antenna[b]];
         const float mean = std::accumulate(first, first + 2 * network_.antennas(b), 0.0f) /
                            static_cast<float>(network_.antennas(b));
-        error_[k * transmitters + b] = mean < kInfinity ? share * network_.noise[k] * mean : 0;
+        error_[k * transmitters + b] = mean < kInfinity ? own_share * network_.noise[k] * mean : 0;
       }
+    }
     return error_.data();
   }
 
@@ -63,6 +67,8 @@ class ToneVariation {
   // those who seem to have enough. Far more would hold power back where the link itself limits the
   // rate.
   static constexpr double kShare = 0.005, kShareWithCap = 0.025;
+  // Of that, without nulls across stations, whose tones differ far more than one station's do.
+  static constexpr double kLeftOutOfPhase = 0.2;
   static constexpr Index kSubbandsPerSample = 40;
   // Forecasts follow each other closely, and their own error is far larger than a change of this.
   static constexpr std::uint32_t kForecastsPerMeasure = 8;

@@ -98,6 +98,8 @@ class Tracker:
     def observe(
         self, slot: int, h: ComplexArray, users: list[int], first: int, end: int, /
     ) -> tuple[int, ...]: ...
+    def calibrate(self, slot: int, factors: ComplexArray, /) -> bool: ...
+    def phase_error(self) -> RealArray: ...
     def forecast(self, slot: int, /) -> Forecast: ...
     def forget(self, user: int, /) -> None: ...
     def noise(self) -> RealArray: ...
@@ -111,6 +113,7 @@ class SlotBatch:
         first_slot: int,
         channels: ComplexArray | None,
         arrivals: Sequence[Sequence[tuple[int, ComplexArray, list[int], int, int]]],
+        calibrations: dict[int, tuple[int, ComplexArray]],
         outcomes: Sequence[tuple[int, NDArray[np.int8]]],
         weights: RealArray | None,
         queues: RealArray | None,
@@ -249,6 +252,7 @@ class ServiceCounts:
     sessions: int
     interleaved: int
     soundings: int
+    calibrations: int
     acknowledgements: int
     unsounded: int
     last_turn: int

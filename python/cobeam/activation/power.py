@@ -19,7 +19,7 @@ from cobeam.arrays import (
 from cobeam.cluster import compiled
 from cobeam.cluster.exchange import Exchange, chosen_exchange, traffic
 from cobeam.errors import InfeasibleError
-from cobeam.network import Network, warn_if_out_of_phase, noise_per_user, serving_mask
+from cobeam.network import Network, noise_per_user, serving_mask, warn_if_out_of_phase
 from cobeam.problem import Shape, checked_channel, describe
 from cobeam.scoring import mean_rates, radiated_power
 from cobeam.solution import Solution, Status

@@ -217,7 +217,14 @@ def _compiled(
         if suggestion is not None:
             driver.suggest(suggestion)
         precoder = np.empty(shape.precoder, np.complex128)
-        report = driver.step(channel, weights, precoder, due, error=allowances.error, phase_error=allowances.phase_error)
+        report = driver.step(
+            channel,
+            weights,
+            precoder,
+            due,
+            error=allowances.error,
+            phase_error=allowances.phase_error,
+        )
         if STATUSES[report.status] is Status.FALLBACK:
             raise ValueError("h, power and noise must give an SNR that double precision can hold")
         status = STATUSES[report.status]

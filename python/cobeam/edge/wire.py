@@ -29,6 +29,7 @@ class Kind(IntEnum):
     REQUEST = 7
     GRANT = 8
     ACKNOWLEDGEMENT = 9
+    CALIBRATION = 10
 
 
 class Rejected(ValueError):

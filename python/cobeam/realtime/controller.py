@@ -188,7 +188,9 @@ class Controller:
         ):
             self._rx_is_open = False
             precoder = None if out is None else _checked_out(out, None, self._shape.precoder)
-            return self._slot.step(anchors, forecast.given_error, forecast.given_phase_error, weights, precoder, began)
+            return self._slot.step(
+                anchors, forecast.given_error, forecast.given_phase_error, weights, precoder, began
+            )
         error = checked_error(forecast, self._net, self._shape.users)
         channel, precoder = self._checked_arrays(forecast.h, out)
         return self._slot.step(channel, error, forecast.phase_error, weights, precoder, began)

@@ -24,7 +24,13 @@ from cobeam.realtime.link_adaptation import (
     Scheduling,
     checked_outcomes,
 )
-from cobeam.realtime.tracker import checked_slot, checked_sounding, checked_users, new_tracker
+from cobeam.realtime.tracker import (
+    checked_calibration,
+    checked_slot,
+    checked_sounding,
+    checked_users,
+    new_tracker,
+)
 from cobeam.solution import STATUSES, Status
 
 
@@ -138,6 +144,12 @@ class Scheduler:
         with self._lock:
             return self._tracker.observe(*checked)
 
+    def calibrate(self, slot: int, factors: ArrayLike) -> None:
+        """Takes in a reciprocity calibration, as `ChannelTracker.calibrate` does."""
+        checked = checked_calibration(self._shape, slot, factors)
+        with self._lock:
+            self._tracker.calibrate(*checked)
+
     def step(
         self,
         slot: int,
@@ -192,6 +204,11 @@ class Scheduler:
         with self._lock:
             for user in numbers:
                 self._engine.compiled.forget(user)
+
+    @property
+    def phase_error(self) -> RealArray:
+        """Per transmitter, the radians rms that following its clock left in the latest slot."""
+        return self._tracker.phase_error()
 
     @property
     def counts(self) -> dict[str, int]:

@@ -14,7 +14,7 @@ from cobeam.problem import checked_weights
 from cobeam.realtime._slot_clock import SlotClock
 from cobeam.realtime.engine import Engine
 from cobeam.realtime.link_adaptation import DATA_ELEMENTS, checked_outcomes
-from cobeam.realtime.tracker import Sounding, checked_sounding
+from cobeam.realtime.tracker import Sounding, checked_calibration, checked_sounding
 
 STAGES = ("observe", "choosing", "forecast", "precoding", "adaptation", "encoding")
 KERNELS = ("forecasting", "intake", "gram", "inverse", "water_filling", "product")
@@ -43,6 +43,8 @@ class Requests(NamedTuple):
     """0 for uplink slots, which only take in what arrives."""
     acknowledgements: Sequence[tuple[int, BoolArray]] = ()
     """Earlier slots and which of their blocks were decoded. They arrive with the first slot."""
+    calibrations: Sequence[tuple[int, int, ComplexArray]] = ()
+    """The slot at whose start each arrives, the slot in which it was measured, and its factors."""
 
 
 class SlotLoop:
@@ -99,6 +101,10 @@ class SlotLoop:
             requests.first,
             None if requests.channels is None else np.ascontiguousarray(requests.channels),
             [[checked_sounding(shape, *one) for one in of_slot] for of_slot in requests.soundings],
+            {
+                at - requests.first: checked_calibration(shape, slot, factors)
+                for at, slot, factors in requests.calibrations
+            },
             [(slot, checked_outcomes(decoded)) for slot, decoded in requests.acknowledgements],
             checked_weights(requests.weights, shape.users),
             requests.queues,

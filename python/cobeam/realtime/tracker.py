@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from cobeam import _core
 from cobeam.arrays import ComplexArray, RealArray, as_array, count, native_complex, one_or_each
+from cobeam.calibration import checked_factors
 from cobeam.forecast import Forecast, TrackedForecast, layout_of
 from cobeam.network import Network
 from cobeam.problem import Shape, antenna_count, checked_shape, describe
@@ -85,6 +86,19 @@ class ChannelTracker:
         with self._lock:
             return self._compiled.observe(*checked)
 
+    def calibrate(self, slot: int, factors: ArrayLike) -> None:
+        """Takes in a reciprocity calibration. From the first on, `observe` takes plain uplink
+        estimates, and the tracker follows each station's clock; see docs/clocks.md.
+
+        Args:
+            slot: when it was measured. One that is older than the latest is ignored.
+            factors: downlink over uplink, ``(antennas,)`` or ``(subbands * tones, antennas)``. If
+                any is zero or not finite, all are refused and the last good ones stay.
+        """
+        checked = checked_calibration(self._shape, slot, factors)
+        with self._lock:
+            self._compiled.calibrate(*checked)
+
     def forecast(self, slot: int) -> Forecast:
         """The channel that is expected in `slot`. Later soundings do not change the result.
 
@@ -105,6 +119,11 @@ class ChannelTracker:
         """Per user, the variance of a sounded coefficient: as given, or as estimated so far."""
         with self._lock:
             return self._compiled.noise()
+
+    @property
+    def phase_error(self) -> RealArray:
+        """Per transmitter, the radians rms by which the latest forecast may be out of phase."""
+        return self._compiled.phase_error()
 
     @property
     def counts(self) -> dict[str, int]:
@@ -140,6 +159,11 @@ def checked_sounding(
             + (hint if first_subband is None else f", from subband {first} of {shape.subbands}")
         )
     return slot, native_complex(array), numbers, first, first + subbands
+
+
+def checked_calibration(shape: Shape, slot: int, factors: ArrayLike) -> tuple[int, ComplexArray]:
+    rows = shape.subbands * shape.tones
+    return checked_slot(slot), checked_factors("factors", factors, rows, shape.antennas)
 
 
 def checked_users(users: ArrayLike | None, everybody: int) -> list[int]:

@@ -48,6 +48,13 @@ def require_keys(table: Table, *keys: str) -> None:
         raise ValueError(f"it lacks {', '.join(missing)}")
 
 
+def phase_errors(value: Any) -> float | list[float]:
+    """Radians, from one angle or a list of them."""
+    if isinstance(value, list):
+        return [units.phase_error("phase_error", part) for part in value]
+    return units.phase_error("phase_error", value)
+
+
 def levels(name: str, value: Any) -> float | list[float]:
     """Watts, from one level or a list of them."""
     return (

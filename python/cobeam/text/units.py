@@ -11,6 +11,8 @@ _HERTZ = {"": 1.0, "hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
 _SPEEDS = {"": 1.0, "m/s": 1.0, "km/h": 3.6, "kmh": 3.6}
 _BITS_A_SECOND = {"": 1e6, "bit/s": 1.0, "kbit/s": 1e3, "mbit/s": 1e6, "gbit/s": 1e9}
 _MOST_BITS_A_SECOND = 1e12
+_DEGREES = ("deg", "degree", "degrees", "\N{DEGREE SIGN}")
+_PPB, _MOST_PPB = {"": 1.0, "ppb": 1.0, "ppm": 1e3}, 1e5
 _DECIBEL_WATTS = {"dbm": -30.0, "dbw": 0.0}
 
 
@@ -101,9 +103,24 @@ def plain(name: str, value: object) -> float:
 
 def degrees(name: str, value: object) -> float:
     number, unit = _split(name, value, "10 or 10deg")
-    if unit.lower() not in ("", "deg", "\N{DEGREE SIGN}") or not 0 <= number <= 360:
+    if unit.lower() not in ("", *_DEGREES) or not 0 <= number <= 360:
         raise ValueError(f"{name} must be from 0 to 360 degrees, got {value!r}")
     return number
+
+
+def phase_error(name: str, value: object) -> float:
+    """In radians. A plain number could be either, so only 0 may go without its unit."""
+    number, unit = _split(name, value, '"10deg"')
+    if number != 0 and unit.lower() not in _DEGREES:
+        raise ValueError(f'{name} must be in degrees with the unit, such as "10deg", got {value!r}')
+    return math.radians(degrees(name, value))
+
+
+def parts_per_billion(name: str, value: object) -> float:
+    number, unit = _split(name, value, "2ppb")
+    if unit.lower() not in _PPB or not 0 <= number * _PPB[unit.lower()] <= _MOST_PPB:
+        raise ValueError(f"{name} must be from 0 to 100 ppm, such as 2ppb, got {value!r}")
+    return number * _PPB[unit.lower()]
 
 
 def positive(name: str, value: object, example: str) -> float:

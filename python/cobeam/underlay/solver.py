@@ -19,7 +19,7 @@ from cobeam.arrays import (
     quantity,
 )
 from cobeam.cluster.exchange import chosen_exchange, is_past, traffic
-from cobeam.network import Network, warn_if_out_of_phase, combines_coherently
+from cobeam.network import Network, combines_coherently, warn_if_out_of_phase
 from cobeam.problem import Shape, checked_channel, describe
 from cobeam.scoring import mean_rates, radiated_power
 from cobeam.solution import Solution, Status

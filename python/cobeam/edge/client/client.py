@@ -16,7 +16,12 @@ from cobeam.problem import checked_weights
 from cobeam.ran.messages import Message, messages_in
 from cobeam.realtime.link_adaptation import DATA_ELEMENTS, SUBCARRIERS, SYMBOLS, checked_outcomes
 from cobeam.realtime.scheduler import checked_queues
-from cobeam.realtime.tracker import LARGEST_SLOT, checked_sounding, checked_users
+from cobeam.realtime.tracker import (
+    LARGEST_SLOT,
+    checked_calibration,
+    checked_sounding,
+    checked_users,
+)
 from cobeam.solution import STATUSES, Status
 
 
@@ -94,7 +99,7 @@ class Client:
 
     @property
     def dropped(self) -> int:
-        """The soundings, requests and acknowledgements that the service had no room for."""
+        """The soundings, calibrations, requests and acknowledgements that the service had no room for."""
         return self._connection.batch.dropped
 
     def send(
@@ -131,6 +136,13 @@ class Client:
             connection.add_sounding(slot, user, by_user[:, column], first)
         connection.batch.send()
         self._last_sounded = slot
+
+    def calibrate(self, slot: int, factors: ArrayLike) -> None:
+        """Sends a reciprocity calibration, with the arguments of `ChannelTracker.calibrate`."""
+        connection = self._connection
+        shape = connection.shape._replace(tones=self.tones or 1)
+        connection.add_calibration(*checked_calibration(shape, _tracked_slot(slot), factors))
+        connection.batch.send()
 
     def forget(self, users: ArrayLike | None = None) -> None:
         """Lets these users leave, or all. It travels with the next sounding or request."""

@@ -89,6 +89,13 @@ class Writer:
         )
         np.copyto(wire.sounding_part(message).reshape(h.shape), h)
 
+    def add_calibration(self, slot: int, factors: ComplexArray) -> None:
+        """`factors` have been checked."""
+        subbands = self.shape.subbands if factors.ndim == 2 else 0
+        size = wire.HEADER + factors.nbytes
+        _, message = self._add(Kind.CALIBRATION, slot, size, subbands=subbands)
+        message[wire.HEADER :] = factors.reshape(-1).view(np.uint8)
+
     def add_acknowledgement(self, slot: int, outcomes: NDArray[np.int8]) -> None:
         if len(outcomes) > self.description.layers:
             raise ValueError(

@@ -3,7 +3,7 @@
 import itertools
 import socket
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import Any
 
@@ -25,6 +25,7 @@ class Counts:
         self.trouble: str | None = None  # why the service cannot serve
         self.peers: Callable[[], dict[str, bool]] = dict
         self.learning: Callable[[], dict[str, int]] = dict
+        self.phase_error: Callable[[], Iterable[float]] = tuple
 
     @property
     def answered(self) -> int:
@@ -61,11 +62,19 @@ class Counts:
         """For Prometheus's registry."""
         core = need("prometheus_client.core", "edge", "metrics")
         counter, gauge, slots = core.CounterMetricFamily, core.GaugeMetricFamily, self.of_slots
+        errors = {str(station): error for station, error in enumerate(self.phase_error())}
         for kind, name, text, label, values in (
             (counter, "precoders", "Precoders sent.", "status", self.summary()["statuses"]),
             (counter, "rejected", "Messages refused.", "reason", slots.rejected),
             (counter, "refused", "Connections refused.", "reason", self.refused),
             (gauge, "peer_up", "Whether a peer is heard.", "peer", self.peers()),
+            (
+                gauge,
+                "phase_error_radians",
+                "What following a clock leaves, rms.",
+                "station",
+                errors,
+            ),
         ):
             family = kind(f"cobeam_{name}", text, labels=[label])
             for key, value in values.items():
@@ -77,6 +86,7 @@ class Counts:
         )
         yield counter("cobeam_left_out_users", "Users not served in a slot.", slots.left_out)
         yield counter("cobeam_soundings", "Soundings taken in.", slots.soundings)
+        yield counter("cobeam_calibrations", "Calibrations taken in.", slots.calibrations)
         yield counter(
             "cobeam_acknowledgements", "Acknowledgements taken in.", slots.acknowledgements
         )

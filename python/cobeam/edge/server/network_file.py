@@ -21,6 +21,7 @@ from cobeam.text.toml_tables import (
     check_keys,
     levels,
     located,
+    phase_errors,
     read_toml,
     require_keys,
 )
@@ -29,7 +30,7 @@ VERSION = 1
 _PLAIN = {"method": str, "options": dict, "threads": int, "listen": str, "share_on": str}
 _KEYS: Keys = {
     **dict.fromkeys(("version", "stations", "users", "subbands", "rx", "streams"), int),
-    **dict.fromkeys(("power", "noise"), (*NUMBER, list)),
+    **dict.fromkeys(("power", "noise", "phase_error"), (*NUMBER, list)),
     "antennas": (int, list),
     "cooperation": (str, list),
     "serving": list,
@@ -76,7 +77,12 @@ def _settings(folder: Path, table: Table) -> dict[str, Any]:
         raise ValueError(f"stations is {table['stations']}, but antennas lists {len(antennas)}")
     power, noise = (levels(key, table[key]) for key in ("power", "noise"))
     net = Network(
-        antennas, power, noise, table.get("cooperation", "coherent"), table.get("serving")
+        antennas,
+        power,
+        noise,
+        table.get("cooperation", "coherent"),
+        table.get("serving"),
+        phase_errors(table.get("phase_error", 0)),
     )
     shape = checked_shape(
         table.get("subbands", 1),

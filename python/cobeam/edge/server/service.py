@@ -44,6 +44,7 @@ class Service:
         sounded = requests.compiled if requests else None
         if requests and requests.tracker:
             self.counts.learning = requests.tracker.counts
+            self.counts.phase_error = requests.tracker.phase_error
         self._compiled = _core.Service(settings, reports.compiled, sounded, self.counts.of_slots)
 
     def serve_until(self, until: int) -> None:

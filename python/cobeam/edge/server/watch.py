@@ -18,6 +18,7 @@ _WHY_STALE = {
     "expired": "it came a whole deadline too late; is its time from the monotonic clock?",
     "overwritten": "the radio wrote over it; it sends faster than the service can answer",
     "sounding": "a sounding was not finite, was all zero, or was no newer than its user's last",
+    "calibration": "a calibration was older than the last",
 }
 _UNSOUNDED = "beams are requested, but no user has been sounded, so they are empty"
 _TWO_RADIOS = "two radios are sending at once, and displace each other's reports"
