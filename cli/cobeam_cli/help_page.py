@@ -8,14 +8,16 @@ from typer.core import TyperCommand, TyperGroup, TyperOption
 _BY_TYPE = {int: "N", float: "NUMBER", Path: "PATH"}
 _TIMES = "slot margin sounding_period sounding_delay timing_drift ack_delay delay jitter period"
 _BY_NAME = {
-    **dict.fromkeys([*_TIMES.split(), "time_limit"], "TIME"),
+    **dict.fromkeys([*_TIMES.split(), "timing_offset", "calibration_period", "time_limit"], "TIME"),
     **dict.fromkeys(("snr", "sinr", "csi_error", "sounding_noise"), "DB"),
     **dict.fromkeys(("listen", "connect", "metrics"), "ADDRESS"),
     **dict.fromkeys(("loss", "reorder", "block_errors"), "FRACTION"),
     "option": "NAME=VALUE",
     "sweep": "NAME=VALUES",
     **dict.fromkeys(("predictor", "scheduler"), "MODULE:NAME"),
-    "phase_drift": "DEGREES",
+    **dict.fromkeys(("phase_drift", "phase_walk", "phase_error"), "DEGREES"),
+    "clock_offset": "PPB",
+    "lock_loss": "STATION,TIMES",
     "serving": "STATIONS",
     "srs": "FORMAT",
     "tdd": "PATTERN",

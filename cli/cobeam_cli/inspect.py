@@ -22,6 +22,8 @@ def inspect(
     else:
         if found["trace"]:
             terminal.show(wording.about_trace(found["trace"]))
+        if found["phase_error"]:
+            terminal.show(wording.about_phase_error(found["phase_error"]))
         if rows := [(a["name"], str(tuple(a["shape"])), a["dtype"]) for a in found["arrays"]]:
             terminal.show(wording.Table("Arrays in the file", ("name", "shape", "type"), rows))
     if found["problem"]:

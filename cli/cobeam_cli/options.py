@@ -114,6 +114,9 @@ class TraceOptions:
         str | None,
         _network("Each user's station, as in 0,0,1; or strongest, or strongest:N for N each."),
     ] = None
+    phase_error: Annotated[
+        str | None, _network("The rms phase error of every station, or of each, such as 10deg.")
+    ] = None
 
     def source(self, path: Path | None, file: FileOptions | None = None) -> Source:
         """For a command that simulates nothing, so that only a scenario has use for the seed."""
@@ -157,6 +160,7 @@ class GoalOptions:
 
 
 _radio = _in("Soundings (street and files of paths have their own defaults)")
+_clocks = _in("Clocks")
 
 
 @dataclass
@@ -185,7 +189,23 @@ class RadioOptions:
     forecast: Annotated[
         bool | None, _radio("Forecast the channel, or use the latest sounding as it is.")
     ] = None
-    phase_drift: Annotated[str | None, _radio("How far each station's phase wanders, rms.")] = None
+    phase_drift: Annotated[str | None, _clocks("How far each station's phase wanders, rms.")] = None
+    phase_walk: Annotated[str | None, _clocks("How far it walks away in one second, rms.")] = None
+    clock_offset: Annotated[
+        str | None, _clocks("The rms offset of the stations' oscillators, such as 1ppb.")
+    ] = None
+    timing_offset: Annotated[
+        str | None, _clocks("The rms offset of the stations' timing, such as 5ns.")
+    ] = None
+    lock_loss: Annotated[
+        str | None, _clocks("A station that loses its lock, and when: as in 3,100ms,250ms.")
+    ] = None
+    calibration_period: Annotated[
+        str | None, _clocks("The time between reciprocity calibrations, such as 20ms.")
+    ] = None
+    follow_clocks: Annotated[
+        bool | None, _clocks("Follow the clocks between calibrations, or only apply the latest.")
+    ] = None
 
 
 @dataclass

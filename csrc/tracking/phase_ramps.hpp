@@ -16,7 +16,7 @@ struct PhaseRamp {
 template <class RampIn, class Visit>
 COBEAM_INLINE void for_each_phasor(const Part& part, RampIn ramp_in, Visit visit) noexcept {
   const Index tones = part.tones / (part.end - part.first);
-  Z start, to_next_tone, to_next_subband;
+  Z start{}, to_next_tone{}, to_next_subband{};
   const PhaseRamp* last = nullptr;
   Complex turns[3];
   for (int l = 0; l < N; ++l) {

@@ -137,7 +137,7 @@ def warn_if_out_of_phase(net: Network, solver: str) -> None:
     """For a solver whose guarantees hold only in perfect phase. Warns its caller."""
     if is_out_of_phase(net):
         warnings.warn(
-            f"{solver} ignores phase_error, and its results hold only for stations in perfect phase",
+            f"{solver} ignores phase_error, and its results hold only in perfect phase",
             stacklevel=3,
         )
 

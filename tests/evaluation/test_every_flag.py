@@ -33,6 +33,8 @@ VALUES = {
     **{"tones": 3, "max_rate": 1, "sounding_period": "2ms", "sounding_delay": "1ms"},
     **{"sounding_noise": 20, "stagger": False, "hops": 2, "phase_jumps": False},
     **{"timing_drift": "200ns", "forecast": False, "phase_drift": 90},
+    **{"phase_walk": 2000, "clock_offset": "20ppb", "timing_offset": "200ns", "lock_loss": "1,1ms"},
+    **{"calibration_period": "2ms", "follow_clocks": False, "phase_error": "40deg"},
     **{"schedule": True, "layers": 1, "tdd": "DSU", "load": 1, "priorities": [1, 0, 1]},
     **{"mcs_table": "64qam", "block_errors": "40%", "ack_delay": 0, "resource_blocks": 20},
     **{"scheduler": Scheduler, "baseline_layers": 1, "baseline_correlation": 0.01},

@@ -171,7 +171,7 @@ def test_soundings_go_with_other_methods_antennas_weights_and_damaged_slots():
 def test_stations_drift_apart_in_phase():
     """Two equal stations whose phases differ by d give 1 + cos(d) times their powers' sum."""
     trace = trace_of(np.ones((1, 1, 1, 2), complex), Network([1, 1], 1, 1))
-    phases = StationClocks(trace.network, 40, 1e-3, 0).phases(0, 20_000)
+    phases = StationClocks(trace, RadioModel(phase_drift=40), 0).phases(0, 20_000)
     assert_allclose(np.degrees(phases.std(axis=0)), 40, rtol=0.1)
     report, _ = played(trace, {"phase_drift": 40}, slots=200, methods=("mrt",))
     expected = np.log2(3 + 2 * np.cos(phases[:200, 0] - phases[:200, 1])).mean()

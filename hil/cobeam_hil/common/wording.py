@@ -50,6 +50,15 @@ def about_trace(trace: Report) -> list[str]:
     ]
 
 
+def about_phase_error(found: Report) -> list[str]:
+    each = found["degrees_by_station"]
+    return [
+        f"The phase error between stations is at most {found['degrees']:.1f} degrees rms "
+        f"({min(each):.1f} to {max(each):.1f} by station), from {found['stops']} stops that "
+        f"{' and '.join(found['rounds'])} share. That includes what the rover misses a stop by."
+    ]
+
+
 def about_cluster(report: Report) -> list[str]:
     return [
         f"{report['method']} on {counted(report['servers'], 'server')} over "

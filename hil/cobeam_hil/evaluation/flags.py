@@ -40,7 +40,16 @@ OF_ONE_RUN = frozenset(
 )
 OUTPUTS, OF_A_STUDY = ("csv", "precoders", "pcap", "plot"), ("seeds", "sweep", "ranks")
 # Those that hold a number for each station or user, between commas.
-_LISTS = ("antennas", "power", "noise", "cooperation", "serving", "load", "priorities")
+_LISTS = (
+    "antennas",
+    "power",
+    "noise",
+    "cooperation",
+    "serving",
+    "phase_error",
+    "load",
+    "priorities",
+)
 _FAIR_WINDOW = 100
 
 

@@ -2,17 +2,19 @@
 
 from cobeam.beamforming.methods import look_up
 from cobeam.edge.transport.links import SHARED
+from cobeam.network import is_out_of_phase
 from cobeam_hil.evaluation.flags import Flags, Job
-from cobeam_hil.traces.trace import DEFAULT_SLOT, labels_of
+from cobeam_hil.traces.trace import DEFAULT_SLOT, labels_of, network_of
 
 
 def is_random(job: Job) -> bool:
     """Whether the seed changes anything."""
     settings, radio = job.settings, job.settings.radio_for(job.trace)
-    impairments = radio.sounding_noise, radio.phase_jumps, radio.timing_drift, radio.phase_drift
+    impairments = radio.sounding_noise, radio.phase_jumps, radio.timing_drift
+    clocks = radio.has_clocks, radio.calibration_period, is_out_of_phase(network_of(job.trace))
     faults = settings.faults.loss, settings.faults.jitter, settings.faults.reorder
     return not job.source.is_recorded or any(
-        (*impairments, *faults, settings.csi_error, settings.schedule)
+        (*impairments, *clocks, *faults, settings.csi_error, settings.schedule)
     )
 
 
@@ -27,7 +29,9 @@ def without_effect(job: Job, flags: Flags) -> list[str]:
     own = [look_up(method) for method in settings.methods if isinstance(method, str)]
     is_study = "seeds" in flags or "sweep" in flags
     has_fixed_tones = job.source.is_recorded and (tones is None or tones.grouped)
-    needs_width = radio.timing_drift or (schedule and not schedule.resource_blocks)
+    needs_width = (
+        radio.timing_drift or radio.timing_offset or (schedule and not schedule.resource_blocks)
+    )
     rules = [
         ("fair_window", not settings.fair_window, "it needs --fair or a scheduler"),
         ("fair", schedule, "a scheduler is always proportionally fair"),
@@ -42,6 +46,9 @@ def without_effect(job: Job, flags: Flags) -> list[str]:
         ("margin", settings.iterations, "with --iterations there is no deadline"),
         ("forecast", settings.predictor, "--predictor makes forecasts"),
         ("forecast", not (radio.is_sounded or schedule), "the true channel is known"),
+        ("follow_clocks", not radio.calibration_period, "it needs --calibration-period"),
+        ("follow_clocks", not radio.is_forecast, "only a tracker follows clocks"),
+        ("phase_error", not is_out_of_phase(network_of(job.trace)), "no stations send in phase"),
         ("stagger", round(radio.sounding_period / slot) <= 1, "users sound in every slot"),
         ("sounding_delay", 0 < radio.sounding_delay <= slot / 2, "it rounds to 0 slots"),
         ("bandwidth", has_fixed_tones and not needs_width, "nothing here depends on the width"),
@@ -54,7 +61,11 @@ def without_effect(job: Job, flags: Flags) -> list[str]:
         for name in names.split() if holds else ():
             reasons.setdefault(name, f"has no effect: {reason}")
     if settings.connect:
-        for name in ("max_rate", *(("block_errors", "fair_window") if schedule else ())):
+        for name in (
+            "max_rate",
+            "phase_error",
+            *(("block_errors", "fair_window") if schedule else ()),
+        ):
             reasons[name] = "does not reach the service, which has its own"
         reasons["iterations"] = "lifts the radio's deadline, but the service keeps its own limit"
         if radio.tones > 1 and not (schedule or radio.is_forecast):

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
-from cobeam_hil.profiling import mobility
+from cobeam_hil.profiling import clocks, mobility
 from cobeam_hil.profiling.phases import PhaseRecorder
 from cobeam_hil.replay.engine import Report, replay
 from cobeam_hil.replay.outputs import of_the_first
@@ -30,7 +30,10 @@ def held_fraction(report: Report) -> float:
 
 
 def work(
-    trace: Trace, settings: Settings, deadlines: Sequence[float], points: Sequence[mobility.Point]
+    trace: Trace,
+    settings: Settings,
+    deadlines: Sequence[float],
+    points: Sequence[mobility.Point | clocks.Point],
 ) -> int:
     """How many slots `profile` plays."""
     slots = settings.slots_for(trace)
@@ -45,6 +48,7 @@ def profile(
     advance: Callable[[int], bool] = lambda slots: True,
     clock: Any = None,
     points: Sequence[mobility.Point] = (),
+    clock_points: Sequence[clocks.Point] = (),
 ) -> tuple[Report, PhaseRecorder]:
     if len(settings.methods) != 1:
         raise ValueError(f"a profile takes one method, got {', '.join(map(str, settings.methods))}")
@@ -59,6 +63,7 @@ def profile(
     if deadlines and not report["interrupted"]:
         _sweep(report, trace, settings, sorted(deadlines), advance, clock)
     mobility.sweep(report, points, advance)
+    clocks.sweep(report, clock_points, advance)
     return report, recorder
 
 

@@ -32,6 +32,19 @@ class Point(NamedTuple):
     speed: float | None = None
 
 
+def untimed(played: Trace, settings: Settings, **radio: float) -> Settings:
+    """For a short replay without a deadline, with these changes to the radio."""
+    chosen = replace(
+        settings,
+        slots=min(settings.slots_for(played), len(played), _SLOTS),
+        iterations=settings.iterations or _ITERATIONS,
+        pace=1e-9,
+        radio=settings.radio | radio,
+    )
+    chosen.radio_for(played)
+    return chosen
+
+
 def plan(
     source: Source, trace: Trace, settings: Settings, speeds: str | None, periods: str | None
 ) -> list[Point]:
@@ -48,30 +61,17 @@ def plan(
     if periods is None:
         periods = _PERIODS if is_sounded else ""
 
-    def untimed(played: Trace, **radio: float) -> Settings:
-        chosen = replace(
-            settings,
-            slots=min(settings.slots_for(played), len(played), _SLOTS),
-            iterations=settings.iterations or _ITERATIONS,
-            pace=1e-9,
-            radio=settings.radio | radio,
-        )
-        chosen.radio_for(played)
-        return chosen
-
     points = []
-    for speed in sorted(_parsed("speeds", speeds, "m/s", units.metres_a_second)):
+    for speed in sorted(parsed("speeds", speeds, "m/s", units.metres_a_second)):
         moving = replace(source, speed=repr(speed)).with_network()
-        points.append(Point(moving, untimed(moving), speed))
-    slot, seconds = trace.slot or DEFAULT_SLOT, _parsed("periods", periods, "s", units.seconds)
+        points.append(Point(moving, untimed(moving, settings), speed))
+    slot, seconds = trace.slot or DEFAULT_SLOT, parsed("periods", periods, "s", units.seconds)
     for slots in sorted({max(round(period / slot), 1) for period in seconds}):
-        points.append(Point(trace, untimed(trace, sounding_period=slots * slot)))
+        points.append(Point(trace, untimed(trace, settings, sounding_period=slots * slot)))
     return points
 
 
-def _parsed(
-    name: str, typed: str, plain_unit: str, read: Callable[[str, str], float]
-) -> set[float]:
+def parsed(name: str, typed: str, plain_unit: str, read: Callable[[str, str], float]) -> set[float]:
     return {read(name, part) for part in units.listed(name, typed, plain_unit) if part}
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from cobeam.arrays import counted
 from cobeam.extras import need
 from cobeam_hil.common.wording import ORIGINS, printable
+from cobeam_hil.profiling import clocks
 from cobeam_hil.profiling.phases import PhaseRecorder
 from cobeam_hil.profiling.tables import MOBILITY_SWEEPS, MobilitySweep
 from cobeam_hil.replay.engine import Report
@@ -38,14 +39,17 @@ def summary(report: Report) -> list[Drawing]:
     return [partial(draw, report) for draw in parts]
 
 
-def mobility(report: Report) -> dict[str, Drawing]:
-    """The sweeps of a profile, by their titles."""
+def sweeps(report: Report) -> dict[str, Drawing]:
+    """Those of a profile, by their titles."""
+    name = measure_of(report).name.capitalize()
     return {
-        f"{measure_of(report).name.capitalize()} against {sweep.name}": partial(
-            _mobility, report, sweep
-        )
+        f"{name} against {sweep.name}": partial(_mobility, report, sweep)
         for sweep in MOBILITY_SWEEPS
         if report[sweep.field]
+    } | {
+        f"{name} against the clocks' {sweep.name}": partial(_clocks, report, sweep)
+        for sweep in clocks.SWEEPS
+        if report[f"{sweep.field}_sweep"]
     }
 
 
@@ -67,7 +71,7 @@ def of_profile(report: Report, recorder: PhaseRecorder) -> Iterator[tuple[str, b
             "Schemes": _schemes,
         }
     own = {title: partial(draw, report) for title, draw in drawings.items() if draw}
-    for title, drawing in (mobility(report) | own).items():
+    for title, drawing in (sweeps(report) | own).items():
         yield title, picture([drawing], "svg")
 
 
@@ -130,6 +134,20 @@ def _mobility(report: Report, sweep: MobilitySweep, axes: Any) -> None:
     axes.set_xticks(places, [f"{point[sweep.key]:.4g}" for point in points])
     axes.set(xlabel=f"{sweep.name}, {sweep.unit}", ylabel=f"delivered in all, {measure.unit}")
     axes.set_ylim(bottom=0, top=1.15 * max(*ours, *theirs, 1e-9))
+    axes.margins(x=0.12)
+
+
+def _clocks(report: Report, sweep: clocks.ClockSweep, axes: Any) -> None:
+    points = report[f"{sweep.field}_sweep"]
+    places = range(len(points))
+    styles = ("^--", RED), ("v:", _OTHER_COLOURS[1]), ("D-", _OTHER_COLOURS[2])
+    for beams, (line, colour) in zip(clocks.BEAMS, styles, strict=True):
+        axes.plot(places, [point[beams] for point in points], line, color=colour, label=beams)
+    axes.set_xticks(places, [f"{point[sweep.field]:g}" for point in points])
+    axes.set(
+        xlabel=f"{sweep.name}, {sweep.unit}", ylabel=f"delivered in all, {measure_of(report).unit}"
+    )
+    axes.set_ylim(bottom=0, top=1.15 * max(*(p[b] for p in points for b in clocks.BEAMS), 1e-9))
     axes.margins(x=0.12)
 
 

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from cobeam_hil.common.wording import Report, Table
+from cobeam_hil.profiling import clocks
 from cobeam_hil.profiling.measure import held_fraction
 from cobeam_hil.replay.tables import measure_of
 
@@ -31,6 +32,7 @@ def of_profile(report: Report) -> list[Table]:
         Table("Time per slot in us, by phase", ("phase", *_PERCENTILES), phases),
         *[_deadline_table(report)] * bool(report["sweep"]),
         *(_mobility_table(report, sweep) for sweep in MOBILITY_SWEEPS if report[sweep.field]),
+        *(_clock_table(report, own) for own in clocks.SWEEPS if report[f"{own.field}_sweep"]),
     ]
 
 
@@ -74,6 +76,16 @@ def _mobility_table(report: Report, sweep: MobilitySweep) -> Table:
         "sounding, dB",
     )
     return Table(f"Delivered {measure.name} and channel error against {sweep.name}", columns, rows)
+
+
+def _clock_table(report: Report, sweep: clocks.ClockSweep) -> Table:
+    rows = [
+        [f"{point[sweep.field]:g}", *(f"{point[beams]:.2f}" for beams in clocks.BEAMS)]
+        for point in report[f"{sweep.field}_sweep"]
+    ]
+    measure = measure_of(report)
+    title = f"Delivered {measure.unit} against the clocks' {sweep.name}"
+    return Table(title, (sweep.unit, *clocks.BEAMS), rows)
 
 
 def verdict(report: Report) -> str:

@@ -9,7 +9,7 @@ from cobeam import ChannelTracker, Network
 from cobeam.arrays import ComplexArray
 from cobeam.problem import middle_tones, shape_of
 from cobeam.realtime.tracker import Sounding
-from cobeam_hil.radio.sounder import LatestSounding, Sounder
+from cobeam_hil.radio.sounder import Calibration, LatestFactors, LatestSounding, Sounder
 from cobeam_hil.traces.radio_model import RadioModel
 from cobeam_hil.traces.tones import with_tones_per_subband
 from cobeam_hil.traces.trace import Trace, network_of, read_looped
@@ -26,9 +26,22 @@ class Estimates(NamedTuple):
     soundings: list[list[Sounding]]
     """Those that arrive at the start of each slot."""
     tones: int
+    downlink: ComplexArray
+    """The true channel, turned by the stations' clocks."""
+    calibrations: Sequence[Calibration] = ()
 
-    def during(self, slots: slice) -> "Estimates":
-        return Estimates(self.true[slots], self.latest[slots], self.soundings[slots], self.tones)
+    def in_slot(self, first: int, row: int) -> "Estimates":
+        """Of one of its slots, which begin with `first`."""
+        one = slice(row, row + 1)
+        arrived = [own for own in self.calibrations if own.arrival == first + row]
+        return Estimates(
+            self.true[one],
+            self.latest[one],
+            self.soundings[one],
+            self.tones,
+            self.downlink[one],
+            arrived,
+        )
 
     def with_tones(self, tones: int) -> ComplexArray:
         """The latest values on all tones, or on the middle one."""
@@ -64,6 +77,10 @@ class Estimator:
         if radio.is_sounded or pattern:
             self._sounder = Sounder(trace, radio, seed, pattern or (True,), srs)
             self._held = LatestSounding(net, *sizes, shape.rx)
+            self._factors, self._counts = (
+                LatestFactors(radio.tones),
+                np.full(shape.subbands, radio.tones),
+            )
         if self._sounder and radio.is_forecast and measures_error:
             # A tracker is deterministic, so one more gives the forecasts without delaying any slot.
             self._tracker = ChannelTracker(net, *sizes, self._sounder.variance or None, rx=shape.rx)
@@ -73,11 +90,17 @@ class Estimator:
         """`channels` are those of `self.trace` from slot `first` on."""
         estimates = self._estimates(first, channels)
         if self._sounder is None:
-            return Estimates(channels, estimates, [[]] * len(channels), self._tones)
+            return Estimates(channels, estimates, [[]] * len(channels), self._tones, channels)
         arrivals, latest = self._sounder.advance(first, estimates), np.empty_like(channels)
-        for row, h in enumerate(channels):
+        calibrations = self._sounder.calibrations(first, len(channels))
+        downlink = self._sounder.clocks.downlink(first, channels, self._counts)
+        for row, h in enumerate(downlink):
+            for _, slot, factors in (own for own in calibrations if own.arrival == first + row):
+                self._factors.factors = factors
+                if self._tracker:
+                    self._tracker.calibrate(slot, factors)
             for sounding in arrivals[row]:
-                self._held.observe(*sounding)
+                self._held.observe(*self._factors.applied(sounding))
                 if self._tracker:
                     self._tracker.observe(*sounding)
             latest[row] = held = self._held.h
@@ -85,7 +108,7 @@ class Estimator:
                 self._holding.add(h, held, held)
             if self._tracker:
                 self._forecast.add(h, self._tracker.forecast(first + row).h, held)
-        return Estimates(channels, latest, arrivals, self._tones)
+        return Estimates(channels, latest, arrivals, self._tones, downlink, calibrations)
 
     def summary(self) -> dict[str, Any] | None:
         if self._sounder is None:

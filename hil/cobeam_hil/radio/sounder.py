@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,10 +11,34 @@ from cobeam import Forecast, Network
 from cobeam.arrays import ComplexArray, IntArray, counted
 from cobeam.problem import Shape, shape_of
 from cobeam.realtime.tracker import Sounding
+from cobeam_hil.radio.clocks import StationClocks
 from cobeam_hil.radio.fapi_soundings import FapiSoundings
 from cobeam_hil.traces.radio_model import RadioModel
-from cobeam_hil.traces.tones import SUBBAND_WIDTH, tone_places
-from cobeam_hil.traces.trace import DEFAULT_SLOT, Trace, labels_of, network_of
+from cobeam_hil.traces.tones import tone_frequencies
+from cobeam_hil.traces.trace import DEFAULT_SLOT, Trace, network_of
+
+
+class Calibration(NamedTuple):
+    arrival: int
+    """The slot at whose start it arrives."""
+    slot: int
+    factors: ComplexArray
+
+
+class LatestFactors:
+    """Turns soundings of the uplink into those of the downlink, as a stack does."""
+
+    def __init__(self, tones: int) -> None:
+        self._tones = tones
+        self.factors: ComplexArray | None = None
+
+    def applied(self, sounding: Sounding) -> Sounding:
+        if self.factors is None:
+            return sounding
+        h = np.asarray(sounding.h)
+        rows = self.factors[(sounding.first_subband or 0) * self._tones :][: len(h)]
+        with np.errstate(invalid="ignore"):
+            return sounding._replace(h=h * np.expand_dims(rows, tuple(range(1, h.ndim - 1))))
 
 
 class LatestSounding:
@@ -80,8 +104,10 @@ class Sounder:
         self._fapi = None if srs is None else FapiSoundings(network, shape, slot, srs)
         self._hop = np.zeros(users, np.int64)  # that each user sounds next
         self._hop_edges = np.arange(radio.hops + 1) * subbands // radio.hops
-        places, width = tone_places(np.full(subbands, radio.tones)), labels_of(trace).bandwidth
-        self._frequencies = (places - subbands / 2) * (width / subbands if width else SUBBAND_WIDTH)
+        self._counts = np.full(subbands, radio.tones)
+        self._frequencies = tone_frequencies(trace, self._counts)
+        self.clocks, self._latest = StationClocks(trace, radio, seed), LatestFactors(radio.tones)
+        self._calibrate_every = max(round(radio.calibration_period / slot), 1)
         self._under_way: defaultdict[int, list[Sounding]] = defaultdict(list)
 
     def advance(self, first: int, channels: ComplexArray) -> list[list[Sounding]]:
@@ -95,16 +121,24 @@ class Sounder:
             if self._pattern[slot % len(self._pattern)] and self._is_due.any():
                 users = np.flatnonzero(self._is_due)
                 self._is_due[:] = False
+                uplink = self.clocks.uplink(slot, h, self._counts)
                 self._under_way[slot + self.delay] += [
-                    self._sound(slot, h, users[self._hop[users] == hop], hop)
+                    self._sound(slot, uplink, users[self._hop[users] == hop], hop)
                     for hop in np.unique(self._hop[users])
                 ]
                 self._hop[users] = (self._hop[users] + 1) % self._radio.hops
             arrived = self._under_way.pop(slot, [])
             if self._fapi is not None:
                 arrived = [one for sounding in arrived for one in self._fapi.deliver(sounding)]
-            arrivals.append(arrived)
+            if not self._radio.follow_clocks and (calibration := self._calibration_at(slot)):
+                self._latest.factors = calibration.factors
+            arrivals.append(list(map(self._latest.applied, arrived)))
         return arrivals
+
+    def calibrations(self, first: int, slots: int) -> list[Calibration]:
+        """Those that the controller is given in these slots. They take as long as a sounding."""
+        arrivals = range(first, first + slots) if self._radio.follow_clocks else ()
+        return list(filter(None, map(self._calibration_at, arrivals)))
 
     def summary(self) -> dict[str, Any]:
         return {
@@ -112,6 +146,12 @@ class Sounder:
             "delay_slots": self.delay,
             "noise_variance": self.variance,
         }
+
+    def _calibration_at(self, arrival: int) -> Calibration | None:
+        slot = arrival - self.delay
+        if not self._radio.calibration_period or slot < 0 or slot % self._calibrate_every:
+            return None
+        return Calibration(arrival, slot, self.clocks.calibration(slot, self._counts))
 
     def _sound(self, slot: int, channel: ComplexArray, users: IntArray, hop: int) -> Sounding:
         radio, random = self._radio, self._random

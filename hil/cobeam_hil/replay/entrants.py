@@ -96,6 +96,7 @@ class Entrants:
             wait=self._clock and self._clock.wait,
             payload=payload,
         )
+        follows_clocks = self._radio.calibration_period and self._radio.follow_clocks
         return Entrant(
             f"{name} with {predictor}" if predictor else name,
             EnginePlayer(engine, loop, self._link()),
@@ -106,6 +107,7 @@ class Entrants:
             | ({"predictor": predictor.name} if predictor else {}),
             None if isinstance(method, Plugin) or look_up(method).python else method,
             engine.tracker.counts if engine.tracker else None,
+            engine.tracker.phase_error if engine.tracker and follows_clocks else None,
         )
 
     def conventional(self, layers: int, correlation: float) -> Entrant:

@@ -62,8 +62,9 @@ class Playback:
         if self.scorer.every_tone is not self.estimator.trace:
             fine = read_looped(self.scorer.every_tone, first, first + slots)
         for run, row in itertools.product(runs, range(slots)):
-            one = slice(row, row + 1)
-            yield from self._step([run], first + row, known.during(one), fine[one])
+            yield from self._step(
+                [run], first + row, known.in_slot(first, row), fine[row : row + 1]
+            )
 
     def _step(
         self,

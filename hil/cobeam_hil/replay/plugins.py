@@ -18,9 +18,11 @@ from cobeam.problem import Shape, describe
 from cobeam.realtime.engine import EngineSettings, Precoding
 from cobeam.realtime.link_adaptation import DATA_ELEMENTS, Table
 from cobeam.realtime.slot_loop import Requests
+from cobeam.realtime.tracker import Sounding
 from cobeam.scoring import mean_rates
 from cobeam.solution import STATUSES
 from cobeam_hil.radio.downlink import NOBODY
+from cobeam_hil.radio.sounder import LatestFactors
 from cobeam_hil.replay.settings import Plugin
 
 _NOTHING = np.zeros(0)
@@ -69,19 +71,6 @@ class _Caller:
             where = "".join(f" ({Path(f.filename).name}, line {f.lineno})" for f in frames)
             raise PluginError(self.who, f"raised {type(error).__name__}: {error}{where}") from error
 
-    def _make(self, plugin: Plugin, methods: tuple[str, ...], net: Network, **offered: Any) -> Any:
-        made = self._call(plugin.call, net, **_accepted(plugin.call, **offered))
-        for method in methods:
-            if not callable(getattr(made, method, None)):
-                raise PluginError(self.who, f"must give an object with a method {method}")
-        return made
-
-    def _observe(
-        self, own: Any, slot: int, h: Any, users: Any, first_subband: int | None, is_whole: bool
-    ) -> None:
-        part = {} if is_whole else {"first_subband": first_subband}
-        self._call(own.observe, slot, h, np.array(users), **part)
-
     def _checked(self, what: str, given: Any, shape: tuple[int, ...], axes: str) -> ComplexArray:
         array = self._call(np.asarray, given)
         if array.dtype.kind not in "biufc":
@@ -92,6 +81,39 @@ class _Caller:
         if not np.isfinite(array).all():
             raise PluginError(self.who, f"returned a {what} that is not finite")
         return array  # type: ignore[no-any-return]
+
+
+class _Observer(_Caller):
+    """A plugin that takes soundings. Unless it takes calibrations too, they are applied for it."""
+
+    def __init__(
+        self,
+        kind: str,
+        plugin: Plugin,
+        method: str,
+        net: Network,
+        shape: Shape,
+        offered: dict[str, Any],
+    ) -> None:
+        super().__init__(kind, plugin)
+        self._shape, self._factors = shape, LatestFactors(shape.tones)
+        sizes = {"users": shape.users, "subbands": shape.subbands, "tones": shape.tones}
+        self._own = self._call(plugin.call, net, **_accepted(plugin.call, **sizes | offered))
+        for needed in ("observe", method):
+            if not callable(getattr(self._own, needed, None)):
+                raise PluginError(self.who, f"must give an object with a method {needed}")
+
+    def calibrate(self, slot: int, factors: ComplexArray) -> None:
+        if hasattr(self._own, "calibrate"):
+            self._call(self._own.calibrate, slot, factors.copy())
+        else:
+            self._factors.factors = factors
+
+    def _observe(self, sounding: Sounding) -> None:
+        slot, given, users, first_subband = self._factors.applied(sounding)
+        h = np.array(given)
+        part = {} if len(h) == self._shape.channel[0] else {"first_subband": first_subband}
+        self._call(self._own.observe, slot, h, np.array(users), **part)
 
 
 class OwnPrecoder(_Caller):
@@ -154,25 +176,20 @@ def own_stage(plugin: Plugin, net: Network, shape: Shape, settings: EngineSettin
     return Precoding(driver, driver.shape, {})
 
 
-class OwnPredictor(_Caller):
+class OwnPredictor(_Observer):
     """The forecaster stage of an object like `cobeam.ChannelTracker`."""
 
     def __init__(
         self, plugin: Plugin, net: Network, shape: Shape, noise: float | None, **options: Any
     ) -> None:
-        super().__init__("predictor", plugin)
-        self._shape, self._links = shape, (shape.users, len(net.antennas))
-        sizes = {"users": shape.users, "subbands": shape.subbands, "tones": shape.tones}
         more = {"sounding_noise": noise} | ({"rx": shape.rx} if shape.rx else {})
-        self._own = self._make(plugin, ("observe", "forecast"), net, **sizes | more | options)
+        super().__init__("predictor", plugin, "forecast", net, shape, more | options)
+        self._links = shape.users, len(net.antennas)
         self.forecasts: dict[int, ComplexArray] = {}
         """By slot, until their owner takes them out."""
 
     def observe(self, slot: int, h: ComplexArray, users: list[int], first_subband: int) -> None:
-        is_whole = len(h) == self._shape.channel[0]
-        self._observe(
-            self._own, slot, h if self._shape.rx else h[:, :, 0], users, first_subband, is_whole
-        )
+        self._observe(Sounding(slot, h if self._shape.rx else h[:, :, 0], users, first_subband))
 
     def forecast(self, slot: int) -> Forecast:
         found = self._call(self._own.forecast, slot)
@@ -181,7 +198,7 @@ class OwnPredictor(_Caller):
         error = getattr(found, "error", np.zeros(self._links))
         error = self._checked("forecast's error", error, self._links, "users, transmitters")
         self.forecasts[slot] = h = np.array(h, np.complex64, order="C")
-        forecast: Forecast = self._call(Forecast, h, error)
+        forecast: Forecast = self._call(Forecast, h, error, getattr(found, "phase_error", 0.0))
         return forecast
 
 
@@ -191,24 +208,23 @@ class Choice(NamedTuple):
     mcs: IntArray | None
 
 
-class PythonScheduler(_Caller):
+class PythonScheduler(_Observer):
     """An object like `cobeam.Scheduler`. It is offered the `arguments` of that class."""
 
     def __init__(
         self, plugin: Plugin, net: Network, shape: Shape, table: Table, **arguments: Any
     ) -> None:
-        super().__init__("scheduler", plugin)
-        sizes = {"users": shape.users, "subbands": shape.subbands, "tones": shape.tones}
-        self._own = self._make(plugin, ("observe", "step"), net, **sizes | arguments)
-        self._shape, self._table, self._layers = shape, table, arguments["layers"]
+        super().__init__("scheduler", plugin, "step", net, shape, arguments)
+        self._table, self._layers = table, arguments["layers"]
         self._takes = _accepted(self._own.step, priorities=0, queues=0, data_elements=0).keys()
 
     def take_in(self, requests: Requests) -> None:
         for slot, decoded in requests.acknowledgements if hasattr(self._own, "acknowledge") else ():
             self._call(self._own.acknowledge, slot, decoded.copy())
-        for slot, h, users, first in requests.soundings[0]:
-            copy = np.array(h)
-            self._observe(self._own, slot, copy, users, first, len(copy) == self._shape.channel[0])
+        for _, slot, factors in requests.calibrations:
+            self.calibrate(slot, factors)
+        for sounding in requests.soundings[0]:
+            self._observe(sounding)
 
     def step(self, requests: Requests) -> Any:
         """It is told only what differs from the defaults, and only if it asks."""

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cobeam.arrays import BoolArray, ComplexArray
+from cobeam.arrays import BoolArray, ComplexArray, RealArray
 from cobeam.problem import shape_of
 from cobeam.realtime.slot_loop import UPLINK, Records, Requests, period_of
 from cobeam.scoring import link_power
@@ -45,6 +45,8 @@ class Entrant:
     """Its method, if that is compiled and in this process."""
     learning: Callable[[], dict[str, int]] | None = None
     """The counts of its tracker."""
+    phase_error: Callable[[], RealArray] | None = None
+    """Likewise, if that follows the stations' clocks."""
 
 
 class Transmission(NamedTuple):
@@ -102,7 +104,10 @@ class Run:
 
     def transmit(self, first: int, known: Estimates) -> Transmission:
         """Computes against the clock. `count` must follow, with what the users receive."""
-        entrant, requests = self.entrant, Requests(first, known.soundings)
+        entrant, requests = (
+            self.entrant,
+            Requests(first, known.soundings, calibrations=known.calibrations),
+        )
         if entrant.tones is not None:
             requests = Requests(first, [[]] * len(known.latest), known.with_tones(entrant.tones))
         if self._downlink:
@@ -114,7 +119,9 @@ class Run:
         self._check(first, answers)
         if entrant.predictor:
             for slot, h in entrant.predictor.forecasts.items():
-                self._forecast_error.add(known.true[slot - first], h, known.latest[slot - first])
+                self._forecast_error.add(
+                    known.downlink[slot - first], h, known.latest[slot - first]
+                )
             entrant.predictor.forecasts.clear()
 
         is_absent = (records["status"] < 0) & (records["status"] != UPLINK)
@@ -178,4 +185,6 @@ class Run:
         )
         learning = {"learning": self.entrant.learning()} if self.entrant.learning else {}
         facts = self.entrant.facts | own | learning
+        if self.entrant.phase_error:
+            facts["phase_error_degrees"] = np.degrees(self.entrant.phase_error()).tolist()
         return {"method": self.entrant.name, **self.totals.summary(), **facts}

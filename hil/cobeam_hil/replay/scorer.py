@@ -12,7 +12,6 @@ from cobeam_hil.radio.clocks import StationClocks
 from cobeam_hil.traces.radio_model import RadioModel
 from cobeam_hil.traces.tones import every_tone, tone_counts
 from cobeam_hil.traces.trace import (
-    DEFAULT_SLOT,
     Trace,
     labels_of,
     network_of,
@@ -48,9 +47,7 @@ class Scorer:
         tones = labels_of(trace).tones
         self.is_grouped = tones is not None and tones.grouped
         self._top = np.inf if radio.max_rate is None else radio.max_rate * self._shape.streams
-        self._clocks = StationClocks(
-            self._network, radio.phase_drift, trace.slot or DEFAULT_SLOT, seed
-        )
+        self._clocks = StationClocks(trace, radio, seed)
 
     def score(
         self,
@@ -64,12 +61,12 @@ class Scorer:
         The trace's own `channels` for those slots, and `every_tone`, may have been read already.
         """
         slots = len(sent[0].precoders)
-        sent = [Beams(self._clocks.radiated(first, v), users) for v, users in sent]
         if self.every_tone is not self._trace and not self.is_grouped:
             fine = self._on_every_tone(first, sent, every_tone)
             return [Reception(rates, rates, sinr) for rates, sinr in fine]
         if channels is None:
             channels = read_looped(self._trace, first, first + slots)
+        channels = self._clocks.downlink(first, channels, np.ones_like(self._counts))
         grouped = [self._received(channels, *beams) for beams in sent]
         fine = self._on_every_tone(first, sent, every_tone) if self.is_grouped else grouped
         return [Reception(f[0], g[0], f[1]) for f, g in zip(fine, grouped, strict=True)]
@@ -86,6 +83,7 @@ class Scorer:
                 if known is None
                 else known[start:stop]
             )
+            channels = self._clocks.downlink(first + start, channels, self._counts)
             for own, (v, users) in zip(parts, sent, strict=True):
                 own.append(self._received(channels, v[start:stop].repeat(self._counts, 1), users))
         return [(np.vstack([p[0] for p in own]), np.vstack([p[1] for p in own])) for own in parts]

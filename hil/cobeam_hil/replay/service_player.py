@@ -86,6 +86,9 @@ class ServicePlayer:
         def stage(writer: Writer, slot: int) -> tuple[Header, Bytes] | None:
             for sent_in, decoded in requests.acknowledgements:
                 writer.add_acknowledgement(sent_in, checked_outcomes(decoded))
+            for arrival, measured, factors in requests.calibrations:
+                if arrival == slot:
+                    writer.add_calibration(measured, factors)
             for sounded_at, h, users, first_subband in requests.soundings[slot - requests.first]:
                 for user, own in zip(np.asarray(users), np.asarray(h).swapaxes(0, 1), strict=True):
                     writer.add_sounding(sounded_at, int(user), own, first_subband or 0)

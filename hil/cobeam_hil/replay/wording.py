@@ -1,5 +1,7 @@
 """What a replay's report says in sentences."""
 
+import math
+
 from cobeam.arrays import counted
 from cobeam_hil.common.wording import Report, about_trace
 
@@ -109,8 +111,33 @@ def _about_scoring(report: Report) -> list[str]:
         )
     if radio["max_rate"]:
         lines.append(f"A layer carries at most {radio['max_rate']:g} bit/s/Hz.")
-    if radio["phase_drift"]:
-        lines.append(f"Each station's phase wanders by {radio['phase_drift']:g} degrees rms.")
+    return lines + _about_clocks(report)
+
+
+def _about_clocks(report: Report) -> list[str]:
+    radio, lines = report["air"], []
+    faults = {
+        "phase_drift": "phase wanders by {:g} degrees rms",
+        "phase_walk": "phase walks {:g} degrees rms in a second",
+        "clock_offset": "oscillator is off by {:g} ppb rms",
+        "timing_offset": "timing is off by {:g} s rms",
+    }
+    if found := [text.format(radio[name]) for name, text in faults.items() if radio[name]]:
+        lines.append(f"Each station's {', and its '.join(found)}.")
+    if radio["lock_loss"]:
+        station, start, until = radio["lock_loss"]
+        end = "on" if until is None else f"to {1e3 * until:g} ms"
+        lines.append(f"Station {station} has no lock from {1e3 * start:g} ms {end}.")
+    stated = report["trace"]["network"].get("phase_error")
+    if stated and not lines:
+        most = math.degrees(max(stated))
+        lines.append(f"In each slot, a station's phase is off by up to {most:g} degrees rms.")
+    if radio["calibration_period"]:
+        lines.append(f"Reciprocity is calibrated every {1e3 * radio['calibration_period']:g} ms.")
+    if errors := report.get("phase_error_degrees"):
+        lines.append(
+            f"The tracker's phase errors end at {min(errors):.0f} to {max(errors):.0f} degrees rms."
+        )
     return lines
 
 

@@ -1,9 +1,11 @@
 """What a file holds and how it would be read."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
+from cobeam_hil.sources.repeats import phase_error_beside
 from cobeam_hil.sources.source import Source
 from cobeam_hil.traces.formats import reader_of
 from cobeam_hil.traces.formats.arrays.containers import open_container
@@ -14,8 +16,10 @@ from cobeam_hil.traces.trace import TraceError
 
 def inspect(source: Source) -> dict[str, Any]:
     """An array file that needs `key` or `axes` is still listed, with `problem` saying so."""
-    found: dict[str, Any] = {"arrays": [], "trace": None, "problem": None}
+    found: dict[str, Any] = {"arrays": [], "trace": None, "problem": None, "phase_error": None}
     if source.path is not None and source.path.exists():
+        with suppress(TraceError):  # another file's fault
+            found["phase_error"] = phase_error_beside(source.path)
         with naming_errors(source.path):
             if reader_of(source.path) == "arrays":
                 found["arrays"] = [

@@ -1,5 +1,6 @@
 """From a file or a scenario's name, and what the user says about it, to a trace with a network."""
 
+import math
 import re
 import warnings
 from dataclasses import asdict, dataclass, replace
@@ -53,6 +54,7 @@ class Source:
     snr: str | None = None
     cooperation: str | None = None
     serving: str | None = None
+    phase_error: str | None = None
     origin: str | None = None
     slot: str | None = None
     slots: int | None = None
@@ -114,7 +116,15 @@ class Source:
         return with_network(trace, network) if is_stated else copy_with(trace, network=network)
 
     def describes_network(self) -> bool:
-        given = (self.antennas, self.power, self.noise, self.snr, self.cooperation, self.serving)
+        given = (
+            self.antennas,
+            self.power,
+            self.noise,
+            self.snr,
+            self.cooperation,
+            self.serving,
+            self.phase_error,
+        )
         return any(option is not None for option in given)
 
     def has_speed(self) -> bool:
@@ -178,6 +188,8 @@ class Source:
         fields["antennas"] = labels_of(trace).stations or [1] * total
         if known is not None:
             fields = dict(vars(known))
+            if len(set(known.phase_error)) == 1:  # which then holds for other stations too
+                fields["phase_error"] = known.phase_error[0]
         if self.antennas is not None:
             counts = _integers("antennas", self.antennas)
             if len(counts) == 1 and 0 < counts[0] <= total:
@@ -199,6 +211,10 @@ class Source:
         if self.cooperation is not None:
             labels = self.cooperation.split(",")
             fields["cooperation"] = labels[0] if len(labels) == 1 else labels
+        if self.phase_error is not None:
+            parts = units.listed("phase_error", self.phase_error, "deg")
+            angles = [math.radians(units.degrees("phase_error", part)) for part in parts]
+            fields["phase_error"] = angles[0] if len(angles) == 1 else angles
         if strongest := _STRONGEST.fullmatch((self.serving or "").strip().lower()):
             unmasked = Network(fields["antennas"], fields["power"], 1)
             most = count("the number in serving", int(strongest[1] or 1), most=len(unmasked.power))

@@ -9,6 +9,8 @@ from cobeam.problem import MAX_TONES
 from cobeam.text import units
 
 _MOST_TIMING_DRIFT = 1e-5  # seconds; past every cyclic prefix of NR
+FASTEST_WALK = 1e5  # degrees in a second; the phase is then new in every slot
+_LONGEST = 86_400  # seconds
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,7 +22,19 @@ class RadioModel:
     max_rate: float | None = None
     """The most bit/s/Hz that a layer carries."""
     phase_drift: float = 0.0
-    """Degrees rms of each station's phase, which wanders and which no sounding sees."""
+    """Degrees rms of each station's phase, which sways about its mean."""
+    phase_walk: float = 0.0
+    """Degrees rms by which each station's phase walks away in one second."""
+    clock_offset: float = 0.0
+    """The rms offset of the stations' oscillators, in parts per billion."""
+    timing_offset: float = 0.0
+    """The rms offset of the stations' timing."""
+    lock_loss: tuple[int, float, float | None] | None = None
+    """A station whose oscillator runs free from one time until another, or for good."""
+    calibration_period: float = 0.0
+    """Between reciprocity calibrations; 0 for none."""
+    follow_clocks: bool = True
+    """Whether a tracker is given those. Otherwise soundings are multiplied by the latest."""
     sounding_period: float = 0.0
     """Between a user's soundings; a slot at least."""
     sounding_delay: float = 0.0
@@ -52,7 +66,13 @@ class RadioModel:
         """Whether the controller depends on soundings."""
         impairments = (self.sounding_noise, self.phase_jumps, self.timing_drift)
         schedule = (self.sounding_period, self.sounding_delay, self.stagger, self.hops > 1)
-        return any((*impairments, *schedule, self.forecast))
+        return any((*impairments, *schedule, self.calibration_period, self.forecast))
+
+    @property
+    def has_clocks(self) -> bool:
+        """Whether the stations' clocks are less than perfect."""
+        offsets = self.clock_offset, self.timing_offset, self.lock_loss
+        return any((self.phase_drift, self.phase_walk, *offsets))
 
     @property
     def is_forecast(self) -> bool:
@@ -71,9 +91,25 @@ REALISTIC = RadioModel(
     timing_drift=10e-9,
 )
 
+
+def _lock_loss(name: str, value: Any) -> tuple[int, float, float | None]:
+    parts = value if isinstance(value, list | tuple) else str(value).split(",")
+    if not (1 <= len(parts) <= 3 and str(parts[0]).strip().isdecimal()):
+        raise ValueError(f"{name} must be STATION,FROM,UNTIL, such as 3,100ms,250ms, got {value!r}")
+    start, *until = [units.seconds(name, part, 0, _LONGEST) for part in parts[1:]] or [0.0]
+    if until and until[0] <= start:
+        raise ValueError(f"{name} must end after it begins, got {value!r}")
+    return int(parts[0]), start, until[0] if until else None
+
+
 _READERS: dict[str, Callable[[str, Any], Any]] = {
     "max_rate": lambda name, value: units.positive(name, value, "7.4063"),
     "phase_drift": units.degrees,
+    "phase_walk": lambda name, value: units.degrees(name, value, FASTEST_WALK),
+    "clock_offset": units.parts_per_billion,
+    "timing_offset": lambda name, value: units.seconds(name, value, 0, _MOST_TIMING_DRIFT),
+    "lock_loss": _lock_loss,
+    "calibration_period": lambda name, value: units.seconds(name, value, 0, _LONGEST),
     "sounding_period": lambda name, value: units.seconds(name, value, 0),
     "sounding_delay": lambda name, value: units.seconds(name, value, 0),
     "sounding_noise": units.ratio,

@@ -23,6 +23,12 @@ def tone_places(counts: IntArray) -> RealArray:
     return np.concatenate([subband + (np.arange(n) + 0.5) / n for subband, n in enumerate(counts)])
 
 
+def tone_frequencies(trace: Trace, counts: IntArray) -> RealArray:
+    """The same in hertz, from the middle of the carrier."""
+    subbands, width = len(counts), labels_of(trace).bandwidth
+    return (tone_places(counts) - subbands / 2) * (width / subbands if width else SUBBAND_WIDTH)
+
+
 def pick_tones(trace: Trace, counts: IntArray) -> Trace:
     """The trace with `counts[s]` rows for subband s. One that knows no tones repeats its rows."""
     tones = labels_of(trace).tones or recorded_tones(trace, tone_counts(trace))

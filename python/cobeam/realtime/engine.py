@@ -128,7 +128,7 @@ class Engine:
             it. Without one, each slot is given its channel.
         encoder: the stage of a packer.
         precoding: makes the precoder stage, for a network that has a user for each of its layers.
-        reports_rates: its rates are shown, so they must count a phase error that the method ignores.
+        reports_rates: its rates are shown, so they must count even a phase error that it ignores.
     """
 
     def __init__(

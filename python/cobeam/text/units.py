@@ -101,10 +101,10 @@ def plain(name: str, value: object) -> float:
     return number
 
 
-def degrees(name: str, value: object) -> float:
+def degrees(name: str, value: object, most: float = 360) -> float:
     number, unit = _split(name, value, "10 or 10deg")
-    if unit.lower() not in ("", *_DEGREES) or not 0 <= number <= 360:
-        raise ValueError(f"{name} must be from 0 to 360 degrees, got {value!r}")
+    if unit.lower() not in ("", *_DEGREES) or not 0 <= number <= most:
+        raise ValueError(f"{name} must be from 0 to {most:g} degrees, got {value!r}")
     return number
 
 

@@ -1,5 +1,6 @@
 """A TOML file that composes recordings into one network; docs/traces.md has the format."""
 
+from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
 from typing import get_args
@@ -9,7 +10,16 @@ import numpy as np
 from cobeam import Network
 from cobeam.arrays import count, counted
 from cobeam.text import units
-from cobeam.text.toml_tables import NAME, NUMBER, Keys, Table, check_keys, located, read_toml
+from cobeam.text.toml_tables import (
+    NAME,
+    NUMBER,
+    Keys,
+    Table,
+    check_keys,
+    located,
+    phase_errors,
+    read_toml,
+)
 from cobeam_hil.traces import formats
 from cobeam_hil.traces.calibrate import with_snr
 from cobeam_hil.traces.compose import Link, compose
@@ -17,10 +27,12 @@ from cobeam_hil.traces.formats.request import Request, as_trace_errors, naming_e
 from cobeam_hil.traces.paths import OCCUPIED, PathTrace, parse_sampling
 from cobeam_hil.traces.radio_model import parse_radio_model
 from cobeam_hil.traces.reshape import group_tones, pick_antennas, pick_rx, with_users
-from cobeam_hil.traces.trace import Origin, Trace, TraceError, copy_with, labels_of
+from cobeam_hil.traces.trace import Origin, Trace, TraceError, copy_with, labels_of, network_of
 
 VERSION = 1
 _TOP_LEVEL_FLAGS = ("subbands", "speed", "bandwidth", "slot", "slots", "users")
+_WIFI = ("csi_tool", "nexmon", "picoscenes")
+_OUT_OF_PHASE = np.pi / 2  # a phase error that says as much
 _KEYS: dict[str, Keys] = {
     "the file": {
         "version": int,
@@ -36,7 +48,14 @@ _KEYS: dict[str, Keys] = {
         "speed": NUMBER,
         "tones": int,
         "max_rate": NUMBER,
+        "phase_error": NUMBER,
         "phase_drift": NUMBER,
+        "phase_walk": NUMBER,
+        "clock_offset": NUMBER,
+        "timing_offset": NUMBER,
+        "lock_loss": (str, int),
+        "calibration_period": NUMBER,
+        "follow_clocks": bool,
         "sounding_period": NUMBER,
         "sounding_delay": NUMBER,
         "stagger": bool,
@@ -49,7 +68,13 @@ _KEYS: dict[str, Keys] = {
         "user": list,
         "recording": list,
     },
-    "station": {"name": NAME, "antennas": int, "power": NUMBER, "group": NAME},
+    "station": {
+        "name": NAME,
+        "antennas": int,
+        "power": NUMBER,
+        "group": NAME,
+        "phase_error": NUMBER,
+    },
     "user": {"name": NAME, "noise": NUMBER, "served_by": list},
     "recording": {
         "file": str,
@@ -72,8 +97,12 @@ def read(request: Request, flags: Table | None = None) -> Trace:
     given = (flags or {}) | {"key": request.key, "axes": request.axes, "offsets": offsets}
     with as_trace_errors():
         scenario = _parse(request.path)
-        _override(scenario, {name: value for name, value in given.items() if value is not None})
-        return _build(request.path, scenario)
+        given = {name: value for name, value in given.items() if value is not None}
+        _override(scenario, given)
+        trace = _build(request.path, scenario)
+        names, folder = list(labels_of(trace).station_names), request.path.parent
+        found = _separate_cards(folder, scenario["recording"], names, network_of(trace), given)
+        return copy_with(trace, provenance=trace.provenance.warning(*found))
 
 
 def _override(scenario: Table, flags: Table) -> None:
@@ -232,4 +261,28 @@ def _network(
         1.0 if "snr" in scenario else [units.watts("noise", level) for level in noise],
         cooperation,
         None if serving.all() else serving,
+        phase_errors(
+            [s.get("phase_error", scenario.get("phase_error", 0)) for s in stations.values()]
+        ),
     )
+
+
+def _separate_cards(
+    folder: Path, recordings: list[Table], names: list[str], network: Network, flags: Table
+) -> list[str]:
+    """A warning if one user's stations of one sync group are the logs of several Wi-Fi cards."""
+    labels = str(flags.get("cooperation", "")).split(",")
+    if labels == ["noncoherent"] or "phase_error" in flags:
+        return []
+    groups = labels if len(labels) == len(names) > 1 else network.groups * (labels != ["coherent"])
+    cards = defaultdict(set)
+    for recording in (r for r in recordings if "station" in r):
+        path, station = located(folder, recording["file"]), names.index(str(recording["station"]))
+        if formats.reader_of(path) in _WIFI and network.phase_error[station] < _OUT_OF_PHASE:
+            cards[recording.get("user"), groups[station]].add(path.resolve())
+    if (most := max(map(len, cards.values()), default=0)) < 2:
+        return []
+    return [
+        f"{most} Wi-Fi cards are taken as one sync group, but each has its own oscillator, so the "
+        'phase between them is new in every packet; give cooperation = "noncoherent"'
+    ]

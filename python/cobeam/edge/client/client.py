@@ -99,7 +99,7 @@ class Client:
 
     @property
     def dropped(self) -> int:
-        """The soundings, calibrations, requests and acknowledgements that the service had no room for."""
+        """The messages, other than reports, that the service had no room for."""
         return self._connection.batch.dropped
 
     def send(

@@ -5,14 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cobeam.arrays import ComplexArray, IntArray, as_array, count, quantity, require
+from cobeam.arrays import ComplexArray, IntArray, as_array, count, quantity
+from cobeam.calibration import checked_factors
 from cobeam.network import Network
 from cobeam.problem import antenna_count
 from cobeam.ran import nr
 
 
 class Band:
-    """Takes those arguments of `SrsDecoder`."""
+    """Takes those arguments of `SrsDecoder`, and the channel's `rows` if they are known."""
 
     def __init__(
         self,
@@ -21,6 +22,7 @@ class Band:
         slot: float,
         cells: Sequence[int] | None,
         calibration: ArrayLike | None,
+        rows: int | None = None,
     ) -> None:
         antennas = antenna_count(net)
         self.prbs = count("prbs", prbs, most=nr.MOST_PRBS)
@@ -32,7 +34,7 @@ class Band:
             raise ValueError(f"cells must add up to the network's {antennas} antennas, got {sizes}")
         ends = np.cumsum(sizes).tolist()
         self.cells = [slice(end - size, end) for size, end in zip(sizes, ends, strict=True)]
-        self.calibration = checked_calibration(calibration, antennas)
+        self.calibration = checked_calibration(calibration, rows, antennas)
 
     def groups_of_rows(self, subbands: int, tones: int, groups: int, size: int) -> IntArray:
         """For each row of the channel, the report's group that holds its middle."""
@@ -45,11 +47,10 @@ class Band:
         return np.minimum(middles // size, groups - 1)
 
 
-def checked_calibration(calibration: ArrayLike | None, antennas: int) -> ComplexArray:
-    factors = np.ones(antennas) if calibration is None else as_array("calibration", calibration)
-    if factors.shape != (antennas,):
-        raise ValueError(
-            f"calibration must have a factor for each of {antennas} antennas, got {factors.shape}"
-        )
-    require("calibration", factors, np.isfinite(factors) & (factors != 0), "finite and not 0")
-    return factors.astype(np.complex64)
+def checked_calibration(
+    calibration: ArrayLike | None, rows: int | None, antennas: int
+) -> ComplexArray:
+    """As (rows, antennas), or (1, antennas) if it is the same on all tones."""
+    factors = as_array("calibration", np.ones(antennas) if calibration is None else calibration)
+    rows = rows or (len(factors) if factors.ndim else 1)
+    return checked_factors("calibration", factors, rows, antennas).reshape(-1, antennas).copy()

@@ -51,7 +51,8 @@ class SrsDecoder:
         prbs: resource blocks in a subband.
         slot: seconds.
         cells: the antennas of each cell, in the network's order; by default a cell per station.
-        calibration: per antenna, its downlink channel over its uplink channel.
+        calibration: downlink over uplink, ``(antennas,)`` or ``(subbands * tones, antennas)``.
+            Leave it out if the tracker is calibrated instead.
         patience: slots after a sounding for which a missing cell is waited for.
         idle: seconds without a sounding, after which a user may lose its seat.
 
@@ -76,7 +77,7 @@ class SrsDecoder:
         idle: float = 1.0,
     ) -> None:
         self._shape = checked_shape(subbands, users, antenna_count(net), rx, tones=tones)
-        self._band = Band(net, prbs, slot, cells, calibration)
+        self._band = Band(net, prbs, slot, cells, calibration, subbands * tones)
         self._patience = count("patience", patience, 0)
         self._seats = Seats(users, round(quantity("idle", idle) / slot))
         self._partial: dict[int, _Partial] = {}  # by seat, as are the next two
@@ -92,7 +93,8 @@ class SrsDecoder:
 
     def calibrate(self, calibration: ArrayLike) -> None:
         """Replaces the calibration, for the reports to come."""
-        self._band.calibration = checked_calibration(calibration, self._shape.antennas)
+        rows, antennas = self._shape.channel[0], self._shape.antennas
+        self._band.calibration = checked_calibration(calibration, rows, antennas)
 
     def unwrap(self, frame: int, slot: int) -> int:
         """The rising slot number of a frame and slot, such as one to be scheduled.
@@ -153,12 +155,12 @@ class SrsDecoder:
 
     def _downlink(self, cell: int, report: indication.Report, gain: complex) -> ComplexArray:
         """(rows, ports, the cell's antennas): the uplink transposed, and not conjugated."""
-        calibration = self._band.calibration[self._band.cells[cell]]
+        calibration = self._band.calibration[:, None, self._band.cells[cell]]
         _, antennas, groups, _ = report.parts.shape
-        if antennas != len(calibration):
+        if antennas != calibration.shape[-1]:
             raise ValueError(
-                f"cell {cell} has {len(calibration)} antennas, but reports {antennas} for RNTI "
-                f"{report.rnti}"
+                f"cell {cell} has {calibration.shape[-1]} antennas, but reports {antennas} for "
+                f"RNTI {report.rnti}"
             )
         shape = self._shape
         rows = self._band.groups_of_rows(shape.subbands, shape.tones, groups, report.group_size)

@@ -61,7 +61,8 @@ def network_fields(network: Network | None) -> dict[str, Any] | None:
     """The arguments of `Network`, as JSON holds them."""
     if network is None:
         return None
-    return {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in vars(network).items()}
+    fields = {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in vars(network).items()}
+    return {k: v for k, v in fields.items() if k != "phase_error" or any(v)}
 
 
 def slot_dataset(file: Any, name: str, shape: tuple[int, ...], dtype: Any) -> Any:

@@ -20,6 +20,13 @@ _LONGEST_RECORD = 4096
 _RATE_IS_40_MHZ = 0x800
 _RSSI_OFFSET = 44  # dB between the RSSI fields, less the gain control, and dBm
 _UNKNOWN_ANTENNAS = "records that do not say which antenna each chain is on, left in chain order"
+_QUARTER_TURNS = (
+    "the phase between antennas jumps by quarter turns from packet to packet, as an Intel 5300's "
+    "does at 2.4 GHz. That is the card and not the channel, so beams from an earlier packet miss; "
+    "record at 5 GHz, or keep one antenna"
+)
+# Of so many records, at least so many and this share must jump, with this mean of cos(4 jump).
+_LOOKED_AT, _LEAST_JUMPS, _JUMPING_SHARE, _ON_QUARTERS = 300, 5, 0.02, 0.6
 
 
 def payload_length(chains: int, streams: int) -> int:
@@ -106,11 +113,22 @@ def trace_of(path: Path, records: list[Packet], problems: Counter[str], rescale:
     shape, clock = (TONES, streams, chains), WALL_CLOCK if is_wsr else None
     width = packets.HT_TONES[40 if records[0].band else 20] * packets.WIFI_SPACING
     trace = packets.captured(path, records, read, shape, note, problems, clock, width)
+    if _has_quarter_turns(read(0, min(len(records), _LOOKED_AT))):
+        trace = copy_with(trace, provenance=trace.provenance.warning(_QUARTER_TURNS))
     if not is_wsr:
         return trace
     counters = [r._replace(offset=r.offset + _WSR_HEADER - 4, length=4) for r in records]
     frames = packets.payloads(path, counters).view("<u4")[:, 0].astype(np.int64)
     return copy_with(trace, frames=frames) if (np.diff(frames) > 0).all() else trace
+
+
+def _has_quarter_turns(csi: ComplexArray) -> bool:
+    """Whether the phase between antennas often jumps, and then by a multiple of 90 degrees."""
+    between = csi[..., 1:] * csi[..., :1].conj()
+    steps = np.angle((between[1:] * between[:-1].conj()).sum(axis=(1, 2)))
+    jumps = steps[np.abs(steps) > np.pi / 4]
+    is_often = len(jumps) >= max(_LEAST_JUMPS, _JUMPING_SHARE * steps.size)
+    return is_often and bool(np.cos(4 * jumps).mean() > _ON_QUARTERS)
 
 
 def _to_milliwatts(bodies: Bytes, csi: ComplexArray) -> RealArray:
