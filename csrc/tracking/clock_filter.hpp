@@ -34,8 +34,8 @@ class ClockFilter {
     add(kRate, is_learnt ? kFrameRate : kRate, rate_variance);
   }
 
-  std::int64_t slot() const noexcept { return slot_; }
-  Estimate rate() const noexcept { return {state_[kRate], covariance_[kRate][kRate]}; }
+  double wander() const noexcept { return wander_; }
+  double rate() const noexcept { return state_[kRate]; }
 
   Estimate at(View view, std::int64_t slot) const noexcept {
     const double ahead = slots_to(slot);
@@ -123,7 +123,7 @@ class ClockFilter {
   static constexpr double kWanderPace = 0.1;
   // Of a jump's variance: the share that may have come from the rate, and that may recur.
   static constexpr double kJumpOfRate = 0.05, kJumpRecurs = 0.2;
-  static constexpr double kLeastWander = 1e-9, kMostWander = 0.5;
+  static constexpr double kLeastWander = 1e-12, kMostWander = 0.5;
   static constexpr double kUnknown = 1e4;     // a variance
   static constexpr double kLongestGap = 1e5;  // slots
 

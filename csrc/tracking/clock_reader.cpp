@@ -5,7 +5,7 @@ namespace {
 
 // A link that matches less of its reference than this shows no clock.
 constexpr double kLeastMatch = 0.3;
-constexpr double kLeastVariance = 1e-7;
+constexpr double kLeastVariance = 1e-9;
 // With fewer coefficients, a turn explains any change of a channel.
 constexpr double kLeastCoefficients = 4, kFitted = 1.5;
 constexpr double kNoiseScatter = 3;  // standard deviations of the noise's power, that are no change

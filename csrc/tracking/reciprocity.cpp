@@ -5,9 +5,6 @@
 namespace cobeam::tracking {
 namespace {
 
-// The radians rms by which a calibration is taken to miss a station's clock, whatever its noise.
-// A factor has twice that, which is 3 degrees for its phase.
-constexpr Turn kCalibrationError{0.026, 0.001};
 // So many calibrations in a row that are no newer than the latest show that its slot was wrong.
 constexpr int kOutdatedToRestart = 3;
 
@@ -77,7 +74,7 @@ Calibrated Reciprocity::calibrate(const Calibration& calibration, bool is_learnt
       // A station whose response is all new reads 0, which holds for the new response.
       const double noise = reading.variance[aspect] < kInfinity ? reading.variance[aspect] : 0;
       reading.turn[aspect] /= -2;
-      reading.variance[aspect] = noise / 4 + kCalibrationError[aspect] * kCalibrationError[aspect];
+      reading.variance[aspect] = noise / 4;
     }
   shared_.update(clocks_, [&](StationClocks& clocks) { clocks.calibrate(slot, reader_.readings); });
   return Calibrated::kTaken;

@@ -9,6 +9,10 @@ constexpr double kHalfTurn = kTurn / 2;
 // What is assumed of a new station, in radians and slots. The phase's rate is that of 1 ppb at
 // 3.5 GHz with slots of 0.5 ms.
 constexpr Turn kFirstWander{2.5e-4, 1e-6}, kFirstRate{0.011, 1e-3};
+// By how much a calibration is taken to miss a clock, whatever its noise. A factor has twice that,
+// which is 3 degrees for its phase.
+constexpr Turn kCalibrationError{0.026, 0.001};
+constexpr double kUsualSubbands = 68;  // for which those hold
 // A reading that is this many variances off the others counts half towards what they have in
 // common.
 constexpr double kOutlier = 4;
@@ -22,6 +26,7 @@ constexpr double kUncounted = 0.35, kStill = 0.25;
 constexpr double kLeaningNoise = 12, kLeaningPace = 0.25;
 // A user's second sounding that is this surprising shows a clock's rate to be beyond the usual.
 constexpr double kSpeeding = 4;
+constexpr double kRestless = 0.1;  // the variance of a move between two soundings
 // The filters take the errors of all readings to be independent. Those of one user are not.
 constexpr double kCaution = 2.5;
 
@@ -38,12 +43,20 @@ StationClocks::StationClocks(const Problem& problem)
   for (Index b = 0; b < problem.transmitters(); ++b) groups_[problem.group[b]].push_back(b);
 }
 
+/// What is assumed of timing is a time, and so a smaller phase on a narrower carrier.
+double StationClocks::squared_unit(Aspect aspect) const noexcept {
+  const double width = static_cast<double>(problem_->subbands) / kUsualSubbands;
+  return aspect == kPhase ? 1 : width * width;
+}
+
 void StationClocks::start(std::int64_t slot, bool is_learnt) noexcept {
   for (Station& station : stations_) {
     station = {};
-    for (const Aspect aspect : {kPhase, kTiming})
-      station.filters[aspect].start(slot, kFirstWander[aspect],
-                                    kFirstRate[aspect] * kFirstRate[aspect], is_learnt);
+    for (const Aspect aspect : {kPhase, kTiming}) {
+      const double unit = squared_unit(aspect), rate = kFirstRate[aspect];
+      station.filters[aspect].start(slot, unit * kFirstWander[aspect], unit * rate * rate,
+                                    is_learnt);
+    }
   }
   calibrated_ = slot;
   calibration_gap_ = 0;
@@ -125,13 +138,14 @@ double StationClocks::believe(const Hearing& hearing, Index b, Aspect aspect,
   filter.absorb(hearing.gap, hearing.learnt);
 
   // What a restless clock leaves over is not the channel's either, and must not be learnt as that.
-  const double restless = outruns_calibration(station) ? 1 : of_move / (of_move + noise);
+  const double restless = std::lerp(of_move / (of_move + noise), 1, unlocked(station));
   const double turn = expected + std::lerp(believed, station.level.value, restless);
   link.offset[aspect] = turn - filter.at(ClockFilter::kUplink, hearing.slot).value;
   return turn;
 }
 
 void StationClocks::hear(const Hearing& hearing, std::span<ClockReading> readings) noexcept {
+  sounding_gap_ = hearing.gap;
   for (const std::vector<Index>& members : groups_)
     for (const Aspect aspect : {kPhase, kTiming}) {
       for (const Index b : members) compare(hearing, b, aspect, readings[b]);
@@ -162,13 +176,17 @@ double StationClocks::count_half_turns(Station& station, std::int64_t slot, doub
 void StationClocks::calibrate(std::int64_t slot, std::span<const ClockReading> readings) noexcept {
   const double gap = calibration_gap_ =
       static_cast<double>(slot - std::exchange(calibrated_, slot));
+  const auto noise_of = [&](Index b, Aspect aspect) {
+    const double missed = kCalibrationError[aspect];
+    return readings[b].variance[aspect] + squared_unit(aspect) * missed * missed;
+  };
   for (const std::vector<Index>& members : groups_)
     for (const Aspect aspect : {kPhase, kTiming}) {
       for (const Index b : members) {
         Station& station = stations_[b];
         station.filters[aspect].advance(slot);
         const auto [clock, variance] = station.filters[aspect].at(ClockFilter::kCalibration, slot);
-        const double read = readings[b].turn[aspect], noise = readings[b].variance[aspect];
+        const double read = readings[b].turn[aspect], noise = noise_of(b, aspect);
         station.level = {read - clock, 1 / (variance + noise)};
         station.move = {read - station.calibrated, 1 / (kStill * kStill)};
       }
@@ -180,16 +198,23 @@ void StationClocks::calibrate(std::int64_t slot, std::span<const ClockReading> r
         ClockFilter& filter = station.filters[aspect];
         station.common[aspect] = common;
         if (!station.level.is_telling()) continue;
+        if (aspect == kPhase) station.lock.note_phase(station.move.value);
+        if (aspect == kTiming) station.lock.note_timing(readings[b].turn[kTiming] - common, gap);
         const double variance = filter.at(ClockFilter::kCalibration, slot).variance;
         const double off = aspect == kPhase ? count_half_turns(station, slot, station.move.value)
                                             : station.level.value;
-        const double noise = readings[b].variance[aspect],
-                     surprise = off * off / (variance + noise);
+        const double noise = noise_of(b, aspect), surprise = off * off / (variance + noise);
         if (variance < kUncounted) filter.adapt(surprise, variance / (variance + noise));
         if (surprise > ClockFilter::kJump) filter.note_jump(off, std::max(gap, 1.0));
         filter.read(ClockFilter::kCalibration, slot, off, noise);
       }
     }
+  for (const std::vector<Index>& members : groups_) {
+    double sum = 0;
+    for (const Index b : members) sum += stations_[b].lock.steadiness();
+    for (const Index b : members)
+      stations_[b].lock.note_group(sum / static_cast<double>(members.size()));
+  }
 }
 
 Turn StationClocks::of_uplink(Index station, std::int64_t slot) const noexcept {
@@ -205,24 +230,24 @@ Turn StationClocks::of_downlink(Index station, std::int64_t slot) const noexcept
   return turn;
 }
 
-/// A phase that turns too fast seems to turn slowly. But the same oscillator drives the timing,
-/// which does not wrap.
-bool StationClocks::outruns_calibration(const Station& station) const noexcept {
-  constexpr double kSignificant = 4, kUnknownCarrier = 1.4;
-  const auto [rate, variance] = station.filters[kTiming].rate();
+/// From 0 for a clock that is worth following, to 1.
+double StationClocks::unlocked(const Station& station) const noexcept {
+  const ClockFilter& phase = station.filters[kPhase];
   const double to_phase = std::sqrt(12.0) / (kUsualWidth * static_cast<double>(problem_->subbands));
-  const double implied = to_phase * (std::abs(rate) - kSignificant * std::sqrt(variance));
-  const double followed = kUnknownCarrier * std::abs(station.filters[kPhase].rate().value);
-  return implied > followed && implied * calibration_gap_ > kHalfTurn / 2;
+  if (station.lock.outruns(phase.rate(), to_phase, calibration_gap_)) return 1;
+  // Between rare calibrations a clock may stray far, and yet be followed by the soundings.
+  const bool is_rare = calibration_gap_ > 2 * sounding_gap_;
+  const double restless = is_rare ? std::min(phase.wander() * sounding_gap_ / kRestless, 1.0) : 1;
+  return restless * station.lock.unsteadiness();
 }
 
 double StationClocks::error(Index b, std::int64_t slot) const noexcept {
   if (groups_[problem_->group[b]].size() == 1) return 0;
-  if (outruns_calibration(stations_[b])) return kHalfTurn;
   double variance = 0;
   for (const ClockFilter& filter : stations_[b].filters)
     variance += filter.at(ClockFilter::kDownlink, slot).variance;
-  variance *= kCaution;
+  const double lost = kHalfTurn * unlocked(stations_[b]);
+  variance = kCaution * variance + lost * lost;
   return variance < kHalfTurn * kHalfTurn ? std::sqrt(variance) : kHalfTurn;
 }
 

@@ -8,6 +8,7 @@
 
 #include "model/problem.hpp"
 #include "tracking/clock_filter.hpp"
+#include "tracking/lock_detector.hpp"
 
 namespace cobeam::tracking {
 
@@ -75,7 +76,8 @@ class StationClocks {
     std::array<ClockFilter, 2> filters;
     Turn common{};          // what its sync group had in common in the latest calibration
     double calibrated = 0;  // the phase that this read, beyond that
-    Miss level, move;       // scratch: of the clock, and of its move since a user's last sounding
+    LockDetector lock;
+    Miss level, move;  // scratch: of the clock, and of its move since a user's last sounding
   };
 
   double remove_common(const std::vector<Index>& members, Miss Station::* miss,
@@ -83,13 +85,15 @@ class StationClocks {
   void compare(const Hearing& hearing, Index link, Aspect aspect, ClockReading& reading) noexcept;
   double believe(const Hearing& hearing, Index link, Aspect aspect, double noise) noexcept;
   double count_half_turns(Station& station, std::int64_t slot, double move) noexcept;
-  bool outruns_calibration(const Station& station) const noexcept;
+  double squared_unit(Aspect aspect) const noexcept;
+  double unlocked(const Station& station) const noexcept;
 
   const Problem* problem_;
   std::vector<std::vector<Index>> groups_;
   std::vector<Station> stations_;
   std::int64_t calibrated_ = 0;
   double calibration_gap_ = 0;  // slots between the last two
+  double sounding_gap_ = 0;
 };
 
 /// The clocks that the threads of a tracker share. None waits long for another: it then works on
