@@ -1,6 +1,8 @@
 """Soundings, requests and acknowledgements, set beside the same objects in this process."""
 
+import os
 import struct
+import subprocess
 
 import numpy as np
 import pytest
@@ -14,10 +16,11 @@ from cobeam.realtime.link_adaptation import Scheduling
 from cobeam_hil import evaluate, synthesize
 from cobeam_hil.traces.trace import network_of
 from services import LAYOUT, NET, TOML, H, built, eventually, report, run_example, serving
-from support import assert_feasible, cli, gaussian, true_rates
+from support import ROOT, assert_feasible, cli, gaussian, true_rates
 from wires import Wire
 
 TONES = H.repeat(2, axis=0) + 0.02 * gaussian(1, 6, 4, 5).astype(np.complex64)
+FACTORS = np.exp(0.2j * np.outer(range(1, 7), range(5))).astype(np.complex64)
 TRACKING, SCHEDULING = Tracking(tones=2), Tracking(tones=2, scheduling=Scheduling(layers=2))
 
 
@@ -40,6 +43,11 @@ def request(slot, weights=(1,) * 4, queues=(np.inf,) * 4, elements=0, **fields):
 
 def acknowledgement(slot, decoded, **fields):
     return message(9, slot, bytes(decoded), len(decoded), **fields)
+
+
+def calibration(slot, factors, **fields):
+    subbands = len(factors) // 2 if factors.ndim == 2 else 0
+    return message(10, slot, factors.astype("<c8").tobytes(), 0, subbands, **fields)
 
 
 def batch(*messages):
@@ -79,6 +87,27 @@ class TestRules:
             assert header["slot"] == slot + 2
             np.testing.assert_array_equal(got, expected)
         assert true_rates(NET, H, wire(report(20))[0][1]).sum() > 5  # reports are still served
+
+    @pytest.mark.parametrize("factors", [FACTORS, FACTORS[0]], ids=["by tone", "flat"])
+    def test_a_calibration_is_that_of_a_tracker_and_a_bad_or_old_one_changes_nothing(self, factors):
+        wire, tracker = Wire(tracking=TRACKING), cobeam.ChannelTracker(NET, 4, 3, 2)
+        controller = cobeam.Controller(NET, 4, 3, None, tones=2)
+        wire.clock.time = 2**60
+        tracker.calibrate(5, factors)
+        tracker.observe(5, TONES)
+        wire(calibration(5, factors), calibration(6, 0 * factors), calibration(4, factors**2))
+        ((_, got),) = wire(everybody(5), request(7))
+        np.testing.assert_array_equal(got, controller.step(tracker.forecast(7)).precoder)
+        assert wire.logged()["stale", "calibration"]
+        metrics = {m.name: [s.value for s in m.samples] for m in wire.counts.collect()}
+        assert metrics["cobeam_phase_error_radians"] == tracker.phase_error.tolist() != [0, 0]
+        assert metrics["cobeam_calibrations"] == [1]
+
+    def test_a_new_radio_does_not_inherit_a_calibration(self):
+        used, new = Wire(tracking=TRACKING), Wire(tracking=TRACKING)
+        used(calibration(0, FACTORS), everybody(0), request(1))
+        first, second = (w(everybody(0, session=8), request(1, session=8)) for w in (used, new))
+        np.testing.assert_allclose(first[0][1], second[0][1], atol=1e-5)
 
     def test_a_grant_is_that_of_a_scheduler(self):
         wire, scheduler = (
@@ -142,6 +171,12 @@ class TestRules:
             ("oversized", request(9) + bytes(64), TRACKING),
             ("non-finite", request(9, weights=[np.inf] * 4), TRACKING),
             ("non-finite", request(9, queues=[-1] * 4), SCHEDULING),
+            ("kind", calibration(1, FACTORS), None),
+            ("shape", calibration(1, FACTORS[:4]), TRACKING),
+            ("truncated", calibration(1, FACTORS)[:-8], TRACKING),
+            ("non-finite", calibration(1, 0 * FACTORS), TRACKING),
+            ("non-finite", calibration(1, np.nan * FACTORS[0]), SCHEDULING),
+            ("slot", calibration(2**63, FACTORS), TRACKING),
             ("slot", request(2**63), TRACKING),
             ("slot", acknowledgement(77, [1, 1]), SCHEDULING),
             ("slot", acknowledgement(1, [1, 1], session=8), SCHEDULING),
@@ -167,7 +202,8 @@ class TestRules:
     def test_no_mutation_stops_the_service_or_breaks_a_budget(self, edits, length):
         wire = Wire(tracking=SCHEDULING)
         wire(everybody(0), request(1))
-        mutated = bytearray(batch(acknowledgement(1, [1, 0]), sounding(2, 0), request(3)))
+        sent = acknowledgement(1, [1, 0]), calibration(2, FACTORS[0]), sounding(2, 0), request(3)
+        mutated = bytearray(batch(*sent))
         for place, value in edits:
             mutated[place % len(mutated)] = value
         wire(bytes(mutated[:length]))
@@ -211,6 +247,20 @@ def test_a_client_is_scheduled_and_gets_the_radio_units_frames(listen, tmp_path)
         assert (counts["soundings"], counts["acknowledgements"], client.dropped) == (12, 3, 0)
 
 
+def test_a_client_that_calibrates_gets_beams_for_the_downlink(listen, tmp_path):
+    toml = TOML + 'tones = 2\nphase_error = ["1deg", "2 degrees"]'
+    with serving(tmp_path, listen, toml=toml) as service, Client(service.address) as client:
+        rates = []
+        for slot in range(2):
+            client.observe(slot, TONES / FACTORS[5] ** 2)
+            client.request(slot)
+            rates.append(true_rates(NET, H, client.receive(30).precoder).sum())
+            client.calibrate(slot, FACTORS[5] ** 2)
+        with pytest.raises(ValueError, match=r"factors must have shape \(5,\)"):
+            client.calibrate(2, FACTORS[:3])
+    assert rates[1] > 0.8 * cobeam.solve(NET, H).rates.sum() > 1.5 * rates[0]
+
+
 def test_a_client_goes_on_after_the_service_restarts_and_after_its_own_slots_do(tmp_path):
     with serving(tmp_path, f"shm://{tmp_path}/memory") as service:
         client = Client(service.address, spin=False)
@@ -244,6 +294,38 @@ def test_the_c_example_is_scheduled(tmp_path):
     assert not any(counts["rejected"].values())
 
 
+CALIBRATING = """#define _POSIX_C_SOURCE 200809L
+#include <stdio.h>
+#include "cobeam.h"
+int main(int argc, char** argv) {
+  cobeam_client client;
+  float factors[6 * 5 * 2];
+  if (argc != 2 || cobeam_open(&client, argv[1]) || !fread(factors, sizeof factors, 1, stdin))
+    return 1;
+  if (!cobeam_calibrate(&client, 0, 1, factors) || !cobeam_calibrate(&client, 1, 0, factors))
+    return 1;
+  const float ones[4] = {1, 1, 1, 1};
+  static char payload[1 << 16];
+  cobeam_header answer;
+  if (!cobeam_request(&client, 2, 0, ones, ones, 0)) return 1;
+  for (const uint64_t began = cobeam_now(); !cobeam_receive(&client, &answer, payload);)
+    if (cobeam_now() - began > 30000000000u) return 1;
+  return 0;
+}
+"""
+
+
+def test_the_c_header_sends_both_shapes_of_calibration(tmp_path):
+    source, program = tmp_path / "calibrating.c", tmp_path / "calibrating"
+    source.write_text(CALIBRATING)
+    compiler = os.environ.get("CC", "cc")
+    subprocess.run([compiler, f"-I{ROOT / 'deploy'}", source, "-o", program], check=True)
+    with serving(tmp_path, f"shm://{tmp_path}/memory", "--tones", 2) as service:
+        assert run_example(program, tmp_path, FACTORS).returncode == 0
+        counts = service.stop()
+    assert counts["calibrations"] == 2 and not any(counts["rejected"].values())
+
+
 @pytest.mark.filterwarnings("ignore:--iterations lifts")
 @pytest.mark.parametrize("layers", [None, 3])
 def test_a_replay_plays_the_radio_through_fapi_and_gets_what_it_does_in_process(
@@ -268,6 +350,10 @@ def test_a_replay_plays_the_radio_through_fapi_and_gets_what_it_does_in_process(
         return report["mbit_s" if layers else "delivered_sum_rate"], report["statuses"]["skipped"]
 
     with serving(tmp_path, listen, toml=toml) as service:
+        clocks = {"clock_offset": 1, "timing_offset": "20ns", "calibration_period": "10ms"}
+        assert played(connect=service.address, **clocks) == pytest.approx(
+            played(**clocks), rel=0.08
+        )
         first = played(connect=service.address, srs="int16")
         assert first == pytest.approx(played(), rel=0.08) and first[1] > 0
         assert played(connect=service.address, srs="int16") == first  # another radio starts afresh

@@ -180,6 +180,20 @@ def test_no_mutation_does_more_than_raise_a_value_error(edits, length):
     assert 60_000 in [s.rnti for s in sound(decoder, 9000, 60_000)]
 
 
+def test_each_tone_has_its_own_calibration_and_a_bad_one_leaves_the_last():
+    uplink, factors = gaussian(2, 6, 2, 5), np.exp(1j * np.outer(range(6), range(5)))
+    decoder = SrsDecoder(NET, 2, 3, 2)
+    decoder.calibrate(factors)
+    for bad, cause in ((factors[:3], r"shape .* \(6, 5\)"), (0 * factors, "finite and not zero")):
+        with pytest.raises(ValueError, match=f"calibration must (have|be) {cause}"):
+            decoder.calibrate(bad)
+    downlink = uplink * factors[:, None]
+    for slot, (h, calibration) in enumerate(((uplink, None), (downlink, factors))):
+        encoder = SrsEncoder(NET, 2, representation=2, calibration=calibration)
+        found = [s.h for sent in encoder.encode(slot, h, [8, 9]) for s in decoder.decode(*sent)]
+        np.testing.assert_allclose(np.hstack(found), downlink, atol=1e-5)
+
+
 @pytest.mark.parametrize("tag", [0, 1])
 @pytest.mark.parametrize(("representation", "error"), [(0, 2e-2), (1, 1e-4), (2, 1e-6)])
 def test_the_stand_ins_messages_decode_to_its_channel(tag, representation, error):

@@ -88,6 +88,19 @@ def count():
     for real_time in (False, True):
         engine = Engine(net, shape, EngineSettings(), new_tracker(net, shape, 0.01, real_time))
         stepping += in_slots(counter, engine, Requests(280, arrivals))
+    factors = np.exp(1j * gaussian(0, 96, 12).real)
+    calibrations = [
+        (280 + n, 270 + n, factors**n if n % 2 else factors[0]) for n in range(0, 30, 3)
+    ]
+    for rx, settings in (
+        (None, EngineSettings(max_rate=3)),
+        (None, EngineSettings(scheduling=Scheduling(layers=2))),
+        (2, EngineSettings()),
+    ):
+        loose, shape = Network([4] * 3, 1, 0.1, phase_error=0.2), Shape(48, 5, 12, rx, 1, 2)
+        arrivals = [[Sounding(10 * n, gaussian(n // 12, *shape.channel))] for n in range(30)]
+        engine = Engine(loose, shape, settings, new_tracker(loose, shape, 0.01, False))
+        stepping += in_slots(counter, engine, Requests(280, arrivals, calibrations=calibrations))
     for scheduling in (None, Scheduling(layers=2)):
         stepping += count_in_service(counter, net, slots, scheduling)
     print(json.dumps([setting_up, stepping]))
@@ -120,6 +133,8 @@ def count_in_service(counter, net, channels, scheduling):
                 most = max(most, turn())
                 if grant := client.receive_grant():
                     client.acknowledge(grant.slot, grant.users % 2 == 0)
+                client.calibrate(2 * slot, np.full(12, 1j**slot))
+                most = max(most, turn())
                 client.forget([slot % 5])
                 client.send(2 * slot + 1, h[:10])
                 most = max(most, turn())

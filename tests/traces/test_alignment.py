@@ -14,7 +14,7 @@ from traces.formats import writers
 
 def joined(tmp_path, logs, role="station"):
     """`logs` has each file's (packet number, microseconds)."""
-    tables = "snr = 20\n"
+    tables = 'snr = 20\ncooperation = "noncoherent"\n'
     for name, records in logs.items():
         values = ((np.full((30, 1, 1), complex(*divmod(k, 100))), t % 2**32) for k, t in records)
         (tmp_path / f"{name}.dat").write_bytes(b"".join(writers.intel(*pair) for pair in values))

@@ -155,7 +155,7 @@ class SrsDecoder:
 
     def _downlink(self, cell: int, report: indication.Report, gain: complex) -> ComplexArray:
         """(rows, ports, the cell's antennas): the uplink transposed, and not conjugated."""
-        calibration = self._band.calibration[:, None, self._band.cells[cell]]
+        calibration = self._band.calibration[..., None, self._band.cells[cell]]
         _, antennas, groups, _ = report.parts.shape
         if antennas != calibration.shape[-1]:
             raise ValueError(

@@ -54,7 +54,7 @@ class SrsEncoder:
 
         Each report is scaled to its own peak.
         """
-        channel, calibration = as_array("h", h), self._band.calibration
+        channel, calibration = as_array("h", h), np.atleast_2d(self._band.calibration)
         expected = len(rntis), calibration.shape[1]
         if channel.ndim not in (3, 4) or (channel.shape[1], channel.shape[-1]) != expected:
             raise ValueError(
@@ -66,9 +66,8 @@ class SrsEncoder:
             )
         require("h", channel, np.isfinite(channel), "finite")
         users = [count("rnti", rnti, 1, 2**16 - 1) for rnti in rntis]
-        uplink = (channel if channel.ndim == 4 else channel[:, :, None]) / calibration[
-            :, None, None
-        ]
+        downlink = channel if channel.ndim == 4 else channel[:, :, None]
+        uplink = downlink / calibration[:, None, None]
         frame, within = divmod(count("slot", slot, -(2**62), 2**62), self._band.slots_per_frame)
         found = []
         for cell, antennas in enumerate(self._band.cells):
