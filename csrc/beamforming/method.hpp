@@ -41,7 +41,7 @@ struct Slot {
   bool wants_rates = true;
   // Only a method that `takes_forecasts` is given these three.
   const ChannelSource* source = nullptr;  // gives the channel in place of `h`
-  const double* error = nullptr;  // (users, transmitters): the variance of each entry's error
+  const double* error = nullptr;        // (users, transmitters): the variance of each entry's error
   const double* phase_error = nullptr;  // per transmitter: radians rms, beyond the network's own
   std::optional<Handover> handover = {};
 
@@ -82,7 +82,8 @@ class Method {
  public:
   virtual ~Method() = default;
 
-  /// Whether it reads a channel from a source, and allows for a forecast's error and for phase errors.
+  /// Whether it reads a channel from a source, and allows for a forecast's error and for phase
+  /// errors.
   virtual bool takes_forecasts() const noexcept { return false; }
 
   /// Forgets earlier slots. `starts` numbers a starting point for each subband, or is empty.

@@ -39,7 +39,8 @@ class ReceivedAmplitudes {
   }
 
   /// For one tone, calls visit with each group's (users x rx, users x streams) amplitudes, which
-  /// it may change. What a transmitter sends out of phase counts as another group. T can be float only if `suits_single`.
+  /// it may change. What a transmitter sends out of phase counts as another group. T can be float
+  /// only if `suits_single`.
   template <class T, class Visit>
   void for_each_group(Channel h, Channel precoder, std::array<Upcoming, 3> upcoming,
                       Visit visit) noexcept {

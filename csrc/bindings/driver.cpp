@@ -10,12 +10,20 @@ using namespace py::literals;
 Problem make_problem(Index subbands, const std::vector<Index>& antennas, std::vector<Index> group,
                      std::vector<double> budget, std::vector<double> noise,
                      const Array<bool>& serving, Index rx, Index streams, Index tones,
- std::vector<double> phase_error) {
+                     std::vector<double> phase_error) {
   if (streams < 1 || streams > rx || rx > kMaxRx)
     throw py::value_error("expected 1 <= streams <= rx <= 16");
-  Problem problem{
-      subbands, std::ssize(noise), {0},  std::move(group), std::move(budget), std::move(noise), {},
-      rx,       streams,           tones, std::move(phase_error)};
+  Problem problem{subbands,
+                  std::ssize(noise),
+                  {0},
+                  std::move(group),
+                  std::move(budget),
+                  std::move(noise),
+                  {},
+                  rx,
+                  streams,
+                  tones,
+                  std::move(phase_error)};
   for (const Index count : antennas) problem.first_antenna.push_back(problem.antennas() + count);
   problem.serving.assign(serving.data(), serving.data() + serving.size());
   return problem;
@@ -96,7 +104,7 @@ std::unique_ptr<BoundDriver> make_driver(const Problem& problem, const std::stri
 
 py::object step(BoundDriver& self, const py::array& h, const PerUserArray& weights, py::array out,
                 std::optional<Nanoseconds> due, bool wants_rates, const PerUserArray& error,
- const PerUserArray& phase_error) {
+                const PerUserArray& phase_error) {
   const Problem& problem = self.driver.problem();
   const auto values = [](const PerUserArray& array, Index count) {
     return array ? per_user(array, count)->data() : nullptr;
@@ -104,7 +112,8 @@ py::object step(BoundDriver& self, const py::array& h, const PerUserArray& weigh
   const Deadline deadline{self.clock.clock(), due.value_or(kNever)};
   const PrecodingRequest request{
       {complex_view(h, problem.subbands * problem.channel_entries()), nullptr,
-       values(error, problem.users * problem.transmitters()), values(phase_error, problem.transmitters())},
+       values(error, problem.users * problem.transmitters()),
+       values(phase_error, problem.transmitters())},
       values(weights, problem.users),
       {out.mutable_data(),
        complex_view(out, problem.subbands * problem.precoder_entries()).is_double},
@@ -139,7 +148,8 @@ void bind_driver(py::module_& module) {
 
   py::class_<Problem>(module, "Problem", py::module_local())
       .def(py::init(&make_problem), "subbands"_a, "antennas"_a, "groups"_a, "power"_a, "noise"_a,
-           "serving"_a, "rx"_a = 1, "streams"_a = 1, "tones"_a = 1, "phase_error"_a = std::vector<double>{})
+           "serving"_a, "rx"_a = 1, "streams"_a = 1, "tones"_a = 1,
+           "phase_error"_a = std::vector<double>{})
       .def("sinr", &sinr, "h"_a, "precoder"_a)
       .def("select", &select, "h"_a, "weights"_a, "sparsity"_a, "due"_a);
 

@@ -34,20 +34,23 @@ class SlotStep {
 
   /// For arguments that have been checked. `h` is an array, or a tracker's forecast, whose `error`
   /// and `phase_error` may be None for its own. So may its `precoder`, for a new one.
-  py::object step(py::handle h, const PerUserArray& error, const PerUserArray& phase_error, py::handle weights, py::object precoder,
-                  Nanoseconds began) {
+  py::object step(py::handle h, const PerUserArray& error, const PerUserArray& phase_error,
+                  py::handle weights, py::object precoder, Nanoseconds began) {
     const Problem& problem = engine_.layers();
     const Index links = problem.users * problem.transmitters();
     const double* variances = error ? per_user(error, links)->data() : nullptr;
     const double* radians =
         phase_error ? per_user(phase_error, problem.transmitters())->data() : nullptr;
     if (py::isinstance<py::array>(h))
-      return solve({{data_of(h), arrays.is_double(h)}, nullptr, variances, radians}, weights, precoder,
-                   began);
+      return solve({{data_of(h), arrays.is_double(h)}, nullptr, variances, radians}, weights,
+                   precoder, began);
     const Forecast& forecast = h.cast<const BoundForecast&>().forecast();
     if (precoder.is_none()) precoder = arrays.take(false);
-    return solve({{}, &forecast, variances ? variances : forecast.error.data(), radians ? radians : forecast.phase_error_or_null()}, weights, precoder,
-                 began);
+    return solve({{},
+                  &forecast,
+                  variances ? variances : forecast.error.data(),
+                  radians ? radians : forecast.phase_error_or_null()},
+                 weights, precoder, began);
   }
 
   SlotArrays arrays;

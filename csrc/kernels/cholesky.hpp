@@ -79,7 +79,8 @@ COBEAM_INLINE void solve_small(Square<V> a, Index n, Split<V>* x, double least_p
     for (Index i = p + 1; i < n; ++i) {
       const Split<V> factor = scaled(a[i][p], -reciprocal);
       x[i] = multiply_add(x[i], factor, x[p]);
-      for (Index j = p + 1; j <= i; ++j) a[i][j] = multiply_add(a[i][j], factor, conjugate(a[j][p]));
+      for (Index j = p + 1; j <= i; ++j)
+        a[i][j] = multiply_add(a[i][j], factor, conjugate(a[j][p]));
     }
   }
   for (Index p = n - 1; p >= 0; --p) {

@@ -3,8 +3,8 @@
 //
 // If transmitter b brings the amplitude a_b, and its phase is off by sigma_b radians rms, the mean
 // power from a sync group is
-//   |sum_b c_b a_b|^2 + sum_b (1 - c_b^2) |a_b|^2,   with the *coherence* c_b = exp(-sigma_b^2 /
-//   2).
+//   |sum_b c_b a_b|^2 + sum_b (1 - c_b^2) |a_b|^2,
+// with the *coherence* c_b = exp(-sigma_b^2 / 2).
 #pragma once
 
 #include <algorithm>

@@ -43,13 +43,13 @@ const std::complex<T>* as_complex(const T* reals) noexcept {
 
 struct Problem {
   Index subbands = 0, users = 0;
-  std::vector<Index> first_antenna;   // per transmitter, and one past the end
-  std::vector<Index> group;           // per transmitter, numbered from 0 without gaps
-  std::vector<double> budget;         // watts per transmitter
-  std::vector<double> noise;          // watts per user
-  std::vector<std::uint8_t> serving;  // (users, transmitters)
-  Index rx = 1, streams = 1;          // of each user
-  Index tones = 1;                    // of each subband, which share its beams
+  std::vector<Index> first_antenna;      // per transmitter, and one past the end
+  std::vector<Index> group;              // per transmitter, numbered from 0 without gaps
+  std::vector<double> budget;            // watts per transmitter
+  std::vector<double> noise;             // watts per user
+  std::vector<std::uint8_t> serving;     // (users, transmitters)
+  Index rx = 1, streams = 1;             // of each user
+  Index tones = 1;                       // of each subband, which share its beams
   std::vector<double> phase_error = {};  // radians rms per transmitter, or empty for none
 
   Index tone_entries() const noexcept { return users * rx * antennas(); }

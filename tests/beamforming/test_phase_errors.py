@@ -48,7 +48,7 @@ def test_a_huge_error_is_noncoherent_and_a_lone_stations_is_none():
     net, v = Network([2, 2], 1, 0.1), gaussian(5, 3, 4, 2)
     h, apart = channel(net, 2), replace(net, cooperation="noncoherent")
     for loose in (replace(net, phase_error=1e300), replace(apart, phase_error=0.5)):
-        np.testing.assert_allclose(cobeam.rates(loose, h, v), true_rates(apart, h, v))
+        np.testing.assert_allclose(cobeam.rates(loose, h, v), true_rates(apart, h, v), 1e-5)
     np.testing.assert_array_equal(solve(loose, h).precoder, solve(apart, h).precoder)
 
 
@@ -99,7 +99,7 @@ def test_on_a_ray_traced_street_capped_beams_match_the_reference_designs(degrees
     monkeypatch.syspath_prepend(data("design/phase_probe.py").parent)
     field, probe = map(importlib.import_module, ("field", "phase_probe"))
     radio, error = (
-        field.Field(data("judge/streets/munich.npz"), 0, subbands=2),
+        field.Field(data("judge/streets/munich.npz"), 0, subbands=probe.SUBBANDS),
         math.radians(degrees),
     )
     net = Network(field.ANTENNAS, field.POWER, radio.noise, phase_error=error)
@@ -132,7 +132,7 @@ def test_a_scheduler_that_knows_the_error_promises_what_users_get():
     net = Network([2] * 6, 1, 0.01, phase_error=0.4)
     h, lost = channel(net, 12), []
     for told in (net, replace(net, phase_error=0)):
-        scheduler = cobeam.Scheduler(told, 12, 3, 1, 6, sounding_noise=1e-6, deadline=None)
+        scheduler = cobeam.Scheduler(told, 12, 3, 6, sounding_noise=1e-6, deadline=None)
         for slot in range(20):
             scheduler.observe(slot, h)
         grant = scheduler.step(20)

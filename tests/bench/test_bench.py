@@ -14,7 +14,7 @@ from support import DATA, cli_json, data, gaussian, true_power
 def test_every_section_runs(name):
     if name == "sionna":
         pytest.importorskip("sionna")
-    needs_rays = name in ("moving", "on-air", "scheduling") and data("judge/air.py")
+    needs_rays = name in ("moving", "clocks", "on-air", "scheduling") and data("judge/air.py")
     plan = Plan(quick=True, data=DATA if needs_rays else None)
     values = [figure.value for figure in _run(name, plan)]
     assert values and np.isfinite(values).all()

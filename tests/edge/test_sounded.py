@@ -171,7 +171,7 @@ class TestRules:
             ("oversized", request(9) + bytes(64), TRACKING),
             ("non-finite", request(9, weights=[np.inf] * 4), TRACKING),
             ("non-finite", request(9, queues=[-1] * 4), SCHEDULING),
-            ("kind", calibration(1, FACTORS), None),
+            ("kind", calibration(1, FACTORS[0]), None),
             ("shape", calibration(1, FACTORS[:4]), TRACKING),
             ("truncated", calibration(1, FACTORS)[:-8], TRACKING),
             ("non-finite", calibration(1, 0 * FACTORS), TRACKING),

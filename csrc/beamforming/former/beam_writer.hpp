@@ -55,9 +55,9 @@ class BeamWriter {
   /// beams = gain * what the factors give, on the set's antennas and users; out =
   /// out_amplitude * beams unless it is null. Adds the power of the lanes that count to load[], or
   /// returns false if that is too much to store.
-  bool write(const BeamFactors<V>& factors, const SetTables& tables,
-             Index live, Precoder beams, T* out, double* load, decltype(V{} < V{}) counts,
-             bool by_subband, Upcoming upcoming) noexcept {
+  bool write(const BeamFactors<V>& factors, const SetTables& tables, Index live, Precoder beams,
+             T* out, double* load, decltype(V{} < V{}) counts, bool by_subband,
+             Upcoming upcoming) noexcept {
     const auto [first, end] = tables.panels<U>();
     const Index bins = std::ssize(tables.transmitter_of_bin);
     const Index paired = first + (end - first) / P::kTilePanels * P::kTilePanels;

@@ -49,7 +49,7 @@ class ServingSetSolver {
 
  public:
   ServingSetSolver(const Problem& problem, const std::vector<Group>& groups,
- const CellLayout& layout, Index most_bins)
+                   const CellLayout& layout, Index most_bins)
       : layout_(layout),
         users_(problem.users),
         tones_(problem.tones),

@@ -110,7 +110,7 @@ Outcome Sweep::form(Index group, const Rule& rule) noexcept {
                        writes_early_ ? candidate_.amplitudes.data() : nullptr,
                        error(),
                        error_on_tones_.data(),
- phase_errors_.is_any() ? &phase_errors_ : nullptr};
+                       phase_errors_.is_any() ? &phase_errors_ : nullptr};
   const double marks = kMarksPerSet * static_cast<double>(groups_[group].sets.size()) *
                        static_cast<double>(layout_.block_subbands / layout_.pack_subbands);
   // Only a sweep that may be cut short, if the helpers fail it, has to go from the oldest block on.

@@ -12,8 +12,8 @@ constexpr Index kPacksAtOnce = 12;  // between two looks at it
 
 }  // namespace
 
-SweepScorer::SweepScorer(const Problem& network, const PhaseErrors& errors, const CellLayout& layout, Receivers* receivers,
-                         int threads)
+SweepScorer::SweepScorer(const Problem& network, const PhaseErrors& errors,
+                         const CellLayout& layout, Receivers* receivers, int threads)
     : network_(network),
       layout_(layout),
       receivers_(receivers),

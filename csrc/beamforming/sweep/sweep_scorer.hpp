@@ -42,7 +42,8 @@ class SweepScorer {
  public:
   /// `network`, `errors` and `receivers`, which is null for users of one antenna, must outlive it.
   /// The layout has a user for each stream.
-  SweepScorer(const Problem& network, const PhaseErrors& errors, const CellLayout& layout, Receivers* receivers, int threads);
+  SweepScorer(const Problem& network, const PhaseErrors& errors, const CellLayout& layout,
+              Receivers* receivers, int threads);
 
   /// Finds what one subband's precoder delivers on its channel `h`, while fetching `upcoming`.
   /// `exact` asks for double precision. False if that is not finite. Threads may do this at once

@@ -16,6 +16,7 @@ SECTIONS = {
     "street": "street.delivered_rates",
     "moving": "moving.gains",
     "on-air": "on_air.gains",
+    "clocks": "clocks.rate_and_time",
     "tracker": "tracker.time_and_memory",
     "scheduling": "scheduling.throughput",
     "scheduler": "scheduler_cost.time_and_memory",

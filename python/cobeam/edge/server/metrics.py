@@ -50,6 +50,7 @@ class Counts:
             "refused": self.refused,
             "left_out": slots.left_out,
             "soundings": slots.soundings,
+            "calibrations": slots.calibrations,
             "acknowledgements": slots.acknowledgements,
         }
 
