@@ -25,13 +25,6 @@ COBEAM_INLINE W to_words(V re, V im) noexcept {
   return (reinterpret_cast<W>(re + kShift) & 0xffff) | shifted_up(reinterpret_cast<W>(im + kShift));
 }
 
-/// Both parts times 2^16.
-template <class W, class V = Vector<float, kLanes<W>>>
-COBEAM_INLINE Split<V> from_words(W words) noexcept {
-  return {__builtin_convertvector(shifted_up(words), V),
-          __builtin_convertvector(words & ~0xffff, V)};
-}
-
 /// low(a) low(b) + high(a) high(b), which is half of a complex product.
 template <class W>
 COBEAM_INLINE W multiply_pairs(W a, W b) noexcept {
