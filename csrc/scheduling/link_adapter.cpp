@@ -22,6 +22,10 @@ constexpr double kUsualPace = 0.01;
 constexpr double kTopSpanDb = 1;
 // How fast the exposure is learnt, per outcome, and the least that it counts as.
 constexpr double kExposurePace = 0.002, kLeastExposure = 0.4;
+// Losses are a burst if they lower a user's offset by this much, or if so many of all users' blocks
+// are lost in a row. A trial of the earlier offsets fails with so many losses.
+constexpr double kBurstDb = 12;
+constexpr int kBurstBlocks = 24, kTries = 3;
 // A link whose SINR is this far below the lowest scheme's need gets no block.
 constexpr double kHopelessDb = 6;
 
@@ -49,7 +53,7 @@ void LinkAdapter::restart() {
   std::ranges::fill(links_, History{});
   exposure_ = 1;
   usual_offsets_db_ = {};
-  grants_ = last_dropped_ = 0;
+  grants_ = last_dropped_ = losses_in_a_row_ = 0;
   first_dropped_ = 1;
 }
 
@@ -124,7 +128,41 @@ double LinkAdapter::chance(const Pending& sent) const noexcept {
   return 1 / (1 + aim() / (1 - aim()) * std::exp(-margin / kOddsSlopeDb));
 }
 
+void LinkAdapter::History::exchange() noexcept {
+  std::swap<Trust>(*this, spare);
+  run = 0;
+  is_losing = false;
+}
+
+void LinkAdapter::History::begin_trial() noexcept {
+  exchange();
+  trial_after = blocks;
+  tries_left = kTries;
+}
+
+/// Returns whether this outcome has exchanged the offsets.
+bool LinkAdapter::History::settles_burst(std::int64_t block, AgeStep age, bool decoded) noexcept {
+  if (tries_left > 0) {
+    if (block <= trial_after) return false;
+    tries_left = decoded ? 0 : tries_left - 1;
+    if (decoded || tries_left > 0) return false;
+    exchange();
+    return true;
+  }
+  const bool was_losing = std::exchange(is_losing, !decoded);
+  if (is_losing && !was_losing) spare = static_cast<Trust&>(*this);
+  if (is_losing || !was_losing || spare.offsets_db[age] - offsets_db[age] < kBurstDb) return false;
+  begin_trial();
+  return true;
+}
+
 void LinkAdapter::learn(const Pending& sent, bool decoded) noexcept {
+  // With such low offsets, the others would wait long to be chosen and to see that it is over.
+  if (decoded && losses_in_a_row_ >= kBurstBlocks)
+    for (History& other : links_)
+      if (other.is_losing) other.begin_trial();
+  losses_in_a_row_ = decoded ? 0 : losses_in_a_row_ + 1;
+
   const double expected = chance(sent);
   if (sent.mcs == sent.allowed_mcs)
     exposure_ += kExposurePace * ((1 - expected) / aim() - exposure_);
@@ -134,6 +172,7 @@ void LinkAdapter::learn(const Pending& sent, bool decoded) noexcept {
     link.offsets_db = usual_offsets_db_;
     link.step_db = kFirstStepDb;
   }
+  if (link.settles_burst(sent.number, sent.age, decoded)) return;
   const double since = static_cast<double>(link.blocks - sent.number);
   const double move = link.step_db / std::max(since / kPromptBlocks, 1.0) * (decoded - expected);
   for (AgeStep age = 0; age < kAgeSteps; ++age) {

@@ -11,6 +11,10 @@
 // How wrong the expected SINR is depends on the age of the latest sounding. So a user has an offset
 // for each age. An acknowledgement moves them all, but most those near the age of its block.
 //
+// A *burst* of losses may have a cause that passes, such as interference. When it ends, a user has
+// a *trial* of the offsets that it had before, and goes back to the lowered ones only if that
+// fails.
+//
 // Blocks that have SINR to spare at the top scheme are hardly ever lost. So that the share of all
 // blocks meets the target, the aim is the target over the *exposure*: the share that can be lost.
 #pragma once
@@ -62,18 +66,32 @@ class LinkAdapter final : public LinkAdaptation {
                                Index data_elements) noexcept override;
   Receipt acknowledge(std::int64_t slot, std::span<const Feedback> feedback) noexcept override;
   /// Earlier grants then no longer refer to that user.
-  void forget(User user) override { links_[user] = {.first_grant = grants_}; }
+  void forget(User user) override {
+    links_[user] = {};
+    links_[user].first_grant = grants_;
+  }
   void restart() override;
 
  private:
   using Offsets = std::array<double, kAgeSteps>;
-  struct History {
-    bool has_learnt = false;
+  struct Trust {
     Offsets offsets_db{};
     double step_db = 0;
+  };
+  struct History : Trust {
+    bool has_learnt = false;
     double run = 0;  // how improbable the latest outcomes are, all being alike; below 0 for losses
     std::int64_t blocks = 0;       // that it has been sent
     std::int64_t first_grant = 0;  // that can be this user's
+
+    Trust spare;  // as before the latest losses; in a trial, as after them
+    bool is_losing = false;
+    std::int64_t trial_after = 0;  // the last block before the trial
+    int tries_left = 0;            // above 0 during a trial
+
+    void exchange() noexcept;  // with the spare
+    void begin_trial() noexcept;
+    bool settles_burst(std::int64_t block, AgeStep age, bool decoded) noexcept;
   };
   struct Noted {
     std::int64_t slot;
@@ -105,6 +123,7 @@ class LinkAdapter final : public LinkAdaptation {
   std::vector<Pending> pending_;  // (that ring, layers)
   std::vector<Block> blocks_;     // of the latest grant
   std::int64_t grants_ = 0;
+  std::int64_t losses_in_a_row_ = 0;                   // of all users
   std::int64_t first_dropped_ = 1, last_dropped_ = 0;  // the slots of grants that left the ring
 };
 

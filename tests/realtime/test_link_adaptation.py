@@ -101,6 +101,18 @@ def test_a_long_outage_or_a_long_surplus_is_forgotten_soon(first_db):
     assert after > 0.95 * steady
 
 
+@pytest.mark.parametrize("burst", [20, 100, 400])
+def test_the_rate_is_back_at_once_after_a_burst_of_losses(burst):
+    _, steady = play(lambda _: 18, slots=1000)
+    _, after = play(lambda slot: -30 if 500 - burst <= slot < 500 else 18, slots=1000)
+    assert after > 0.97 * steady
+
+
+def test_a_lasting_fall_is_not_mistaken_for_a_burst():
+    errors, carried = play(lambda slot: 22 if slot < 480 else 4, slots=1000)
+    assert errors < 0.13 and carried > 0.9 * play(lambda _: 4, slots=1000)[1]
+
+
 def test_what_depends_on_the_age_of_the_sounding_is_learnt():
     fresh, old = play(lambda _: 16)[1], play(lambda _: 6)[1]
     _, both = play(lambda slot: (16, 6)[slot % 2], age=lambda slot: (0.4, 1.2)[slot % 2])

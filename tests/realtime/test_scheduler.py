@@ -310,3 +310,16 @@ def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call(cell.scheduler)
     assert len(cell.step()[0].users) == 2
+
+
+@pytest.mark.parametrize(("users", "hit"), [(8, range(8)), (48, range(48)), (8, [0])])
+def test_throughput_is_back_within_200_slots_of_a_burst_of_lost_blocks(users, hit):
+    cell = Cell(channel(users), 4)
+    steady = cell.play(600)[2][300:].sum(axis=1).mean()
+    for slot in range(600, 700):
+        if slot % 10 == 0:
+            cell.scheduler.observe(slot, cell.h)
+        cell.scheduler.acknowledge(slot, ~np.isin(cell.scheduler.step(slot).users, hit))
+    cell.slot = 700
+    after = cell.play(200)[2][100:]
+    assert after.sum(axis=1).mean() > 0.9 * steady and after.any(axis=0).all()
