@@ -88,7 +88,8 @@ def against(plan: Plan) -> Iterator[Figure]:
     for name, trace, options, slots in _cases(plan):
         subbands, users, _ = trace.shape
         sized = options | {"users": users, "subbands": subbands}
-        job = astuple(network_of(trace)), sized, trace.read(0, slots)
+        # Earlier releases take no phase error, which is the last field.
+        job = astuple(network_of(trace))[:-1], sized, trace.read(0, slots)
         try:
             ratio, ours, theirs = _take_turns(pythons, job, plan.size(3, 0))
         except (EOFError, OSError) as error:

@@ -84,7 +84,8 @@ class StationClocks:
         return angles
 
     def _turns(self, angles: RealArray) -> ComplexArray:
-        return np.exp(1j * angles).astype(np.complex64).repeat(self._net.antennas, -1)
+        turns: ComplexArray = np.exp(1j * angles).astype(np.complex64)
+        return turns.repeat(self._net.antennas, -1)
 
     def _turned(self, channels: ComplexArray, angles: RealArray) -> ComplexArray:
         turns = np.expand_dims(self._turns(angles), tuple(range(2, channels.ndim - 1)))
