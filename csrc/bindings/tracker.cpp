@@ -39,9 +39,7 @@ void bind_tracker(py::module_& module) {
       .def("observe", &observe)
       .def("calibrate",
            [](SharedTracker& self, std::int64_t slot, const Factors& factors) {
-             Tracker& tracker = *self.tracker;
-             return tracker.calibrate(checked_calibration(tracker.problem(), slot, factors)) ==
-                    Calibrated::kTaken;
+             self.tracker->calibrate(checked_calibration(self.tracker->problem(), slot, factors));
            })
       .def("phase_error",
            [](const SharedTracker& self) { return copy_of(self.tracker->phase_error()); })

@@ -77,10 +77,7 @@ class Estimator:
         if radio.is_sounded or pattern:
             self._sounder = Sounder(trace, radio, seed, pattern or (True,), srs)
             self._held = LatestSounding(net, *sizes, shape.rx)
-            self._factors, self._counts = (
-                LatestFactors(radio.tones),
-                np.full(shape.subbands, radio.tones),
-            )
+            self._factors = LatestFactors(radio.tones)
         if self._sounder and radio.is_forecast and measures_error:
             # A tracker is deterministic, so one more gives the forecasts without delaying any slot.
             self._tracker = ChannelTracker(net, *sizes, self._sounder.variance or None, rx=shape.rx)
@@ -93,7 +90,7 @@ class Estimator:
             return Estimates(channels, estimates, [[]] * len(channels), self._tones, channels)
         arrivals, latest = self._sounder.advance(first, estimates), np.empty_like(channels)
         calibrations = self._sounder.calibrations(first, len(channels))
-        downlink = self._sounder.clocks.downlink(first, channels, self._counts)
+        downlink = self._sounder.downlink(first, channels)
         for row, h in enumerate(downlink):
             for _, slot, factors in (own for own in calibrations if own.arrival == first + row):
                 self._factors.factors = factors

@@ -140,6 +140,10 @@ class Sounder:
         arrivals = range(first, first + slots) if self._radio.follow_clocks else ()
         return list(filter(None, map(self._calibration_at, arrivals)))
 
+    def downlink(self, first: int, channels: ComplexArray) -> ComplexArray:
+        """The same slots' channels as users meet them."""
+        return self.clocks.downlink(first, channels, self._counts)
+
     def summary(self) -> dict[str, Any]:
         return {
             "period_slots": self.period,

@@ -104,10 +104,8 @@ class Run:
 
     def transmit(self, first: int, known: Estimates) -> Transmission:
         """Computes against the clock. `count` must follow, with what the users receive."""
-        entrant, requests = (
-            self.entrant,
-            Requests(first, known.soundings, calibrations=known.calibrations),
-        )
+        entrant = self.entrant
+        requests = Requests(first, known.soundings, calibrations=known.calibrations)
         if entrant.tones is not None:
             requests = Requests(first, [[]] * len(known.latest), known.with_tones(entrant.tones))
         if self._downlink:
